@@ -1,0 +1,43 @@
+"""Writing files so that a failure leaves the old ones whole, and users' text stays text."""
+
+import os
+import re
+import uuid
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from metalib.errors import DataError
+
+Location = str | os.PathLike[str]
+
+
+def write_atomically(path: Location, content: str) -> None:
+    target = Path(path).expanduser().resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    except OSError as error:
+        raise DataError(f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def _inert(cell: Any) -> Any:
+    runs = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
+    return f"'{cell}" if runs and not re.fullmatch(r"[+-]\d*\.?\d+(e[+-]?\d+)?", cell) else cell
+
+
+def to_csv(table: pd.DataFrame, **options: Any) -> str:
+    """CSV in which text that a spreadsheet would run as a formula has an apostrophe in front."""
+    safe = table.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_inert))
+    header = [_inert(name) for name in table.columns]
+    return safe.to_csv(index=False, header=header, lineterminator="\n", **options)

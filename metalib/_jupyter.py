@@ -1,0 +1,11 @@
+"""Whether somebody is watching the notebook that this code runs in."""
+
+import sys
+
+
+def is_live() -> bool:
+    """True under a Jupyter front end; false in scripts and under papermill or nbval."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    kernel = getattr(shell, "kernel", None)
+    # Batch runners cannot answer `input()`, and say so with each cell that they send.
+    return kernel is not None and bool(kernel.get_parent().get("content", {}).get("allow_stdin"))
