@@ -1,0 +1,1 @@
+"""Running simulations: replications, warm-up, queueing networks and metamodel blocks."""

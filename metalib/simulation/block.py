@@ -1,0 +1,141 @@
+"""A fitted metamodel as a delay inside a simulation."""
+
+import copy
+import math
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import simpy
+
+from metalib.errors import MetalibError, SimulationError, _check_whole, _unknown, _warn
+
+__all__ = ["Block", "ObservedInterarrival"]
+
+_BATCH = 256  # draws taken at a time when the inputs are fixed
+
+
+@dataclass
+class _Stage:
+    model: Any
+    inputs: dict[str, Any]
+    draw: bool
+    loss: Any
+    fixed: tuple[float, float] | None = None  # the mean delay and the chance of loss
+    drawn: list[float] = field(default_factory=list)
+    drawn_for: Any = None
+
+    def expect(self, point: dict[str, Any]) -> tuple[float, float]:
+        mean = float(np.ravel(self.model.predict(point, outside="raise"))[0])
+        if not 0 <= mean < math.inf:
+            raise SimulationError(f"the block's metamodel gives a delay of {mean} at {point}")
+        chance = self.loss
+        if hasattr(chance, "predict"):
+            chance = np.ravel(chance.predict(point, outside="raise"))[0]
+        if not math.isfinite(chance):
+            raise SimulationError(f"the block's chance of loss is {chance} at {point}")
+        return mean, min(max(float(chance), 0.0), 1.0)
+
+    def sample(self, point: dict[str, Any], size: int, rng: np.random.Generator) -> list[float]:
+        draws = self.model.sample({name: np.repeat(v, size) for name, v in point.items()}, rng)
+        if not np.isfinite(draws).all():
+            raise SimulationError(f"the block's metamodel drew a non-finite delay at {point}")
+        if np.min(draws) < 0:
+            _warn("a block drew a negative delay and used 0; a lognormal or gamma model avoids it")
+        return np.maximum(draws, 0).tolist()
+
+    def next(self, env: Any, rng: Any) -> tuple[float, float]:
+        point = {name: v(env) if callable(v) else v for name, v in self.inputs.items()}
+        mean, chance = self.fixed or self.expect(point)
+        if not self.draw:
+            return mean, chance
+        if not self.drawn or self.drawn_for != (env, rng):
+            self.drawn = self.sample(point, _BATCH if self.fixed else 1, rng)
+            self.drawn_for = env, rng
+        return self.drawn.pop(), chance
+
+
+class Block:
+    """Delays each entity by a metamodel's mean or, with `draw`, by a draw from it.
+
+    `inputs` gives each input a value, or a function of the environment that is called as each
+    entity enters. `loss` is the chance that the entity is lost: a number or a second metamodel.
+    Outside the fitted region the block raises `RegionError`, which stops the run.
+    """
+
+    def __init__(
+        self, model: Any, inputs: Mapping[str, Any], *, draw: bool = False, loss: Any = 0.0
+    ) -> None:
+        if not hasattr(model, "sample" if draw else "predict"):
+            raise MetalibError(f"a block needs a fitted metamodel, not {model!r}")
+        if not isinstance(inputs, Mapping) or any(np.ndim(v) for v in inputs.values()):
+            raise MetalibError(f"inputs must give each input one value or function: {inputs!r}")
+        if not hasattr(loss, "predict") and not (isinstance(loss, int | float) and 0 <= loss <= 1):
+            raise MetalibError(f"loss must be a probability or a metamodel, not {loss!r}")
+        known = [*getattr(model, "inputs", inputs), *getattr(loss, "inputs", [])]
+        for name in set(inputs) - set(known):
+            raise MetalibError(_unknown("input", name, known))
+        stage = _Stage(model, dict(inputs), draw, loss)
+        if not any(map(callable, inputs.values())):
+            stage.fixed = stage.expect(stage.inputs)
+        self._stages = [stage]
+
+    def then(self, other: "Block") -> "Block":
+        """This block followed by another, as one. Both read their inputs as the entity enters."""
+        both = copy.copy(self)
+        both._stages = self._stages + other._stages
+        return both
+
+    def delay(self, env: simpy.Environment, rng: np.random.Generator | None = None) -> simpy.Event:
+        """The event that a SimPy process yields to. Its value is False if the entity was lost."""
+        time = self._next(env, rng)
+        return env.timeout(time or 0, value=time is not None)
+
+    def _next(self, env: Any, rng: np.random.Generator | None) -> float | None:
+        """One entity's delay, or None if it is lost."""
+        total = 0.0
+        for stage in self._stages:
+            if rng is None and (stage.draw or stage.loss != 0):
+                raise MetalibError("a block that draws or loses entities needs delay(env, rng)")
+            time, chance = stage.next(env, rng)
+            if chance and rng is not None and rng.random() < chance:
+                return None
+            total += time
+        return total
+
+    def _constant(self) -> tuple[float, float] | None:
+        """The delay and the chance of loss, if they are the same for every entity."""
+        fixed = [stage.fixed for stage in self._stages if stage.fixed and not stage.draw]
+        if len(fixed) < len(self._stages):
+            return None
+        return sum(time for time, _ in fixed), 1 - math.prod(1 - chance for _, chance in fixed)
+
+    def __repr__(self) -> str:
+        names = (getattr(stage.model, "name", "metamodel") for stage in self._stages)
+        return f"Block({', then '.join(names)})"
+
+
+class ObservedInterarrival:
+    """A block input: the mean time between the last `window` entities that entered the block.
+
+    Until that many have come, `initial` stands in for the gaps not yet seen. Each new run starts
+    afresh. Give every block its own.
+    """
+
+    def __init__(self, initial: float, window: int = 200) -> None:
+        self._initial, self._window = initial, _check_whole("window", window, 1)
+        self._env = None
+        self._times: deque[float] = deque(maxlen=window + 1)
+
+    def __call__(self, env: Any) -> float:
+        if env is not self._env:
+            self._env = env
+            self._times.clear()
+        self._times.append(env.now)
+        unseen = self._window + 1 - len(self._times)
+        return (env.now - self._times[0] + unseen * self._initial) / self._window
+
+    def __repr__(self) -> str:
+        return f"ObservedInterarrival({self._initial}, window={self._window})"

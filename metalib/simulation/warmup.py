@@ -1,0 +1,57 @@
+"""How much of a run's beginning to drop."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from metalib.errors import DataError, _check_whole, _warn
+
+__all__ = ["Warmup", "warmup"]
+
+
+@dataclass(frozen=True, eq=False)
+class Warmup:
+    """The curves of Welch's plot, and the number of observations that MSER-5 would drop."""
+
+    average: np.ndarray  # over the replications, by observation
+    moving_average: np.ndarray
+    cut: int
+
+    def __repr__(self) -> str:
+        return f"Warmup(drop the first {self.cut} of {len(self.average)} observations)"
+
+
+def warmup(series: Any, window: int | None = None) -> Warmup:
+    """Analyse one run's observations in order, or several runs' as (replications, observations).
+
+    Welch's average reaches `window` observations to each side, by default a twentieth of a run.
+    """
+    try:
+        runs = np.atleast_2d(np.asarray(series, float))
+    except (ValueError, TypeError) as error:
+        raise DataError("warmup needs runs of numbers, all of the same length") from error
+    if runs.ndim != 2 or runs.shape[1] < 20 or not np.isfinite(runs).all():
+        raise DataError(f"warmup needs 20 or more finite observations a run; got {runs.shape}")
+    average = runs.mean(axis=0)
+    size = len(average)
+    window = size // 20 if window is None else _check_whole("window", window, 0)
+    if window > size // 2:
+        raise DataError(f"a window of {window} is more than half of the {size} observations")
+    centre = np.arange(size - window)
+    reach, total = np.minimum(centre, window), np.r_[0, average.cumsum()]
+    moving = (total[centre + reach + 1] - total[centre - reach]) / (2 * reach + 1)
+    return Warmup(average, moving, _mser5(average))
+
+
+def _mser5(series: np.ndarray) -> int:
+    """The cut, within the first half, that leaves batches of five the least standard error."""
+    batches = series[: len(series) // 5 * 5].reshape(-1, 5).mean(axis=1)
+    backwards = batches[::-1] - batches[-1]
+    kept = np.arange(1, len(batches) + 1)
+    error = (((backwards**2).cumsum() - backwards.cumsum() ** 2 / kept) / kept**2)[::-1]
+    half = len(batches) // 2
+    best = int(error[: half + 1].argmin())
+    if best == half:
+        _warn("MSER-5 would drop half of the run or more: the run is too short, or never settles")
+    return 5 * best

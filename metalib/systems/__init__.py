@@ -1,0 +1,24 @@
+"""The systems that the five papers study, each a model that `simulate` takes."""
+
+from metalib.systems._analytic import circuit, steep_exponential
+from metalib.systems._inventory import inventory
+from metalib.systems._queues import (
+    inspection_centre,
+    inspection_network,
+    message_network,
+    message_routing,
+    paint_network,
+    paint_shop,
+)
+
+__all__ = [
+    "circuit",
+    "inspection_centre",
+    "inspection_network",
+    "inventory",
+    "message_network",
+    "message_routing",
+    "paint_network",
+    "paint_shop",
+    "steep_exponential",
+]
