@@ -1,0 +1,1 @@
+"""The families of metamodels, and the fitted `Metamodel` that each of them returns."""

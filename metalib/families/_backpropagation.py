@@ -1,0 +1,74 @@
+"""The networks of Kilmer, Smith and Shuman (1999): unipolar sigmoids, trained pattern by pattern.
+
+The paper gives no learning rate, smoothing factor or starting weights; these are usual values.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from metalib.errors import FitError
+from metalib.families._data import Data
+from metalib.families._surface import Surface
+
+RATE, SMOOTHING, FIRST_WEIGHTS = 1.0, 0.9, 0.5
+WIDENING, TOLERANCE, EPOCHS = 0.1, 0.02, 750
+
+
+@dataclass(frozen=True, eq=False)
+class Sigmoids(Surface):
+    sizes: list[int]
+    layers: np.ndarray  # (layers, units, units below + 1), padded, with the biases last
+    low: float  # the values for which the output unit gives 0 and 1
+    high: float
+    epochs: int
+    replications: float  # if not 0, the net gives the variance of a mean of so many runs
+    partner: Surface | None = None  # the net for the variance of the mean
+
+    def inputs(self, x: np.ndarray) -> np.ndarray:
+        return 0.5 + self.region.features(x) / (2 + 4 * WIDENING)
+
+    def output(self, x: np.ndarray) -> np.ndarray:
+        values = self.inputs(x)
+        for layer, units in zip(self.layers, self.sizes[1:], strict=True):
+            values = special.expit(values @ layer[:units, : values.shape[1]].T + layer[:units, -1])
+        return self.low + (self.high - self.low) * values[:, 0]
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        """The response, or for a variance net the deviation of one run."""
+        if self.replications:
+            return np.sqrt(np.maximum(self.output(x), 0) * self.replications)
+        return self.output(x)
+
+    def variance(self, x: np.ndarray) -> np.ndarray:
+        assert isinstance(self.partner, Sigmoids)
+        return np.maximum(self.partner.output(x), 0)
+
+    def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Sigmoids":
+        return self.train(x, y, np.random.default_rng(0))
+
+    def train(self, x: np.ndarray, y: np.ndarray, rng: np.random.Generator) -> "Sigmoids":
+        from metalib.families._backpropagation_kernel import train
+
+        margin = WIDENING * np.ptp(y) or 1.0
+        low, high = float(y.min() - margin), float(y.max() + margin)
+        shape = len(self.sizes) - 1, max(self.sizes[1:]), max(self.sizes) + 1
+        start = rng.uniform(-FIRST_WEIGHTS, FIRST_WEIGHTS, shape)
+        problem = self.inputs(x), (y - low) / (high - low), np.array(self.sizes)
+        layers, epochs = train(*problem, start, rng, RATE, SMOOTHING, TOLERANCE, EPOCHS)
+        return replace(self, layers=layers, low=low, high=high, epochs=epochs)
+
+
+def fit_pair(
+    data: Data, sizes: list[int], train_on: str, rng: np.random.Generator
+) -> tuple[Sigmoids, Sigmoids]:
+    """The nets for the mean and for the variance of the mean."""
+    if np.ptp(data.n) or not data.df.all():
+        raise FitError("backpropagation needs the same number of runs, 2 or more, at every point")
+    blank = Sigmoids(data.region, sizes, np.empty(0), 0.0, 1.0, 0, 0.0)
+    variance = blank.train(data.x, data.variance / data.n, rng)
+    variance = replace(variance, replications=float(data.n[0]))
+    runs = data.experiment
+    x, y = (data.x, data.mean) if train_on == "means" else (data.x[runs._point], runs._y)
+    return replace(blank.train(x, y, rng), partner=variance), variance

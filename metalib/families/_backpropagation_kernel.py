@@ -1,0 +1,60 @@
+"""Pattern-by-pattern backpropagation, compiled."""
+
+import numpy as np
+from numba import njit
+
+
+@njit(cache=True, error_model="numpy", forceinline=True, _nrt=False)
+def _forward(
+    layers: np.ndarray, sizes: np.ndarray, values: np.ndarray, x: np.ndarray, pattern: int
+) -> float:
+    for i in range(sizes[0]):
+        values[0, i] = x[pattern, i]
+    for k in range(len(layers)):
+        for j in range(sizes[k + 1]):
+            total = layers[k, j, -1]
+            for i in range(sizes[k]):
+                total += layers[k, j, i] * values[k, i]
+            values[k + 1, j] = 1 / (1 + np.exp(-total))
+    return values[len(layers), 0]
+
+
+@njit(cache=True, error_model="numpy")
+def train(
+    x: np.ndarray,
+    y: np.ndarray,
+    sizes: np.ndarray,
+    layers: np.ndarray,
+    rng: np.random.Generator,
+    rate: float,
+    smoothing: float,
+    tolerance: float,
+    epochs: int,
+) -> tuple[np.ndarray, int]:
+    """The weights of the epoch with the least RMS error, and the number of epochs run."""
+    values = np.zeros((len(sizes), sizes.max()))
+    blame, change = np.zeros_like(values), np.zeros_like(layers)
+    best, least = layers.copy(), np.inf
+    for epoch in range(1, epochs + 1):
+        for pattern in rng.permutation(len(y)):
+            blame[len(layers), 0] = y[pattern] - _forward(layers, sizes, values, x, pattern)
+            for k in range(len(layers) - 1, -1, -1):
+                for i in range(sizes[k]):
+                    blame[k, i] = 0
+                for j in range(sizes[k + 1]):
+                    delta = blame[k + 1, j] * values[k + 1, j] * (1 - values[k + 1, j])
+                    push = (1 - smoothing) * rate * delta
+                    for i in range(sizes[k]):
+                        blame[k, i] += delta * layers[k, j, i]
+                        change[k, j, i] = smoothing * change[k, j, i] + push * values[k, i]
+                        layers[k, j, i] += change[k, j, i]
+                    change[k, j, -1] = smoothing * change[k, j, -1] + push
+                    layers[k, j, -1] += change[k, j, -1]
+        squares = 0.0
+        for pattern in range(len(y)):
+            squares += (y[pattern] - _forward(layers, sizes, values, x, pattern)) ** 2
+        if squares < least:
+            best, least = layers.copy(), squares
+        if squares <= tolerance**2 * len(y):
+            return best, epoch
+    return best, epochs

@@ -1,0 +1,76 @@
+"""An experiment as the families see it: coded points with their means and variances."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from metalib.errors import FitError, MetalibError
+from metalib.experiment import Experiment
+from metalib.families._noise import Noise
+from metalib.families._region import Region
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    experiment: Experiment
+    region: Region
+    x: np.ndarray  # (points, inputs)
+    n: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray  # of one run; 0 where df is 0
+    df: np.ndarray
+
+    @classmethod
+    def of(cls, experiment: Experiment, region: Region | None = None) -> "Data":
+        if not isinstance(experiment, Experiment):
+            raise MetalibError(
+                f"expected an Experiment, not a {type(experiment).__name__}; "
+                "make one with read, simulate or Experiment(frame, inputs, response)"
+            )
+        e, region = experiment, region or Region.of(experiment.points)
+        return cls(e, region, region.encode(e.points), e._n, e._mean, e._variance, e._df)
+
+    def take(self, rows: np.ndarray) -> "Data":
+        columns = {name: getattr(self, name)[rows] for name in ("x", "n", "mean", "variance", "df")}
+        return replace(self, **columns)
+
+    @cached_property
+    def noise(self) -> Noise | None:
+        if not self.variance.any():
+            return None
+        return Noise(self.region.features(self.x), self.variance, self.df)
+
+    @property
+    def table(self) -> np.ndarray | None:
+        """Under common random numbers, the responses as (points, replications)."""
+        e = self.experiment
+        if not e.common_random_numbers or self.mean is not e._mean or e._count:
+            return None
+        table = e._table()
+        return table if table.shape[1] > 1 else None
+
+    def run_variances(self, weighting: str) -> np.ndarray | None:
+        """The variance of a run at each point, or None if one common variance is to be fitted."""
+        if weighting == "sample_variance":
+            for i in np.flatnonzero(self.variance == 0):
+                why = "runs that all agree" if self.df[i] else "no replications"
+                raise FitError(
+                    f"weighting='sample_variance' needs a variance at every point, but "
+                    f"{self.region.describe(self.x[i])} has {why}; use weighting='auto'"
+                )
+            return self.variance
+        enough = self.df.sum() >= max(5, len(self.df) / 4) or self.df.all()
+        return self.noise.variance if weighting == "auto" and enough and self.noise else None
+
+    def signature(self) -> np.ndarray:
+        """Enough to tell these runs from fresh ones."""
+        return np.array([len(self.n), self.n.sum(), np.abs(self.mean).sum(), self.variance.sum()])
+
+
+def evenly(size: int, most: int) -> np.ndarray:
+    """At most `most` of `size` row numbers, spread out, and in step with no lattice."""
+    if size <= most:
+        return np.arange(size)
+    inner = np.random.default_rng(0).choice(np.arange(1, size - 1), most - 2, replace=False)
+    return np.r_[0, np.sort(inner), size - 1]

@@ -1,0 +1,87 @@
+"""The fitted function inside a metamodel."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metalib.families._region import Region
+
+
+@dataclass(frozen=True, eq=False)
+class Surface(ABC):
+    """A function of coded points. Its fields are what a saved model stores."""
+
+    region: Region
+
+    folds = 20  # for cross-validation by refitting
+
+    @abstractmethod
+    def mean(self, x: np.ndarray) -> np.ndarray: ...
+
+    def variance(self, x: np.ndarray) -> np.ndarray:
+        """The variance of `mean(x)` as an estimate."""
+        return np.zeros(len(x))
+
+    def parameters(self) -> pd.DataFrame:
+        return pd.DataFrame({"estimate": [], "std_error": []})
+
+    def expression(self, rounded: bool) -> str | None:
+        """The function as Python source in x[0], x[1], ..., if it has a formula."""
+        return None
+
+    def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Surface":
+        """The same form fitted to other means, of which only `mean` need be right."""
+        raise NotImplementedError
+
+    def held_out(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Each point's prediction from a fit that has not seen it."""
+        fold = np.random.default_rng(0).permutation(len(y)) % self.folds
+        predictions = np.empty(len(y))
+        for out in (fold == each for each in np.unique(fold)):
+            predictions[out] = self.refit(x[~out], y[~out], weights[~out]).mean(x[out])
+        return predictions
+
+
+@dataclass(frozen=True, eq=False)
+class Deviation(Surface):
+    """The deviation of one run: known at some points, and log-linear between them."""
+
+    x: np.ndarray
+    std: np.ndarray
+
+    @classmethod
+    def of(cls, region: Region, x: np.ndarray, variance: Any) -> "Deviation":
+        std = np.sqrt(np.atleast_1d(variance))
+        return cls(region, x[: len(std)], std)
+
+    @cached_property
+    def _interpolate(self) -> Any:
+        from scipy.interpolate import RBFInterpolator
+
+        features, near = self.region.features(self.x), None if len(self.x) <= 1000 else 16
+        return RBFInterpolator(features, np.log(self.std), near, smoothing=1e-9, kernel="linear")
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        if len(self.std) == 1 or np.array_equal(x, self.x):
+            return np.broadcast_to(self.std, len(x)).copy()
+        if x.shape[1] == 1:
+            order = self.x[:, 0].argsort()
+            return np.exp(np.interp(x[:, 0], self.x[order, 0], np.log(self.std[order])))
+        inside = np.clip(x, self.region.low, self.region.high)
+        return np.exp(self._interpolate(self.region.features(inside)))
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """Small matrices are quicker on one thread, and results then ignore the number of cores."""
+    return _thread_pools().limit(limits=1, user_api="blas")

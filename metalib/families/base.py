@@ -1,0 +1,204 @@
+"""What every family has in common: how it is fitted, and what a fitted metamodel can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from metalib._files import Location, write_atomically
+from metalib.errors import FitError, MetalibError, _check_choice, _check_share
+from metalib.families import _formula, _stored
+from metalib.families._data import Data
+from metalib.families._region import Region
+from metalib.families._surface import Surface, one_thread
+
+__all__ = ["Metamodel"]
+
+_CHUNK = 2000  # points predicted at a time, which bounds the memory
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Metamodel:
+    """A fitted metamodel. `fit` and `load` make one.
+
+    `points` is a DataFrame or a mapping of input name to values; with one input, an array too.
+    A point outside the fitted region gets a warning, unless `outside` is "raise" or "allow".
+    """
+
+    name: str
+    response: str
+    weighting: str
+    _surface: Surface
+    _deviation: Surface  # of one run
+    _df: float  # behind the variance of the mean
+    _run_df: float  # behind the deviation of one run
+    _signature: np.ndarray  # of the runs it was fitted to
+    _misfit: float = 0.0  # variance of the true mean around a family that is plainly wrong
+    _shape: str = "normal"
+    converged: bool = True
+
+    @property
+    def _region(self) -> Region:
+        return self._surface.region
+
+    @property
+    def inputs(self) -> list[str]:
+        return list(self._region.inputs)
+
+    @property
+    def region(self) -> dict[str, Any]:
+        """Each input's fitted (low, high), or its list of levels."""
+        r = self._region
+        ends = zip(r.inputs, r.levels, r.low.tolist(), r.high.tolist(), strict=True)
+        return {name: list(levels) if levels else (low, high) for name, levels, low, high in ends}
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """`estimate` and `std_error` of each parameter. Polynomials are in rising raw powers."""
+        if not hasattr(self._deviation, "covariance"):
+            return self._surface.parameters()
+        return pd.concat({"mean": self._surface.parameters(), "std": self._deviation.parameters()})
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariance of a polynomial's or a curve's parameters."""
+        if not hasattr(self._surface, "covariance"):
+            raise MetalibError(f"{self.name} has no parameter covariance; use interval")
+        return self._surface.covariance()
+
+    def predict(self, points: Any, outside: str = "warn") -> np.ndarray:
+        """The mean response."""
+        return _chunked(self._surface.mean, self._region.encode(points, outside))
+
+    def std(self, points: Any, outside: str = "warn") -> np.ndarray:
+        """The standard deviation of one run."""
+        return self._std(self._region.encode(points, outside))
+
+    def interval(
+        self, points: Any, level: float = 0.95, kind: str = "mean", outside: str = "warn"
+    ) -> pd.DataFrame:
+        """`low` and `high` for the mean response or, with kind="run", for one new run."""
+        _check_share("level", level)
+        _check_choice("kind", kind, ("mean", "run"))
+        x = self._region.encode(points, outside)
+        self._need_noise()
+        mean, variance = _chunked(self._surface.mean, x), self._mean_variance(x)
+        if kind == "run":
+            variance = variance + self._std(x) ** 2
+        tails = np.array([[1 - level], [1 + level]]) / 2
+        if kind == "run" and self._shape != "normal":
+            low, high = self._positive(x, mean, np.sqrt(variance)).ppf(tails)
+        else:
+            df = self._run_df if kind == "run" else self._df
+            low, high = mean + stats.t.ppf(tails, df) * np.sqrt(variance)
+        index = points.index if isinstance(points, pd.DataFrame) else None
+        return pd.DataFrame({"low": low, "high": high}, index)
+
+    def sample(self, points: Any, rng: np.random.Generator, outside: str = "warn") -> np.ndarray:
+        """One draw a point, standing in for a run."""
+        if not isinstance(rng, np.random.Generator):
+            raise MetalibError(f"rng must be a Generator, such as default_rng(1), not {rng!r}")
+        x = self._region.encode(points, outside)
+        self._need_noise()
+        mean, std = _chunked(self._surface.mean, x), self._std(x)
+        if self._shape == "normal":
+            return rng.normal(mean, std)
+        return self._positive(x, mean, std).rvs(len(x), random_state=rng)
+
+    def formula(self, language: str = "python", variables: Mapping[str, str] | None = None) -> str:
+        """A polynomial or catalogue curve as one expression, at full precision.
+
+        `language` is "python" (needs `import math`), "c" (math.h, string.h), "spreadsheet", or
+        "text" (rounded, for reading). `variables` gives an input its variable or cell; by default
+        these are the inputs' names made into identifiers, or the cells A2, B2, ...
+        """
+        _check_choice("language", language, ("python", "c", "spreadsheet", "text"))
+        expression = self._surface.expression(rounded=language == "text")
+        if expression is None:
+            raise MetalibError(f"{self.name} has no formula; polynomials and catalogue curves do")
+        return _formula.translate(expression, language, self._region, variables or {})
+
+    def save(self, path: Location) -> None:
+        """Write the model as versioned JSON, which `load` reads."""
+        write_atomically(path, _stored.dumps(self))
+
+    def _std(self, x: np.ndarray) -> np.ndarray:
+        return np.maximum(_chunked(self._deviation.mean, x), 0)
+
+    def _mean_variance(self, x: np.ndarray) -> np.ndarray:
+        return _chunked(self._surface.variance, x) + self._misfit
+
+    def _weights(self, data: Data) -> np.ndarray:
+        """One over the variance of each point's mean, as this model sees it."""
+        variance = self._std(data.x) ** 2 / data.n + self._misfit
+        return 1 / variance if (variance > 0).all() else data.n.astype(float)
+
+    def _need_noise(self) -> None:
+        if self._df <= 0:
+            raise FitError(
+                f"{self.name} passes through every point, so the noise is unknown; "
+                "add replications or points, or fit fewer parameters"
+            )
+
+    def _positive(self, x: np.ndarray, mean: np.ndarray, std: np.ndarray) -> Any:
+        for i in np.flatnonzero(~(mean > 0)):
+            place = self._region.describe(x[i])
+            raise FitError(f"a {self._shape} needs a positive mean, but at {place} it is {mean[i]}")
+        ratio = np.maximum(std / mean, 1e-8) ** 2
+        if self._shape == "gamma":
+            return stats.gamma(1 / ratio, scale=mean * ratio)
+        return stats.lognorm(np.sqrt(np.log1p(ratio)), scale=mean / np.sqrt(1 + ratio))
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else "; did not converge"
+        return f"Metamodel({self.name} for {self.response} by {', '.join(self.inputs)}{state})"
+
+    def _repr_html_(self) -> str:
+        table = self.parameters.to_html(float_format="{:.4g}".format, max_rows=30, na_rep="")
+        return f"<p>{escape(repr(self))}</p>{table if len(self.parameters) else ''}"
+
+
+class Family(ABC):
+    """A kind of metamodel, not yet fitted."""
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    @abstractmethod
+    def _fit(self, data: Data, weighting: str) -> Metamodel: ...
+
+    def _model(self, data: Data, weighting: str, *parts: Any, **options: Any) -> Metamodel:
+        surface, deviation, df = parts
+        response, signature = data.experiment.response, data.signature()
+        freedom = float(df), float(options.pop("run_df", df))
+        return Metamodel(
+            self.name, response, weighting, surface, deviation, *freedom, signature, **options
+        )
+
+
+def _check_fit(data: Data, weighting: str) -> None:
+    _check_choice("weighting", weighting, ("auto", "equal", "sample_variance"))
+    if len(data.x) < 2:
+        raise FitError(
+            f"the experiment has only one design point ({data.region.describe(data.x[0])}); "
+            "a metamodel needs runs at two or more values of an input"
+        )
+
+
+def _fit(data: Data, family: Any, weighting: str) -> Metamodel:
+    if not isinstance(family, Family):
+        raise MetalibError(f"{family!r} is not a family; try Polynomial(2) or Curve('logistic')")
+    _check_fit(data, weighting)
+    with one_thread(), np.errstate(all="ignore"):
+        return family._fit(data, weighting)
+
+
+def _chunked(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    parts = [function(x[start : start + _CHUNK]) for start in range(0, len(x), _CHUNK)]
+    return np.concatenate(parts) if parts else np.empty(0)

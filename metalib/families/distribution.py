@@ -1,0 +1,48 @@
+"""Metamodels of a whole output distribution (Santos and Santos, 2007)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from metalib.errors import FitError, MetalibError, _check_choice
+from metalib.families._data import Data
+from metalib.families.base import Family, Metamodel
+
+__all__ = ["Distribution"]
+
+
+@dataclass(frozen=True)
+class Distribution(Family):
+    """One family for the mean and one for the standard deviation of a run.
+
+    `shape` is that of the draws and run intervals: "normal", or "lognormal" or "gamma", which
+    stay positive. With weighting="equal" both fits are unweighted, as in the paper.
+    """
+
+    mean: Family
+    std: Family
+    shape: str = "normal"
+
+    def __post_init__(self) -> None:
+        _check_choice("shape", self.shape, ("normal", "lognormal", "gamma"))
+        if not (isinstance(self.mean, Family) and isinstance(self.std, Family)):
+            raise MetalibError("mean and std must each be a family, such as Polynomial(3)")
+
+    @property
+    def name(self) -> str:
+        return f"{self.shape} (mean: {self.mean.name}; std: {self.std.name})"
+
+    def _fit(self, data: Data, weighting: str) -> Metamodel:
+        spread = data.take(np.flatnonzero(data.df > 0))
+        if len(spread.x) < 2:
+            raise FitError("a model of the deviation needs replications at two or more points")
+        # A sample deviation varies about as much as a mean of twice as many runs.
+        spread = replace(spread, mean=np.sqrt(spread.variance), n=2 * spread.df)
+        mean, std = self.mean._fit(data, weighting), self.std._fit(spread, weighting)
+        return replace(
+            mean,
+            name=self.name,
+            _deviation=std._surface,
+            _shape=self.shape,
+            converged=mean.converged and std.converged,
+        )

@@ -1,0 +1,48 @@
+"""Checks of metamodels and of the runs behind them."""
+
+from metalib.validation._result import TestResult
+from metalib.validation.adequacy import bonferroni_intervals, lack_of_fit
+from metalib.validation.cross_validation import (
+    DoubleCrossValidation,
+    cross_validate,
+    double_cross_validation,
+    error_sums,
+)
+from metalib.validation.equivalence import differences_on_sums
+from metalib.validation.samples import (
+    correlogram,
+    estimates,
+    independence,
+    interval_rejections,
+    interval_test,
+    kolmogorov_smirnov,
+    lowest_degrees,
+)
+from metalib.validation.scores import Accuracy, accuracy, coverage, dmcmr
+from metalib.validation.variances import brown_forsythe, hartley, hartley_critical, heterogeneity
+
+__all__ = [
+    "Accuracy",
+    "DoubleCrossValidation",
+    "TestResult",
+    "accuracy",
+    "bonferroni_intervals",
+    "brown_forsythe",
+    "correlogram",
+    "coverage",
+    "cross_validate",
+    "differences_on_sums",
+    "dmcmr",
+    "double_cross_validation",
+    "error_sums",
+    "estimates",
+    "hartley",
+    "hartley_critical",
+    "heterogeneity",
+    "independence",
+    "interval_rejections",
+    "interval_test",
+    "kolmogorov_smirnov",
+    "lack_of_fit",
+    "lowest_degrees",
+]

@@ -1,0 +1,59 @@
+"""Results of tests, which show themselves as tables."""
+
+import math
+from dataclasses import dataclass, field
+
+import pandas as pd
+from scipy import stats
+
+from metalib.errors import _check_share
+
+
+@dataclass(frozen=True, repr=False)
+class TestResult:
+    """A hypothesis test. Where none is possible, `rejected` is None and `note` says why."""
+
+    __test__ = False  # not one of pytest's
+
+    name: str
+    statistic: float
+    pvalue: float
+    critical: float  # the statistic's value at `alpha`
+    alpha: float
+    df: tuple[float, ...] = ()
+    note: str = ""
+    details: dict[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _check_share("alpha", self.alpha)
+
+    @property
+    def rejected(self) -> bool | None:
+        return None if math.isnan(self.pvalue) else bool(self.pvalue < self.alpha)
+
+    def _row(self) -> dict[str, object]:
+        if self.rejected is None:
+            return {"not possible": self.note}
+        numbers = {"statistic": self.statistic, "critical": self.critical, **self.details}
+        row: dict[str, object] = {name: f"{value:.4g}" for name, value in numbers.items()}
+        row |= {"df": ", ".join(f"{each:.4g}" for each in self.df), "p-value": f"{self.pvalue:.3g}"}
+        row |= {"rejected": self.rejected, "note": self.note}
+        return {name: value for name, value in row.items() if value != ""}
+
+    def __repr__(self) -> str:
+        return f"{self.name}: " + ", ".join(f"{k} {v}" for k, v in self._row().items())
+
+    def _repr_html_(self) -> str:
+        return pd.DataFrame([self._row()], [self.name]).to_html()
+
+
+def f_test(
+    name: str, statistic: float, df: tuple[float, float], alpha: float, **details: float
+) -> TestResult:
+    pvalue, critical = float(stats.f.sf(statistic, *df)), float(stats.f.isf(alpha, *df))
+    freedom = tuple(int(each) if each % 1 == 0 else float(each) for each in df)
+    return TestResult(name, float(statistic), pvalue, critical, alpha, freedom, details=details)
+
+
+def impossible(name: str, why: str, alpha: float) -> TestResult:
+    return TestResult(name, math.nan, math.nan, math.nan, alpha, note=why)

@@ -1,0 +1,121 @@
+"""Predicting runs that the fit has not seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from metalib.errors import FitError
+from metalib.experiment import Experiment, _beside
+from metalib.families._data import Data
+from metalib.families._regression import Regression
+from metalib.families._surface import one_thread
+from metalib.families.base import Metamodel
+from metalib.validation.adequacy import _data_for
+
+__all__ = ["DoubleCrossValidation", "cross_validate", "double_cross_validation", "error_sums"]
+
+
+def cross_validate(model: Metamodel, experiment: Experiment) -> pd.DataFrame:
+    """A row a point: its `mean`, the `predicted` value of a fit without it, and their `error`.
+
+    Curves leave out a twentieth of the points at a time, and networks a fifth.
+    """
+    data = _data_for(model, experiment)
+    predicted = _held_out(model, data)
+    return _beside(
+        experiment.points, mean=data.mean, predicted=predicted, error=predicted - data.mean
+    )
+
+
+def _held_out(model: Metamodel, data: Data) -> np.ndarray:
+    with one_thread(), np.errstate(all="ignore"):
+        return model._surface.held_out(data.x, data.mean, model._weights(data))
+
+
+def _held_out_within(model: Metamodel, data: Data) -> np.ndarray:
+    """Held-out predictions, but the two ends of a single input are not extrapolated to."""
+    predicted = _held_out(model, data)
+    if data.x.shape[1] == 1 and len(data.x) > 4 and data.region.numeric[0]:
+        ends = [data.x.argmin(), data.x.argmax()]
+        predicted[ends] = np.where(
+            np.isnan(predicted[ends]), np.nan, model._surface.mean(data.x[ends])
+        )
+    return predicted
+
+
+def _regression(model: Metamodel, what: str) -> Regression:
+    if not isinstance(model._surface, Regression):
+        raise FitError(f"{what} is for polynomials and curves; for {model.name} use cross_validate")
+    return model._surface
+
+
+def error_sums(model: Metamodel, experiment: Experiment) -> pd.Series:
+    """SSE, MSE and PRESS over all runs, each run weighted as in the fit.
+
+    PRESS predicts each replication from a fit without that replication at any point.
+    """
+    data, surface = _data_for(model, experiment), _regression(model, "PRESS")
+    experiment._need_runs("PRESS")
+    weights = 1 / model._std(data.x) ** 2 if model.weighting != "equal" else np.ones(len(data.x))
+    point, y, number = experiment._point, experiment._y, experiment._replications()
+    sse = weights[point] @ (y - surface.mean(data.x)[point]) ** 2
+    press = 0.0 if number.any() else np.nan
+    for out in (number == each for each in np.unique(number) if number.any()):
+        n, total = data.n.copy(), data.n * data.mean
+        n[point[out]] -= 1
+        total[point[out]] -= y[out]
+        left = n > 0
+        refitted = surface.refit(data.x[left], total[left] / n[left], (n * weights)[left])
+        press += weights[point[out]] @ (y[out] - refitted.mean(data.x[point[out]])) ** 2
+    spare = len(y) - len(surface.theta)
+    mse, ratio = sse / spare if spare else np.nan, sse / press if press else np.nan
+    return pd.Series({"SSE": sse, "MSE": mse, "PRESS": press, "SSE/PRESS": ratio})
+
+
+@dataclass(frozen=True, eq=False)
+class DoubleCrossValidation:
+    """Two fits, each to half of the replications.
+
+    `scores` has R² of the points' means in the half that built each fit and in the other half,
+    and the same as explained over total sum of squares, which can exceed 1.
+    """
+
+    parameters: pd.DataFrame  # subset 1, subset 2, all, relative difference
+    scores: pd.DataFrame
+
+    @property
+    def mean_relative_difference(self) -> float:
+        return float(self.parameters["relative difference"].mean())
+
+    def _repr_html_(self) -> str:
+        table = pd.concat([self.parameters, self.scores])
+        return table.to_html(float_format="{:.5g}".format, na_rep="")
+
+
+def double_cross_validation(
+    model: Metamodel, experiment: Experiment, seed: int | None = None
+) -> DoubleCrossValidation:
+    """Split each point's replications into earlier and later halves, or at random by `seed`."""
+    surface = _regression(model, "double cross-validation")
+    experiment._need_runs("double cross-validation")
+    if _data_for(model, experiment).n.min() < 2:
+        raise FitError("double cross-validation needs two or more runs at every point")
+    number = experiment._replications()
+    if seed is not None:
+        number = np.random.default_rng(seed).permutation(number.max() + 1)[number]
+    first = pd.Series(number).groupby(experiment._point).rank(pct=True).to_numpy() <= 0.5
+    halves = [_data_for(model, experiment._with(experiment.runs[half])) for half in (first, ~first)]
+    parameters, scores = {}, {}
+    for name, own, other in zip(("subset 1", "subset 2"), halves, halves[::-1], strict=True):
+        variances = own.run_variances(model.weighting)
+        fit = surface.refit(own.x, own.mean, own.n / (1 if variances is None else variances))
+        names, parameters[name], _ = fit.reported()
+        fitted, scores[name] = fit.mean(own.x), {}
+        for use, y in (("build", own.mean), ("validate", other.mean)):
+            total = len(y) * y.var()
+            scores[name][f"R2 {use}"] = 1 - ((y - fitted) ** 2).sum() / total
+            scores[name][f"explained {use}"] = ((fitted - y.mean()) ** 2).sum() / total
+    table = pd.DataFrame({**parameters, "all": surface.reported()[1]}, names)
+    table["relative difference"] = ((table["subset 1"] - table["subset 2"]) / table["all"]).abs()
+    return DoubleCrossValidation(table, pd.DataFrame(scores).sort_index())

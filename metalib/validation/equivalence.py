@@ -1,0 +1,54 @@
+"""Does a model with blocks behave like the original?"""
+
+import numpy as np
+
+from metalib.errors import DataError, _warn
+from metalib.experiment import Experiment
+from metalib.validation._result import TestResult, f_test, impossible
+
+__all__ = ["differences_on_sums"]
+
+
+def differences_on_sums(
+    original: Experiment, surrogate: Experiment, *, weighted: bool = True, alpha: float = 0.05
+) -> TestResult:
+    """Test for equal means and variances by regressing differences of paired runs on their sums.
+
+    Simulate both models with one seed and design: runs at the same point then share their random
+    numbers, while the points stay independent. `details` holds the line, both sums of squares
+    and the correlation of the two models' means.
+    """
+    name = f"{'Weighted d' if weighted else 'D'}ifferences on sums"
+    if original.points.to_dict("list") != surrogate.points.to_dict("list"):
+        raise DataError("the two experiments must have the same design points")
+    if not np.array_equal(original._n, surrogate._n) or np.ptp(original._n):
+        raise DataError("the two experiments must have one number of replications at all points")
+    for experiment in (original, surrogate):
+        experiment._need_runs("this test")
+    if original.common_random_numbers or surrogate.common_random_numbers:
+        _warn("the test takes the points as independent, but they share their random numbers")
+    first, second = original._table(), surrogate._table()
+    points, runs = first.shape
+    difference, total = (first - second).mean(axis=1), (first + second).mean(axis=1)
+    if points < 3 or not np.ptp(total):
+        return impossible(name, "it needs three or more points whose means differ", alpha)
+    if not difference.any():
+        return f_test(name, 0.0, (2, points - 2), alpha)
+    weights = np.ones(points)
+    if weighted:
+        if not np.ptp(first - second, axis=1).all():
+            return impossible(name, "weights need differences that vary at every point", alpha)
+        weights = runs / (first - second).var(axis=1, ddof=1)
+    line = np.polynomial.Polynomial.fit(total, difference, 1, w=np.sqrt(weights))
+    full, reduced = weights @ (difference - line(total)) ** 2, weights @ difference**2
+    return f_test(
+        name,
+        (reduced - full) / 2 / (full / (points - 2)) if full else np.inf,
+        (2, points - 2),
+        alpha,
+        intercept=float(line(0)),
+        slope=float(line.deriv()(0)),
+        sse_full=float(full),
+        sse_reduced=float(reduced),
+        correlation=float(np.corrcoef(original._mean, surrogate._mean)[0, 1]),
+    )

@@ -1,0 +1,163 @@
+"""The runs at each point as a sample: independence, estimates, shape, and the interval test."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from metalib.errors import DataError, FitError, _check_choice, _check_share, _check_whole
+from metalib.experiment import Experiment, _beside
+from metalib.families._data import Data
+from metalib.families.base import Metamodel, _fit
+from metalib.families.distribution import Distribution
+from metalib.families.polynomial import Polynomial
+
+__all__ = [
+    "correlogram",
+    "estimates",
+    "independence",
+    "interval_rejections",
+    "interval_test",
+    "kolmogorov_smirnov",
+    "lowest_degrees",
+]
+
+
+def _samples(experiment: Experiment, least: int) -> list[np.ndarray]:
+    samples = experiment._samples()
+    for i, sample in enumerate(samples):
+        if len(sample) < least or not np.ptp(sample):
+            place = experiment.points.iloc[[i]].to_dict("records")[0]
+            raise DataError(f"this check needs {least} or more runs that vary; {place} has not")
+    return samples
+
+
+def correlogram(series: Any, lags: int = 10) -> pd.Series:
+    """The correlation between observations 1, 2, ... `lags` apart."""
+    y, lags = np.asarray(series, float), _check_whole("lags", lags, 1)
+    if y.ndim != 1 or len(y) <= lags or not np.isfinite(y).all() or not np.ptp(y):
+        raise DataError(f"a correlogram needs more than {lags} finite observations that vary")
+    y = y - y.mean()
+    values = {lag: y[lag:] @ y[:-lag] / (y @ y) for lag in range(1, lags + 1)}
+    return pd.Series(values, name="correlation").rename_axis("lag")
+
+
+def independence(experiment: Experiment) -> pd.DataFrame:
+    """For each point's runs in order: their trend, lag-1 correlation, and Ljung-Box p-value."""
+    rows = []
+    for y in _samples(experiment, 5):
+        n, trend = len(y), stats.linregress(np.arange(len(y)), y)
+        rho = correlogram(y, min(10, n // 5)).to_numpy()
+        box = n * (n + 2) * (rho**2 / (n - 1 - np.arange(len(rho)))).sum()
+        rows.append((trend.slope, trend.pvalue, rho[0], special.chdtrc(len(rho), box)))
+    names = "slope", "slope_pvalue", "lag_1", "ljung_box_pvalue"
+    return _beside(experiment.points, **dict(zip(names, np.transpose(rows), strict=True)))
+
+
+def estimates(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
+    """Each point's mean with its t interval, and deviation with its chi-square interval."""
+    _check_share("level", level)
+    e, tail = experiment, (1 - level) / 2
+    df = np.where(e._df > 0, e._df, np.nan)
+    std = np.sqrt(e._variance) + 0 * df
+    half = special.stdtrit(df, 1 - tail) * std / np.sqrt(e._n)
+    low, high = (std * np.sqrt(df / special.chdtri(df, p)) for p in (tail, 1 - tail))
+    mean = {"mean": e._mean, "mean_low": e._mean - half, "mean_high": e._mean + half}
+    return _beside(e.points, **mean, std=std, std_low=low, std_high=high)
+
+
+def _distance(y: np.ndarray, shape: str) -> np.ndarray:
+    """The Kolmogorov-Smirnov distance of each row from the distribution fitted to it."""
+    y, n = np.sort(y, axis=-1), y.shape[-1]
+    mean, std = y.mean(-1, keepdims=True), y.std(-1, ddof=1, keepdims=True)
+    if shape == "gamma":
+        cdf = special.gammainc((mean / std) ** 2, y * mean / std**2)
+    else:
+        cdf = special.ndtr((y - mean) / std)
+    return (np.abs(cdf - (np.arange(n) + 0.5) / n) + 0.5 / n).max(-1)
+
+
+def kolmogorov_smirnov(
+    experiment: Experiment, shape: str = "normal", *, estimated: bool = True, alpha: float = 0.05
+) -> pd.DataFrame:
+    """Test each point's runs for a "normal", "lognormal" or "gamma" shape.
+
+    The p-values allow for parameters estimated from the same runs, by Lilliefors' simulation.
+    `estimated=False` takes them as known, as the 2007 paper does, and rejects too seldom.
+    """
+    _check_choice("shape", shape, ("normal", "lognormal", "gamma"))
+    _check_share("alpha", alpha)
+    rng, rows = np.random.default_rng(0), []
+    for y in _samples(experiment, 4):
+        if shape != "normal" and y.min() <= 0:
+            raise DataError(f"a {shape} sample is positive, but one run is {y.min()}")
+        y = np.log(y) if shape == "lognormal" else y
+        distance, size = (
+            float(_distance(y, shape)),
+            (int(np.clip(2e6 // len(y), 200, 4000)), len(y)),
+        )
+        if estimated:
+            gamma = shape == "gamma"
+            draws = (
+                rng.gamma(y.mean() ** 2 / y.var(ddof=1), 1, size)
+                if gamma
+                else rng.normal(0, 1, size)
+            )
+            null = _distance(draws, shape)
+            pvalue, critical = (
+                (1 + (null >= distance).sum()) / (1 + size[0]),
+                np.quantile(null, 1 - alpha),
+            )
+        else:
+            pvalue, critical = stats.kstwo.sf(distance, len(y)), stats.kstwo.isf(alpha, len(y))
+        rows.append((distance, critical, pvalue))
+    statistic, limit, p = np.transpose(rows)
+    return _beside(
+        experiment.points, statistic=statistic, critical=limit, pvalue=p, rejected=p < alpha
+    )
+
+
+def interval_test(model: Metamodel, experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
+    """`estimates`, with the model's mean and deviation and whether each lies in its interval.
+
+    On runs at other points than those of the fit, this is the paper's predictive validation.
+    """
+    table = estimates(experiment, level)
+    if not experiment._df.all():
+        raise DataError("the interval test needs replications at every point")
+    x = model._region.encode(experiment.points, "warn")
+    for name, values in (("mean", model._surface.mean(x)), ("std", model._std(x))):
+        slack = 1e-9 * np.abs(table[name]).max()
+        table[f"model_{name}"] = values
+        table[f"{name}_ok"] = table[f"model_{name}"].between(
+            table[f"{name}_low"] - slack, table[f"{name}_high"] + slack
+        )
+    return table
+
+
+def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
+    """By degree, the points at which unweighted polynomials fail the interval test."""
+    data, counts = Data.of(experiment), {}
+    for degree in range(1, 13):
+        try:
+            model = _fit(data, Distribution(Polynomial(degree), Polynomial(degree)), "equal")
+        except FitError:
+            if counts:
+                break
+            raise
+        passed = interval_test(model, experiment, level)
+        counts[degree] = {name: int((~passed[f"{name}_ok"]).sum()) for name in ("mean", "std")}
+    return pd.DataFrame.from_dict(counts, "index").rename_axis("degree")
+
+
+def lowest_degrees(
+    experiment: Experiment, level: float = 0.95, shape: str = "normal"
+) -> Distribution:
+    """The family of the lowest polynomials that pass the interval test at every point."""
+    passed = interval_rejections(experiment, level) == 0
+    for name in passed.columns[~passed.any()]:
+        raise FitError(f"no polynomial for the {name} passes the interval test; try a curve")
+    return Distribution(
+        Polynomial(passed["mean"].idxmax()), Polynomial(passed["std"].idxmax()), shape
+    )
