@@ -1,0 +1,77 @@
+"""Replace a slow, noisy simulation by a small fitted function shown to be good enough.
+
+    design -> simulate / read -> Experiment -> fit -> Metamodel -> assess -> predict, save, Block
+
+The public names are those below, and those in `__all__` of `claims`, `designs`, `plots`,
+`systems`, `times` and `validation`. Import them from there; other module paths may change.
+"""
+
+from metalib import designs, systems, validation
+from metalib.analysis import Optimum, optimize, sensitivity, suggest
+from metalib.errors import (
+    DataError,
+    FitError,
+    MetalibError,
+    MetalibWarning,
+    RegionError,
+    SimulationError,
+)
+from metalib.experiment import Experiment
+from metalib.families.base import Metamodel
+from metalib.families.curves import Curve
+from metalib.families.distribution import Distribution
+from metalib.families.kriging import Kriging
+from metalib.families.neural import Neural
+from metalib.families.polynomial import Polynomial
+from metalib.io.models import load
+from metalib.io.tables import read
+from metalib.selection import compare, fit
+from metalib.simulation import times
+from metalib.simulation.block import Block, ObservedInterarrival
+from metalib.simulation.network import Network, NetworkRun, Station
+from metalib.simulation.runner import replay, simulate
+from metalib.simulation.warmup import Warmup, warmup
+from metalib.validation.adequacy import lack_of_fit
+from metalib.verdict import Verdict, assess
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Block",
+    "Curve",
+    "DataError",
+    "Distribution",
+    "Experiment",
+    "FitError",
+    "Kriging",
+    "MetalibError",
+    "MetalibWarning",
+    "Metamodel",
+    "Network",
+    "NetworkRun",
+    "Neural",
+    "ObservedInterarrival",
+    "Optimum",
+    "Polynomial",
+    "RegionError",
+    "SimulationError",
+    "Station",
+    "Verdict",
+    "Warmup",
+    "assess",
+    "compare",
+    "designs",
+    "fit",
+    "lack_of_fit",
+    "load",
+    "optimize",
+    "read",
+    "replay",
+    "sensitivity",
+    "simulate",
+    "suggest",
+    "systems",
+    "times",
+    "validation",
+    "warmup",
+]

@@ -1,0 +1,95 @@
+"""Loading saved metamodels. Nothing in the file is run: it only fills known dataclasses."""
+
+import inspect
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from metalib._files import Location
+from metalib.errors import DataError, MetalibError
+from metalib.families import _stored
+from metalib.families._backpropagation import Sigmoids
+from metalib.families._region import Region
+from metalib.families._surface import Deviation
+from metalib.families.base import Metamodel
+from metalib.families.curves import _Named, _Own
+from metalib.families.kriging import _Process
+from metalib.families.neural import _Network
+from metalib.families.polynomial import _Polynomial
+
+__all__ = ["load"]
+
+_CLASSES = Metamodel, Region, Deviation, _Polynomial, _Named, _Own, _Process, _Network, Sigmoids
+_MOST_BYTES = 500_000_000
+
+
+def load(path: Location, *functions: Callable[..., Any]) -> Metamodel:
+    """Read a model that `save` wrote. If it holds curves of your own, pass their functions."""
+    file = Path(path).expanduser()
+    try:
+        if file.stat().st_size > _MOST_BYTES:
+            raise DataError(f"{path} is larger than {_MOST_BYTES:,} bytes, which no model is")
+        document = json.loads(file.read_bytes())
+    except OSError as error:
+        raise DataError(f"cannot read {path}: {error.strerror}") from error
+    except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
+        raise DataError(f"{path} is damaged or is not a saved model: {error}") from error
+    if not isinstance(document, dict) or document.get("format") != _stored.FORMAT:
+        raise DataError(f"{path} is not a saved metalib model")
+    version = document.get("version")
+    if isinstance(version, int) and version > _stored.VERSION:
+        raise DataError(
+            f"{path} has format version {version}, from a later metalib; "
+            f"this one reads up to {_stored.VERSION}, so upgrade it"
+        )
+    if version != _stored.VERSION or document.get("sha256") != _stored.checksum(
+        document.get("model")
+    ):
+        raise DataError(f"{path} is damaged or was edited: its version or checksum is wrong")
+    try:
+        model = _decode(document["model"], functions)
+        middle = model._region.from_unit(np.full((1, len(model.inputs)), 0.5))
+        model._surface.mean(middle), model._mean_variance(middle), model._std(middle)
+    except MetalibError as error:
+        raise DataError(f"{path}: {error}") from error
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise DataError(f"{path} is damaged: {type(error).__name__}: {error}") from error
+    return model
+
+
+def _decode(value: Any, functions: tuple[Callable[..., Any], ...]) -> Any:
+    if isinstance(value, list):
+        return [_decode(each, functions) for each in value]
+    if not isinstance(value, dict):
+        return value
+    if value["kind"] == "number":
+        return float(value["value"])
+    if value["kind"] in ("numbers", "integers"):
+        dtype = float if value["kind"] == "numbers" else np.int64
+        return np.array(_decode(value["values"], functions), dtype).reshape(value["shape"])
+    cls: Any = {_stored.kind(each): each for each in _CLASSES}[value["kind"]]
+    fields = {name: _decode(value[k], functions) for k, name in _stored.stored_fields(cls).items()}
+    if cls is not _Own:
+        return cls(**fields)
+    name = fields["name"]
+    wanted = f"{name}(x, {', '.join(fields['names'])})"
+    for function in functions:
+        if getattr(function, "__name__", type(function).__name__) == name:
+            curve = cls(**fields, function=function)
+            if _fits(function, curve):
+                return curve
+    problem = "none of the given functions is that curve" if functions else "pass it to load"
+    raise MetalibError(f"the model holds your own curve {wanted}; {problem}")
+
+
+def _fits(function: Callable[..., Any], curve: _Own) -> bool:
+    """Whether the function gives the values that it gave when the model was fitted."""
+    try:
+        inspect.signature(function).bind(0, *curve.theta)
+    except TypeError:
+        return False
+    scale = np.abs(np.nan_to_num(curve.witness)).max()
+    return np.allclose(curve.probe(), curve.witness, rtol=1e-6, atol=1e-9 * scale, equal_nan=True)

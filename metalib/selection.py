@@ -1,0 +1,184 @@
+"""Fitting a family, and choosing one when none is given."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from metalib.errors import FitError, MetalibError, _warn
+from metalib.experiment import Experiment
+from metalib.families._catalogue import CATALOGUE
+from metalib.families._data import Data, evenly
+from metalib.families._regression import Regression
+from metalib.families.base import Family, Metamodel, _check_fit, _chunked, _fit
+from metalib.families.curves import Curve, _Named
+from metalib.families.kriging import Kriging
+from metalib.families.neural import Neural
+from metalib.families.polynomial import Polynomial
+from metalib.validation.adequacy import _lack_of_fit
+from metalib.validation.cross_validation import _held_out_within
+
+__all__ = ["compare", "fit"]
+
+_MOST_POINTS = 1000  # larger experiments are compared on a sample of their points
+_NETWORK_POINTS = 100  # fewer cannot carry a network's 60 or so weights
+
+
+def fit(experiment: Experiment, family: Family | None = None, weighting: str = "auto") -> Metamodel:
+    """Fit a family to the runs, or without one the family that `compare` chooses.
+
+    `weighting` sets the variance of a run at each point: "auto" lets each point's own estimate
+    borrow from the others, "sample_variance" takes it as it is, and "equal" fits one for all.
+    """
+    data = Data.of(experiment)
+    model = _choose(data, None, weighting)[0] if family is None else _fit(data, family, weighting)
+    if not model.converged:
+        _warn(f"{model.name} did not converge; try another curve, or other starting values")
+    return model
+
+
+def compare(
+    experiment: Experiment, families: Sequence[Family] | None = None, weighting: str = "auto"
+) -> pd.DataFrame:
+    """A row a candidate, best predictor first: parameters, cv_rmse, pvalue, chosen and a note.
+
+    The chosen one is the simplest that predicts left-out points about as well as the best, and
+    that the lack-of-fit test does not reject.
+    """
+    return _choose(Data.of(experiment), families, weighting)[1]
+
+
+@dataclass
+class _Candidate:
+    family: Family
+    note: str = ""  # why it cannot be chosen
+    model: Metamodel | None = None
+    parameters: float = np.nan  # NaN for a flexible family
+    squares: np.ndarray | None = None  # of the held-out errors
+    rmse: float = np.nan
+    pvalue: float = np.nan
+
+
+def _families(data: Data) -> Iterator[Family]:
+    size, inputs = data.x.shape
+    curves = inputs == 1 and data.region.numeric[0]
+    previous = 0
+    for degree in range(9 if curves else 6):
+        try:
+            terms = len(Polynomial(degree)._terms(data))
+        except FitError:
+            break
+        if terms == previous or (degree > 1 and terms > min(size - 2, 300)):
+            break
+        previous = terms
+        yield Polynomial(degree)
+    if curves:
+        yield from map(Curve, CATALOGUE)
+    yield Kriging()
+    if size >= _NETWORK_POINTS:
+        yield Neural()
+
+
+def _try(data: Data, family: Family, weighting: str) -> _Candidate:
+    try:
+        model = _fit(data, family, weighting)
+    except (FitError, np.linalg.LinAlgError) as error:
+        return _Candidate(family, f"failed: {error}")
+    found = _Candidate(family, model=model)
+    if isinstance(model._surface, Regression):
+        found.parameters = len(model._surface.theta)
+    errors = _held_out_within(model, data) - data.mean
+    if np.abs(errors).max() < 1e100:
+        found.squares, found.rmse = errors**2, float(np.sqrt(np.mean(errors**2)))
+    found.pvalue = _lack_of_fit(model, data, "calibrated", 0.05).pvalue
+    if not model.converged:
+        found.note = "did not converge"
+    elif found.parameters >= len(data.x) or found.squares is None:
+        found.note = "too few points to leave one out"
+    else:
+        found.note = _misbehaviour(model, data)
+    return found
+
+
+def _misbehaviour(model: Metamodel, data: Data) -> str:
+    """What is wrong with a model between the points, if anything."""
+    surface, region = model._surface, data.region
+    if isinstance(surface, _Named) and surface.has_pole():
+        return "has a pole inside the region"
+    noise = np.sqrt(data.variance / data.n)
+    if data.x.shape[1] == 1 and region.numeric[0]:
+        order = data.x[:, 0].argsort()
+        x, y, noise = data.x[order, 0], data.mean[order], noise[order]
+        values = surface.mean(np.linspace(x[:-1], x[1:], 12).reshape(-1, 1)).reshape(12, -1)
+        ends = np.array([y[:-1], y[1:], values[0], values[-1]])
+        beyond = np.maximum(values.max(0) - ends.max(0), ends.min(0) - values.min(0))
+        # A true peak may lie between two points, but only next to one where the means turn.
+        turns = np.r_[False, np.diff(y)[:-1] * np.diff(y)[1:] < 0, False]
+        extreme = turns & ((y == y.max()) | (y == y.min()))
+        limit = np.where(extreme[:-1] | extreme[1:], 0.3, 0.08) * np.ptp(y) + noise[:-1] + noise[1:]
+    else:
+        unit = stats.qmc.Halton(data.x.shape[1], rng=0).random(1000)
+        values = _chunked(surface.mean, region.from_unit(unit))
+        beyond = np.maximum(values - data.mean.max(), data.mean.min() - values)
+        limit = np.ptp(data.mean) + 3 * noise.max()
+    if not np.isfinite(values).all():
+        return "has a pole inside the region"
+    swings = (beyond > limit + 1e-9 * np.abs(data.mean).max()).any()
+    plain = isinstance(surface, Regression) and getattr(surface, "terms", np.array(9)).max() < 2
+    return "swings between the points" if swings and not plain else ""
+
+
+def _about_as_good(one: _Candidate, best: _Candidate, data: Data) -> bool:
+    """Within a tenth of the best error, or near it by the noise of their paired difference."""
+    assert one.squares is not None and best.squares is not None
+    excess = one.squares - best.squares
+    chance = excess.mean() <= 1.5 * excess.std() / np.sqrt(len(excess))
+    rounding = 1e-7 * np.ptp(data.mean) + 1e-12 * np.abs(data.mean).max()
+    return one.rmse <= (1.5 if chance else 1.1) * best.rmse + rounding
+
+
+def _choose(
+    whole: Data, families: Sequence[Family] | None, weighting: str
+) -> tuple[Metamodel, pd.DataFrame]:
+    _check_fit(whole, weighting)
+    whole.run_variances(weighting)  # a weighting that is impossible would fail every candidate
+    if families is not None and not (isinstance(families, Sequence) and families):
+        raise MetalibError(f"families must be a list of families, not {families!r}")
+    data = whole if len(whole.x) <= _MOST_POINTS else whole.take(evenly(len(whole.x), _MOST_POINTS))
+    tried = [_try(data, family, weighting) for family in families or _families(data)]
+    usable = [c for c in tried if not c.note]
+    if sound := [c for c in usable if not c.pvalue < 0.05]:
+        best = min(sound, key=lambda c: c.rmse)
+        # Failing to be rejected is no merit if a rejected model predicts far better.
+        sound = sound if best.rmse <= 2 * min(c.rmse for c in usable) or best.pvalue >= 0.05 else []
+    if not sound:  # a line through two points is all that they allow
+        sound = [c for c in tried if c.pvalue != c.pvalue and c.parameters == len(data.x) == 2][:1]
+    pool = sound or usable or [c for c in tried if c.model]
+    if not pool:
+        raise FitError("; ".join(f"{c.family.name} {c.note}" for c in tried))
+    best = min(pool, key=lambda c: np.nan_to_num(c.rmse, nan=np.inf))
+    near = [
+        c for c in pool if c is best or (c.squares is not None and _about_as_good(c, best, data))
+    ]
+    winner = min(near, key=_complexity)
+    for c in usable:
+        reason = "is less simple" if any(c is each for each in near) else "predicts less well"
+        c.note = "is rejected" if c.pvalue < 0.05 else "" if c is winner else reason
+    if winner.note:
+        winner.note += ", but nothing does better"
+    table = pd.DataFrame(
+        [(c.family.name, c.parameters, c.rmse, c.pvalue, c is winner, c.note) for c in tried],
+        columns=["family", "parameters", "cv_rmse", "pvalue", "chosen", "note"],
+    ).astype({"parameters": "Int64"})
+    order = table["cv_rmse"].map("{:.6g}".format).astype(float).sort_values(kind="stable").index
+    model = winner.model if data is whole else _fit(whole, winner.family, weighting)
+    assert model is not None
+    return model, table.loc[order].set_index("family")
+
+
+def _complexity(c: _Candidate) -> tuple[float, float]:
+    """A curve counts half a parameter more than a polynomial, being one of many that were tried."""
+    size = {Kriging: 1e4, Neural: 2e4}.get(type(c.family), np.nan_to_num(c.parameters, nan=3e4))
+    return size + 0.5 * isinstance(c.family, Curve), float(f"{c.rmse:.6g}")
