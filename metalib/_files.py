@@ -38,6 +38,8 @@ def _inert(cell: Any) -> Any:
 
 def to_csv(table: pd.DataFrame, **options: Any) -> str:
     """CSV in which text that a spreadsheet would run as a formula has an apostrophe in front."""
-    safe = table.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_inert))
+    safe = table.copy()
+    for i in (i for i, dtype in enumerate(table.dtypes) if dtype.kind not in "biuf"):
+        safe.isetitem(i, table.iloc[:, i].map(_inert))
     header = [_inert(name) for name in table.columns]
     return safe.to_csv(index=False, header=header, lineterminator="\n", **options)

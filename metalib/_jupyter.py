@@ -1,6 +1,8 @@
-"""Whether somebody is watching the notebook that this code runs in."""
+"""What the package needs to know about Jupyter."""
 
 import sys
+
+PLAIN = "tex2jax_ignore mathjax_ignore"  # HTML classes that keep users' dollar signs from MathJax
 
 
 def is_live() -> bool:

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.optimize
 from scipy import stats
 
+from metalib._jupyter import PLAIN
 from metalib.errors import MetalibError, _check_whole, _unknown
 from metalib.experiment import Experiment
 from metalib.families._data import Data, evenly
@@ -32,7 +33,7 @@ class Optimum:
         rows = [*self.point.items(), ("predicted mean", self.value)]
         rows += [("on the boundary", ", ".join(self.on_boundary))] * bool(self.on_boundary)
         shown = [(name, f"{v:.5g}" if isinstance(v, float) else v) for name, v in rows]
-        return pd.DataFrame(shown).to_html(header=False, index=False)
+        return pd.DataFrame(shown).to_html(classes=PLAIN, header=False, index=False)
 
 
 def _held(model: Metamodel, fixed: Mapping[str, Any] | None) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from metalib._jupyter import PLAIN
 from metalib.errors import DataError, _unknown
 
 __all__ = ["Experiment"]
@@ -154,7 +155,9 @@ class Experiment:
         )
 
     def _repr_html_(self) -> str:
-        return self.summary().to_html(index=False, max_rows=30, float_format="{:.5g}".format)
+        return self.summary().to_html(
+            classes=PLAIN, index=False, max_rows=30, float_format="{:.5g}".format
+        )
 
 
 def _beside(points: pd.DataFrame, **columns: Any) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ __all__ = ["compare", "fit"]
 
 _MOST_POINTS = 1000  # larger experiments are compared on a sample of their points
 _NETWORK_POINTS = 100  # fewer cannot carry a network's 60 or so weights
+_choices: WeakKeyDictionary[Experiment, dict] = WeakKeyDictionary()
 
 
 def fit(experiment: Experiment, family: Family | None = None, weighting: str = "auto") -> Metamodel:
@@ -33,7 +35,7 @@ def fit(experiment: Experiment, family: Family | None = None, weighting: str = "
     borrow from the others, "sample_variance" takes it as it is, and "equal" fits one for all.
     """
     data = Data.of(experiment)
-    model = _choose(data, None, weighting)[0] if family is None else _fit(data, family, weighting)
+    model = _remembered(data, weighting)[0] if family is None else _fit(data, family, weighting)
     if not model.converged:
         _warn(f"{model.name} did not converge; try another curve, or other starting values")
     return model
@@ -47,7 +49,28 @@ def compare(
     The chosen one is the simplest that predicts left-out points about as well as the best, and
     that the lack-of-fit test does not reject.
     """
-    return _choose(Data.of(experiment), families, weighting)[1]
+    data = Data.of(experiment)
+    choice = (
+        _remembered(data, weighting) if families is None else _choose(data, families, weighting)
+    )
+    return choice[1].copy()
+
+
+def _remembered(data: Data, weighting: str) -> tuple[Metamodel, pd.DataFrame]:
+    """`compare` is usually followed by `fit`, which then need not try every family again."""
+    _check_fit(data, weighting)
+    known, key = _choices.setdefault(data.experiment, {}), (weighting, data.table is None)
+    if key not in known:
+        known[key] = _choose(data, None, weighting)
+    return known[key]
+
+
+def _named_family(name: str | None) -> Family | None:
+    """The family that a word on the command line stands for."""
+    if name is None or name.isdecimal():
+        return None if name is None else Polynomial(int(name))
+    flexible = {"kriging": Kriging(), "network": Neural()}
+    return flexible[name] if name in flexible else Curve(name)
 
 
 @dataclass
@@ -111,7 +134,11 @@ def _misbehaviour(model: Metamodel, data: Data) -> str:
     if data.x.shape[1] == 1 and region.numeric[0]:
         order = data.x[:, 0].argsort()
         x, y, noise = data.x[order, 0], data.mean[order], noise[order]
-        values = surface.mean(np.linspace(x[:-1], x[1:], 12).reshape(-1, 1)).reshape(12, -1)
+        between = np.linspace(x[:-1], x[1:], 12).reshape(-1, 1)
+        values = _chunked(surface.mean, between).reshape(12, -1)
+        doubt = surface.variance(between).max() if isinstance(surface, _Named) else 0
+        if doubt > 100 * surface.variance(data.x).max() and doubt > 1e-4 * np.ptp(y) ** 2:
+            return "is not pinned down between the points"
         ends = np.array([y[:-1], y[1:], values[0], values[-1]])
         beyond = np.maximum(values.max(0) - ends.max(0), ends.min(0) - values.min(0))
         # A true peak may lie between two points, but only next to one where the means turn.
@@ -134,7 +161,7 @@ def _about_as_good(one: _Candidate, best: _Candidate, data: Data) -> bool:
     """Within a tenth of the best error, or near it by the noise of their paired difference."""
     assert one.squares is not None and best.squares is not None
     excess = one.squares - best.squares
-    chance = excess.mean() <= 1.5 * excess.std() / np.sqrt(len(excess))
+    chance = excess.mean() <= 2 * excess.std(ddof=1) / np.sqrt(len(excess))
     rounding = 1e-7 * np.ptp(data.mean) + 1e-12 * np.abs(data.mean).max()
     return one.rmse <= (1.5 if chance else 1.1) * best.rmse + rounding
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from metalib._jupyter import PLAIN
 from metalib.errors import MetalibError
 from metalib.experiment import Experiment
 from metalib.families._data import Data, evenly
@@ -56,7 +57,9 @@ class Verdict:
 
     def _repr_html_(self) -> str:
         items = "".join(f"<li>{escape(s.replace('`', ''))}</li>" for s in self._sentences())
-        return f"<p><strong>{self.status.capitalize()}.</strong></p><ul>{items}</ul>"
+        return (
+            f"<p><strong>{self.status.capitalize()}.</strong></p><ul class={PLAIN!r}>{items}</ul>"
+        )
 
 
 def assess(

@@ -29,7 +29,7 @@ class Surface(ABC):
     def parameters(self) -> pd.DataFrame:
         return pd.DataFrame({"estimate": [], "std_error": []})
 
-    def expression(self, rounded: bool) -> str | None:
+    def expression(self) -> str | None:
         """The function as Python source in x[0], x[1], ..., if it has a formula."""
         return None
 

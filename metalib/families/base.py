@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import stats
 
 from metalib._files import Location, write_atomically
+from metalib._jupyter import PLAIN
 from metalib.errors import FitError, MetalibError, _check_choice, _check_share
 from metalib.families import _formula, _stored
 from metalib.families._data import Data
@@ -118,7 +119,7 @@ class Metamodel:
         these are the inputs' names made into identifiers, or the cells A2, B2, ...
         """
         _check_choice("language", language, ("python", "c", "spreadsheet", "text"))
-        expression = self._surface.expression(rounded=language == "text")
+        expression = self._surface.expression()
         if expression is None:
             raise MetalibError(f"{self.name} has no formula; polynomials and catalogue curves do")
         return _formula.translate(expression, language, self._region, variables or {})
@@ -159,8 +160,10 @@ class Metamodel:
         return f"Metamodel({self.name} for {self.response} by {', '.join(self.inputs)}{state})"
 
     def _repr_html_(self) -> str:
-        table = self.parameters.to_html(float_format="{:.4g}".format, max_rows=30, na_rep="")
-        return f"<p>{escape(repr(self))}</p>{table if len(self.parameters) else ''}"
+        table = self.parameters.to_html(
+            classes=PLAIN, float_format="{:.4g}".format, max_rows=30, na_rep=""
+        )
+        return f"<p class={PLAIN!r}>{escape(repr(self))}</p>{table if len(self.parameters) else ''}"
 
 
 class Family(ABC):

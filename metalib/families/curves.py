@@ -207,7 +207,7 @@ class _Named(_Curve):
             return super().reported()
         return list(forms), values, slopes
 
-    def expression(self, rounded: bool) -> str:
+    def expression(self) -> str:
         values = dict(zip(self.names, self.theta, strict=True))
         values |= {"x0": self.region.low[0], "x1": self.region.high[0]}
         words = {name: f"({float(value)!r})" for name, value in values.items()} | {"x": "x[0]"}

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, optimize
+from scipy import linalg, optimize, spatial
 
 from metalib.errors import FitError
 from metalib.families._data import Data, evenly
@@ -18,6 +18,9 @@ __all__ = ["Kriging"]
 
 _MOST_POINTS = 5000
 _TUNING_POINTS = 400  # the kernel is tuned on at most so many points, then applied to all
+_SLICES = 128  # of each input's range, within which its length is constant
+_BUMP_SPREAD = 0.5  # prior deviation of a bump in the log length
+_BUMP_PRICE = 3.0  # the gain in log likelihood that uneven lengths must bring
 _JITTER = 1e-11  # of the process variance
 # Which kernel is tried while which one leads, and how its log lengths differ at the start.
 _NEXT_KERNELS = (
@@ -29,7 +32,7 @@ _NEXT_KERNELS = (
 
 @dataclass(frozen=True)
 class Kriging(Family):
-    """The kernel and a length for each input are chosen by restricted likelihood.
+    """The kernel and each input's length, which may vary along it, follow from the likelihood.
 
     The noise comes from the replications; without enough of them, from the residuals.
     """
@@ -58,7 +61,8 @@ class Kriging(Family):
             ):
                 features, squares = data.region.features(data.x), residual**2 * data.n
                 shape = Noise(features, squares, np.ones(size), trend_only=True).variance
-                surface = _tune(data, shape / shape.mean() / data.n, known=False)
+                if shape.max() > 6 * shape.min():
+                    surface = _tune(data, shape / shape.mean() / data.n, known=False)
             variances = surface.noise * data.n
         deviation = Deviation.of(
             data.region, data.x, variances if np.ptp(variances) else variances[0]
@@ -66,10 +70,20 @@ class Kriging(Family):
         return self._model(data, weighting, surface, deviation, df)
 
 
-def _distances(region: Region, a: np.ndarray, b: np.ndarray, i: int) -> np.ndarray:
-    """Squared distances in one input, whose whole range is 1. Categories are 1 apart."""
-    gap = a[:, [i]] - b[:, i]
-    return (gap != 0).astype(float) if region.levels[i] else (gap / (2 * region.radius[i])) ** 2
+def _owners(region: Region) -> np.ndarray:
+    """The input behind each column of `Region.features`."""
+    return np.repeat(np.arange(len(region.inputs)), [len(v or [0]) for v in region.levels])
+
+
+def _covered(region: Region, x: np.ndarray) -> np.ndarray:
+    """How much of each slice of each feature lies below each point: (features, points, slices).
+
+    The outer slices go on beyond the region. Two categories come out a whole range apart.
+    """
+    numeric, features = region.numeric[_owners(region)], region.features(x)
+    position = np.where(numeric, (features + 1) / 2, features * np.sqrt(0.5)).T
+    low, high = np.r_[-np.inf, np.zeros(_SLICES - 1)], np.r_[np.ones(_SLICES - 1), np.inf]
+    return np.clip(position[..., None] * _SLICES - np.arange(_SLICES), low, high) / _SLICES
 
 
 def _correlation(kernel: str, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +95,7 @@ def _correlation(kernel: str, squares: np.ndarray) -> tuple[np.ndarray, np.ndarr
     r = np.sqrt(order * squares)
     decay = np.exp(-np.minimum(r, 100))
     if order == 1:
-        return decay, decay / np.maximum(r, 1e-150)
+        return decay, decay / np.maximum(r, 1e-8)
     if order == 3:
         return (1 + r) * decay, 3 * decay
     return (1 + r + r * r / 3) * decay, 5 / 3 * (1 + r) * decay
@@ -99,70 +113,112 @@ def _precision(covariance: np.ndarray) -> tuple[np.ndarray, float]:
     return inverse - np.outer(ones, ones / ones.sum()), logdet
 
 
-def _tune(data: Data, noise: np.ndarray, known: bool) -> "_Process":
-    """Fit log lengths, the log process variance and, unless it is `known`, the noise's scale."""
-    few, inputs = evenly(len(noise), _TUNING_POINTS), data.x.shape[1]
-    unit = data.mean.var() + (noise.min() if known else 0) or 1e-30
-    y, shape = (
-        (data.mean - data.mean.mean())[few] / np.sqrt(unit),
-        noise[few] / (unit if known else 1),
-    )
-    gaps = np.array([_distances(data.region, data.x[few], data.x[few], i) for i in range(inputs)])
-    gaps, diagonal = gaps.reshape(inputs, -1), np.diag_indices(len(few))
+class _Likelihood:
+    """Of the log process variance, the log noise scale, a log length an input, and the bumps.
 
-    def cost(logs: np.ndarray, kernel: str) -> tuple[float, np.ndarray]:
-        rates, (variance, level) = np.exp(-2 * logs[:inputs]), np.exp(logs[inputs:])
-        value, slope = _correlation(kernel, (rates @ gaps).reshape(len(few), -1))
+    The bumps let a length shrink where the response changes quickly, as at a step or a pole.
+    """
+
+    def __init__(self, region: Region, x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> None:
+        self.y, self.noise, self.inputs = y, noise, x.shape[1]
+        self.covered, self.owners = _covered(region, x), _owners(region)
+        count = 3 if self.inputs > 1 else int(np.clip(len(y) // 4, 3, 16))
+        offsets = np.linspace(0, count - 1, _SLICES) - np.arange(count)[:, None]
+        self.bumps = np.exp(-(offsets**2) / 1.2) * _BUMP_SPREAD
+        self.bendable = region.numeric[:, None]
+
+    def rates(self, theta: np.ndarray) -> np.ndarray:
+        """One over the length, as (features, slices)."""
+        lengths, heights = np.split(theta[2:], [self.inputs])
+        bend = heights.reshape(self.inputs, -1) @ self.bumps if len(heights) else np.zeros(_SLICES)
+        return np.exp(bend * self.bendable - lengths[:, None])[self.owners]
+
+    def __call__(self, theta: np.ndarray, kernel: str) -> tuple[float, np.ndarray]:
+        """Minus the log of the restricted likelihood times the prior, and its gradient."""
+        (variance, level), rates = np.exp(theta[:2]), self.rates(theta)
+        u = (self.covered @ rates[..., None])[..., 0].T
+        value, slope = _correlation(kernel, spatial.distance.cdist(u, u, "sqeuclidean"))
         covariance = variance * value
-        covariance[diagonal] += variance * _JITTER + level * shape
+        covariance.flat[:: len(u) + 1] += variance * _JITTER + level * self.noise
         try:
             precision, logdet = _precision(covariance)
         except linalg.LinAlgError:
-            return 1e10, np.zeros(len(logs))
-        alpha = precision @ y
+            return 1e10, np.zeros(len(theta))
+        alpha = precision @ self.y
         pull = precision - np.outer(alpha, alpha)
-        by_length = variance * rates * (gaps @ (pull * slope).ravel())
-        by_variance = variance * (np.vdot(pull, value) + _JITTER * pull.trace())
-        gradient = np.r_[by_length, by_variance, level * pull.diagonal() @ shape]
-        # A weak pull towards lengths near the range settles what few points leave open.
-        gradient[:inputs] += logs[:inputs] / 2
-        return (y @ alpha + logdet + logs[:inputs] @ logs[:inputs] / 4) / 2, gradient / 2
+        scales = variance * np.vdot(pull, value), level * pull.diagonal() @ self.noise
+        pull *= slope
+        np.fill_diagonal(pull, 0)
+        by_u = variance * (pull @ u - pull.sum(axis=1)[:, None] * u)
+        by_rate = np.zeros((self.inputs, _SLICES))
+        np.add.at(by_rate, self.owners, (by_u.T[:, None] @ self.covered)[:, 0] * rates)
+        by_bump = (by_rate * self.bendable @ self.bumps.T).ravel()
+        gradient = np.r_[np.divide(scales, 2), -by_rate.sum(axis=1), by_bump][: len(theta)]
+        # A weak pull towards even lengths near the range settles what few points leave open.
+        prior = theta * np.r_[0, 0, [0.25] * self.inputs, np.ones(len(by_bump))][: len(theta)]
+        return (self.y @ alpha + logdet + prior @ theta) / 2, gradient + prior
 
-    bounds = [(-6.0, 6.0)] * inputs + [(-14.0, 14.0), (0.0, 0.0) if known else (-25.0, 3.0)]
+
+def _tune(data: Data, noise: np.ndarray, known: bool) -> "_Process":
+    """Fit the kernel and, unless it is `known`, the scale of the noise."""
+    few, inputs = evenly(len(noise), _TUNING_POINTS), data.x.shape[1]
+    unit = data.mean.var() + (noise.min() if known else 0) or 1e-30
+    y = (data.mean - data.mean.mean())[few] / np.sqrt(unit)
+    cost = _Likelihood(data.region, data.x[few], y, noise[few] / (unit if known else 1))
 
     def descend(start: np.ndarray, kernel: str) -> tuple[float, str, np.ndarray]:
-        options = {"maxfun": 60, "ftol": 1e-4, "gtol": 0.05}
+        bounds = [(-14, 14), (0, 0) if known else (-25, 3), *[(-6, 6)] * (len(start) - 2)]
+        options = {"maxfun": 50, "ftol": 1e-4, "gtol": 0.05}
         found = optimize.minimize(
-            cost, start, (kernel,), "L-BFGS-B", True, bounds=bounds, options=options
+            cost, start, (kernel,), "L-BFGS-B", jac=True, bounds=bounds, options=options
         )
         return found.fun, kernel, found.x
 
-    levels = [0] if known else [-9, -3, -1]
-    starts = [np.r_[[length] * inputs, 0, g] for length in (-2.5, -1.2, 0.0, 1.0) for g in levels]
-    best = descend(min(starts, key=lambda start: cost(start, "matern52")[0]), "matern52")
+    def begin(level: float) -> tuple[float, str, np.ndarray]:
+        starts = [np.r_[0, level, [length] * inputs] for length in (-2.5, -1.2, 0.0, 1.0)]
+        return descend(min(starts, key=lambda start: cost(start, "matern52")[0]), "matern52")
+
+    # Unknown noise has two explanations, much of it or none, and descent finds only the nearer.
+    best = first = min(map(begin, [0] if known else [-2, -14]), key=lambda fit: fit[0])
     for after, kernel, stretch in _NEXT_KERNELS:
         if best[1] == after:
-            start = best[2] + np.r_[[stretch] * inputs, 0, 0]
+            start = best[2] + np.r_[0, 0, [stretch] * inputs]
             best = min(best, descend(start, kernel), key=lambda fit: fit[0])
-    _, kernel, logs = best
-    scaled = noise if known else noise * np.exp(logs[-1]) * unit
-    lengths, variance = np.exp(logs[:inputs]), float(np.exp(logs[inputs]) * unit)
-    return _Process(data.region, kernel, lengths, variance, data.x, data.mean, scaled)
+    if len(y) >= 8 * inputs:
+        kernel = "gaussian" if best[1] == "gaussian" else "matern52"
+        start = best[2] if kernel == best[1] else first[2]
+        bent = descend(np.r_[start, np.zeros(inputs * len(cost.bumps))], kernel)
+        best = bent if bent[0] < best[0] - _BUMP_PRICE else best
+    _, kernel, theta = best
+    scaled = noise if known else noise * np.exp(theta[1]) * unit
+    amplitude = float(np.exp(theta[0]) * unit)
+    process = _Process(data.region, kernel, cost.rates(theta), amplitude, data.x, data.mean, scaled)
+    # Each tuned parameter adds about as much error as one more of the fit's effective ones.
+    effective = process.variance(data.x[few]) @ (1 / (scaled[few] + _JITTER * amplitude))
+    return replace(process, widening=float(1 + (len(theta) - 1) / max(effective, len(theta))))
 
 
 @dataclass(frozen=True, eq=False)
 class _Process(Surface):
     kernel: str
-    lengths: np.ndarray  # as shares of each input's range
+    rates: np.ndarray  # one over the length, as a share of the range: (features, slices)
     amplitude: float  # the variance of the process
     x: np.ndarray
     y: np.ndarray
     noise: np.ndarray  # the variance of each mean
+    widening: float = 1.0  # of the variance, because the kernel is itself estimated
+
+    def _stretch(self, x: np.ndarray) -> np.ndarray:
+        return (_covered(self.region, x) @ self.rates[..., None])[..., 0].T
+
+    @cached_property
+    def _stretched(self) -> np.ndarray:
+        return self._stretch(self.x)
 
     def _with_points(self, x: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
-        others = self.x if others is None else others
-        gaps = (_distances(self.region, x, others, i) / s**2 for i, s in enumerate(self.lengths))
-        return _correlation(self.kernel, sum(gaps, np.zeros(1)))[0]
+        others = self._stretched if others is None else self._stretch(others)
+        squares = spatial.distance.cdist(self._stretch(x), others, "sqeuclidean")
+        return _correlation(self.kernel, squares)[0]
 
     @cached_property
     def _solved(self) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
@@ -192,7 +248,8 @@ class _Process(Surface):
 
     def variance(self, x: np.ndarray) -> np.ndarray:
         near, level = self._learned(x)
-        return self.amplitude * np.maximum(1 - (near**2).sum(axis=0) + level**2, 0)
+        share = 1 - (near**2).sum(axis=0) + level**2
+        return self.widening * self.amplitude * np.maximum(share, 0)
 
     def between(self, x: np.ndarray) -> np.ndarray:
         """The covariance of the true means at these points."""
@@ -211,5 +268,7 @@ class _Process(Surface):
     def parameters(self) -> pd.DataFrame:
         names = ["constant", "process std", *(f"length of {name}" for name in self.region.inputs)]
         spans = np.where(self.region.numeric, 2 * self.region.radius, 1)
-        values = [self._solved[2], np.sqrt(self.amplitude), *(self.lengths * spans)]
+        first = np.unique(_owners(self.region), return_index=True)[1]
+        lengths = spans / self.rates.mean(axis=1)[first]
+        values = [self._solved[2], np.sqrt(self.amplitude), *lengths]
         return pd.DataFrame({"estimate": values, "std_error": np.nan}, names)

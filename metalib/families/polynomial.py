@@ -128,7 +128,7 @@ class _Polynomial(Regression):
         values = (self._raw @ self.theta).astype(float)
         return ["intercept", *names[1:]], values, self._raw.astype(float)
 
-    def expression(self, rounded: bool) -> str:
+    def expression(self) -> str:
         # Raw powers read best, but their terms can cancel beyond the digits that are shown.
         r, values = self.region, self.reported()[1]
         reach = np.where(r.numeric, np.maximum(-r.low, r.high), 1) ** self.terms

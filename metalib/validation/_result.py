@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 from scipy import stats
 
+from metalib._jupyter import PLAIN
 from metalib.errors import _check_share
 
 
@@ -44,7 +45,9 @@ class TestResult:
         return f"{self.name}: " + ", ".join(f"{k} {v}" for k, v in self._row().items())
 
     def _repr_html_(self) -> str:
-        return pd.DataFrame([self._row()], [self.name]).to_html()
+        return pd.DataFrame([self._row()], [self.name]).to_html(
+            classes=PLAIN,
+        )
 
 
 def f_test(

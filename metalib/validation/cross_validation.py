@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from metalib._jupyter import PLAIN
 from metalib.errors import FitError
 from metalib.experiment import Experiment, _beside
 from metalib.families._data import Data
@@ -34,13 +35,17 @@ def _held_out(model: Metamodel, data: Data) -> np.ndarray:
 
 
 def _held_out_within(model: Metamodel, data: Data) -> np.ndarray:
-    """Held-out predictions, but the two ends of a single input are not extrapolated to."""
+    """Held-out predictions, but the two ends of a single input are not judged by extrapolation.
+
+    There the error is the geometric mean of the held-out and the fitted one, which for a
+    regression is the studentized residual.
+    """
     predicted = _held_out(model, data)
     if data.x.shape[1] == 1 and len(data.x) > 4 and data.region.numeric[0]:
         ends = [data.x.argmin(), data.x.argmax()]
-        predicted[ends] = np.where(
-            np.isnan(predicted[ends]), np.nan, model._surface.mean(data.x[ends])
-        )
+        y = data.mean[ends]
+        far, near = predicted[ends] - y, model._surface.mean(data.x[ends]) - y
+        predicted[ends] = y + np.sign(near) * np.sqrt(np.abs(far * near))
     return predicted
 
 
@@ -90,7 +95,7 @@ class DoubleCrossValidation:
 
     def _repr_html_(self) -> str:
         table = pd.concat([self.parameters, self.scores])
-        return table.to_html(float_format="{:.5g}".format, na_rep="")
+        return table.to_html(classes=PLAIN, float_format="{:.5g}".format, na_rep="")
 
 
 def double_cross_validation(

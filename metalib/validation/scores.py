@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from metalib._jupyter import PLAIN
 from metalib.errors import DataError, MetalibError, _check_share
 
 __all__ = ["Accuracy", "accuracy", "coverage", "dmcmr"]
@@ -26,7 +27,9 @@ class Accuracy:
     zeros: int  # responses of zero, which MAS left out
 
     def _repr_html_(self) -> str:
-        return pd.DataFrame([asdict(self)]).to_html(index=False, float_format="{:.4g}".format)
+        return pd.DataFrame([asdict(self)]).to_html(
+            classes=PLAIN, index=False, float_format="{:.4g}".format
+        )
 
 
 def accuracy(

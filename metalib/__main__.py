@@ -1,0 +1,3 @@
+from metalib.cli import main
+
+raise SystemExit(main())

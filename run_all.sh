@@ -1,0 +1,57 @@
+#!/usr/bin/env bash
+# ./run_all.sh                          run every notebook; regenerate figures/ and data/results/
+# ./run_all.sh 02 -p replications 50    run one with other parameters, into runs/
+# ./run_all.sh batch 02 sets.yaml       run one over a list of parameter sets, into runs/
+# ./run_all.sh update 02                regenerate the reference outputs of one notebook
+# ./run_all.sh test                     ruff, mypy, pytest and nbval
+# ./run_all.sh setup | lab | html       install only | open JupyterLab | build site/
+# ./run_all.sh bench [NAME...]          measure against other libraries
+#
+# PYTHON chooses the interpreter for a new .venv.
+set -euo pipefail
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
+python=$root/.venv/bin/python
+
+supported() { "$1" -c 'import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))' 2>/dev/null; }
+
+# Installs the package with the given extras, unless the pins are as they were last time.
+install() {
+    if ! supported "$python"; then
+        local found=""
+        for candidate in ${PYTHON:-python3 python3.13 python3.12 python3.11 python}; do
+            if supported "$candidate"; then found=$candidate && break; fi
+        done
+        [ -n "$found" ] || { echo "error: Python 3.11 to 3.13 is needed; set PYTHON to one" >&2; exit 1; }
+        echo "Making .venv with $("$found" --version)"
+        "$found" -m venv --clear "$root/.venv" || { rm -rf "$root/.venv"; exit 1; }
+    fi
+    local stamp=$root/.venv/installed-$1 state
+    state=$(cd "$root" && { pwd; cat pyproject.toml requirements.lock; } | cksum)
+    if [ "$(cat "$stamp" 2>/dev/null)" != "$state" ]; then
+        echo "Installing the pinned packages"
+        (cd "$root" && "$python" -m pip install --quiet --disable-pip-version-check \
+            --constraint requirements.lock --editable ".[$1]")
+        echo "$state" >"$stamp"
+    fi
+}
+
+case ${1:-} in
+-h | --help | help) sed -n '2,10s/^# \{0,1\}//p' "${BASH_SOURCE[0]}" && exit ;;
+esac
+install test,cluster
+export PATH=$root/.venv/bin:$PATH
+
+case ${1:-} in
+setup) echo "Ready. To use the metalib command: source .venv/bin/activate" ;;
+lab) cd "$root" && exec "$python" -m jupyterlab notebooks/00_start_here.ipynb --ServerApp.root_dir=. "${@:2}" ;;
+html) exec "$python" "$root/scripts/course_site.py" ;;
+bench) install bench && exec "$python" "$root/benchmarks/run.py" "${@:2}" ;;
+test)
+    cd "$root"
+    "$python" -m ruff check .
+    "$python" -m ruff format --check .
+    "$python" -m mypy
+    "$python" -m pytest --nbval --nbval-current-env tests notebooks "${@:2}"
+    ;;
+*) exec "$python" "$root/scripts/workspace.py" "$@" ;;
+esac

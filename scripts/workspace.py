@@ -1,0 +1,204 @@
+"""Runs the notebooks: all of them, one with other parameters, or one over a list of settings."""
+
+import argparse
+import ast
+import hashlib
+import re
+import shutil
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import nbformat
+import pandas as pd
+import yaml
+from joblib import Parallel, delayed
+
+from metalib import _notebooks
+from metalib._files import to_csv, write_atomically
+from metalib.errors import MetalibError, _unknown
+
+ROOT = Path(__file__).resolve().parent.parent
+VERDICTS = ["exact", "consistent", "erratum", "differs", "unavailable"]
+COUNTS = re.compile(r"(?<=<!-- scorecard -->\n).*?(?=<!-- /scorecard -->)", re.DOTALL)
+
+
+def notebooks() -> list[Path]:
+    return sorted((ROOT / "notebooks").glob("[0-9][0-9]_*.ipynb"))
+
+
+def find(name: str) -> Path:
+    stem = Path(name).stem.zfill(2)
+    for path in notebooks():
+        if stem in (path.stem, path.stem[:2]):
+            return path
+    raise MetalibError(_unknown("notebook or command", name, [path.stem for path in notebooks()]))
+
+
+def defaults(path: Path) -> dict[str, Any]:
+    """The parameters cell, which may hold literals only."""
+    cells = nbformat.read(path, 4).cells
+    (cell,) = (cell for cell in cells if "parameters" in cell.metadata.get("tags", []))
+    lines: list[Any] = ast.parse(cell.source).body
+    return {line.targets[0].id: ast.literal_eval(line.value) for line in lines}
+
+
+def checked(path: Path, parameters: dict[str, Any]) -> dict[str, Any]:
+    """Papermill only warns of a misspelt parameter, and takes a value of any type."""
+    known = defaults(path)
+    del known["output"]
+    for name, value in parameters.items():
+        if name not in known:
+            raise MetalibError(f"{path.name} has {_unknown('parameter', name, known)}")
+        kinds = {type(value), type(known[name])}
+        if len(kinds) > 1 and kinds != {int, float}:
+            raise MetalibError(f"{name} must be a value like {known[name]!r}, not {value!r}")
+    return parameters
+
+
+def parse(text: str) -> Any:
+    for reader in (ast.literal_eval, yaml.safe_load):
+        try:
+            return reader(text)
+        except (ValueError, SyntaxError, yaml.YAMLError):
+            continue
+    return text
+
+
+def folder_name(parameters: dict[str, Any]) -> str:
+    words = "_".join(f"{name}-{value}" for name, value in parameters.items()) or "defaults"
+    safe = re.sub(r"[^\w.-]+", "-", words)[:80]
+    return safe if safe == words else f"{safe}-{hashlib.sha256(words.encode()).hexdigest()[:6]}"
+
+
+def run(path: Path, parameters: dict[str, Any], folder: Path, progress: bool = False) -> None:
+    """Execute a notebook. Only if it succeeds do its outputs replace those in `folder`."""
+    (ROOT / "runs").mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".draft-", dir=ROOT / "runs") as name:
+        draft = Path(name)
+        bar = progress and sys.stderr.isatty() and {"desc": path.stem, "leave": False}
+        notebook = _notebooks.execute(path, path.parent, parameters | {"output": name}, bar)
+        (injected,) = (
+            c for c in notebook.cells if "injected-parameters" in c.metadata.get("tags", [])
+        )
+        injected.source = re.sub(r"(?m)^output = .*\n?", "", injected.source)
+        if not parameters:
+            notebook.cells.remove(injected)
+        (draft / "notebooks").mkdir()
+        nbformat.write(notebook, draft / "notebooks" / path.name)
+        shutil.rmtree(folder / "figures" / path.stem, ignore_errors=True)
+        for file in [file for file in draft.rglob("*") if file.is_file()]:
+            target = folder / file.relative_to(draft)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.move(file, target)
+
+
+def counts(scorecard: pd.DataFrame) -> pd.DataFrame:
+    table = pd.crosstab(scorecard["paper"], scorecard["verdict"]).reindex(
+        columns=VERDICTS, fill_value=0
+    )
+    table.loc["all"] = table.sum()
+    return table.rename_axis(index=None, columns=None)
+
+
+def as_markdown(table: pd.DataFrame) -> str:
+    rows = [["Notebook", *table], ["---"] + ["---:"] * table.shape[1], *table.itertuples()]
+    return "".join(f"| {' | '.join(map(str, row))} |\n" for row in rows)
+
+
+def join_scorecard() -> pd.DataFrame:
+    results = ROOT / "data" / "results"
+    parts = [results / path.name for path in sorted((ROOT / "data" / "published").glob("*.csv"))]
+    scorecard = pd.concat([pd.read_csv(part, dtype=str) for part in parts], ignore_index=True)
+    write_atomically(results / "scorecard.csv", to_csv(scorecard))
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    write_atomically(ROOT / "README.md", COUNTS.sub(as_markdown(counts(scorecard)), readme))
+    return counts(scorecard)
+
+
+def run_all(only: list[str]) -> None:
+    tour, *others = notebooks()
+    chosen = [find(name) for name in only] or others
+    for number, path in enumerate([*(p for p in chosen if p != tour), tour], 1):
+        if path == tour:  # it shows the scorecard, so it comes last
+            table = join_scorecard()
+        print(f"[{number}/{len({*chosen, tour})}] {path.stem} ...", flush=True)
+        start = time.perf_counter()
+        run(path, {}, ROOT, progress=True)
+        print(f"      done in {time.perf_counter() - start:.0f} s", flush=True)
+    print(f"\n{table}\n\nThe rows are in data/results/scorecard.csv.")
+
+
+def attempt(path: Path, parameters: dict[str, Any], folder: Path) -> pd.DataFrame:
+    """One run of a batch: its results or its error, under its parameters."""
+    try:
+        shutil.rmtree(folder, ignore_errors=True)
+        alone = {"n_jobs": 1} if "n_jobs" in defaults(path) else {}
+        run(path, alone | checked(path, parameters), folder)
+        file, error = folder / "data" / "results" / f"{path.stem}.csv", ""
+    except MetalibError as failure:
+        file, error = folder / "nothing", str(failure)
+    print(f"{folder.name}: {error or 'done'}", flush=True)
+    results = pd.read_csv(file, dtype=str) if file.exists() else pd.DataFrame(index=[0])
+    labels = {name: str(value) for name, value in parameters.items()}
+    head = pd.DataFrame({"run": folder.name, **labels, "error": error}, results.index)
+    return head.join(results, rsuffix=" (result)")
+
+
+def batch(path: Path, file: Path, jobs: int) -> None:
+    try:
+        sets = yaml.safe_load(file.read_bytes())
+    except (OSError, yaml.YAMLError) as error:
+        raise MetalibError(f"cannot read {file}: {' '.join(str(error).split())}") from error
+    if not (isinstance(sets, list) and sets and all(isinstance(each, dict) for each in sets)):
+        raise MetalibError(f"{file} must hold a list of parameter sets, such as '- {{seed: 2}}'")
+    # YAML reads 1e-3 as text.
+    sets = [{k: parse(v) if isinstance(v, str) else v for k, v in each.items()} for each in sets]
+    home = ROOT / "runs" / f"{path.stem[:2]}_{file.stem}"
+    home.mkdir(parents=True, exist_ok=True)
+    folders = [home / f"{i:02}_{folder_name(each)}" for i, each in enumerate(sets, 1)]
+    parts = Parallel(jobs)(
+        delayed(attempt)(path, *pair) for pair in zip(sets, folders, strict=True)
+    )
+    table = pd.concat(parts, ignore_index=True)
+    first = list(dict.fromkeys(["run", *(name for each in sets for name in each), "error"]))
+    write_atomically(
+        home / "results.csv", to_csv(table[first + [c for c in table if c not in first]])
+    )
+    print(f"The results are in {(home / 'results.csv').relative_to(ROOT)}.")
+    if failed := sum(bool(part["error"].iloc[0]) for part in parts):
+        raise MetalibError(f"{failed} of {len(sets)} runs failed")
+
+
+def main(arguments: list[str]) -> int:
+    parser = argparse.ArgumentParser(prog="./run_all.sh")
+    parser.add_argument(
+        "words", nargs="*", metavar="NOTEBOOK | batch NOTEBOOK FILE | update NOTEBOOK..."
+    )
+    parser.add_argument("-p", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"))
+    parser.add_argument("-j", type=int, default=-1, help="runs of a batch at a time")
+    given = parser.parse_args(arguments)
+    try:
+        match given.words:
+            case [] | ["update", *_] if not given.p:
+                run_all(given.words[1:])
+            case ["batch", name, file] if not given.p:
+                batch(find(name), Path(file), given.j)
+            case [name]:
+                path = find(name)
+                parameters = checked(path, {key: parse(value) for key, value in given.p})
+                folder = ROOT / "runs" / f"{path.stem[:2]}_{folder_name(parameters)}"
+                run(path, parameters, folder, progress=True)
+                print(f"The notebook, figures and results are in {folder.relative_to(ROOT)}.")
+            case _:
+                parser.error("name one notebook, as in: 02 -p replications 50")
+    except MetalibError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
