@@ -11,7 +11,7 @@ from scipy import stats
 
 from metalib._jupyter import PLAIN
 from metalib.errors import MetalibError, _check_whole, _unknown
-from metalib.experiment import Experiment
+from metalib.experiment import Experiment, _describe
 from metalib.families._data import Data, evenly
 from metalib.families._surface import one_thread
 from metalib.families.base import Metamodel, _chunked, _fit
@@ -21,13 +21,17 @@ from metalib.validation.adequacy import _data_for, _lack_of_fit
 __all__ = ["Optimum", "optimize", "sensitivity", "suggest"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Optimum:
     """The best point and its predicted mean. Inputs `on_boundary` may do better outside."""
 
     point: dict[str, Any]
     value: float
     on_boundary: list[str]
+
+    def __repr__(self) -> str:
+        edge = f"; on the boundary of {self.on_boundary}" if self.on_boundary else ""
+        return f"Optimum({self.value:.5g} at {_describe(self.point)}{edge})"
 
     def _repr_html_(self) -> str:
         rows = [*self.point.items(), ("predicted mean", self.value)]

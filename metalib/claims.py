@@ -12,7 +12,7 @@ import pandas as pd
 from metalib._files import Location, to_csv, write_atomically
 from metalib.errors import DataError, _check_whole, _unknown
 
-__all__ = ["Scorecard", "repeat", "save_results"]
+__all__ = ["Scorecard", "repeat", "save_results", "write_csv"]
 
 _MARKS = {"exact": "=", "consistent": "✓", "erratum": "!", "differs": "✗", "unavailable": "?"}
 _COLUMNS = ["paper", "item", "quantity", "published", "ours", "low", "high", "verdict", "reason"]
@@ -42,6 +42,11 @@ def repeat(
     others = np.random.SeedSequence(seed).generate_state(_check_whole("repeats", repeats, 1) - 1)
     run = delayed(lambda each: _flatten(protocol(each)))
     return pd.DataFrame(Parallel(n_jobs)(run(each) for each in [seed, *others.tolist()]))
+
+
+def write_csv(table: pd.DataFrame, path: Location) -> None:
+    """Write a table whole or not at all, with no cell that a spreadsheet would run."""
+    write_atomically(path, to_csv(table))
 
 
 def save_results(table: pd.DataFrame, output: Location, name: str) -> None:

@@ -17,7 +17,6 @@ from metalib._files import to_csv, write_atomically
 from metalib._report import write_study
 from metalib.experiment import _beside
 from metalib.io.tables import _files, _read_points
-from metalib.selection import _named_family
 
 __all__ = ["main"]
 
@@ -57,6 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print the result as JSON")
     add(
         "--family",
+        type=lambda word: int(word) if word.isdecimal() else word,
         help="a curve's name, a polynomial's degree, kriging or network (default: choose)",
     )
     add(
@@ -131,9 +131,9 @@ def _fit(given: argparse.Namespace) -> None:
         "common_random_numbers": given.common_random_numbers,
     }
     options = {name: value for name, value in options.items() if value}
-    family, files = _named_family(given.family), [str(path) for path in _files(given.files)]
+    files = [str(path) for path in _files(given.files)]
     experiment = ml.read(files, given.inputs, given.response, **options)
-    model = ml.fit(experiment, family)
+    model = ml.fit(experiment, given.family)
     verdict = ml.assess(model, experiment, given.tolerance)
     settings = {
         name: getattr(given, name) for name in ("inputs", "response", "family", "tolerance")

@@ -76,28 +76,20 @@ class Experiment:
         return count, count - 1, (count - 1) * std**2
 
     def _group(self) -> None:
-        groups = self.runs.groupby(self.inputs, sort=True, observed=True)
-        self._point = point = groups.ngroup().to_numpy()
+        point = np.zeros(len(self.runs), int)
+        for name in self.inputs:
+            codes, levels = pd.factorize(self.runs[name], sort=True)
+            self._point = point = pd.factorize(point * len(levels) + codes, sort=True)[0]
         first = np.unique(point, return_index=True)[1]
-        self.points = self.runs.loc[first, self.inputs].reset_index(drop=True)
-        count, df, squares = self._row_sizes()
-        # Measured from a point's first run, so that equal runs have a variance of exactly zero.
-        shift = self._y - self._y[first][point]
-        self._n = np.bincount(point, count)
-        offset = np.bincount(point, count * shift) / self._n
-        self._mean = self._y[first] + offset
-        self._df = np.bincount(point, df + 1) - 1
-        total = np.bincount(point, squares + count * (shift - offset[point]) ** 2)
-        self._variance = total / np.maximum(self._df, 1)
+        self.points = pd.DataFrame({name: self.runs[name].array[first] for name in self.inputs})
+        self._n, self._mean, self._df, self._variance = _moments(point, self._y, *self._row_sizes())
 
     def _replications(self) -> np.ndarray:
         """For each run, the number of its replication, counted from 0."""
         if "replication" in self.runs and "replication" not in [*self.inputs, self.response]:
             number = pd.factorize(self.runs["replication"], sort=True)[0]
-            if (
-                number.min() >= 0
-                and not pd.DataFrame({0: self._point, 1: number}).duplicated().any()
-            ):
+            pairs = self._point * (number.max() + 1) + number
+            if number.min() >= 0 and len(pd.unique(pairs)) == len(pairs):
                 return number
         return pd.Series(self._point).groupby(self._point).cumcount().to_numpy()
 
@@ -120,16 +112,6 @@ class Experiment:
         ordered = self._y[np.argsort(self._point, kind="stable")]
         return np.split(ordered, self._n.astype(int).cumsum()[:-1])
 
-    def _with(self, runs: pd.DataFrame) -> "Experiment":
-        return Experiment(
-            runs,
-            self.inputs,
-            self.response,
-            count=self._count,
-            std=self._std,
-            common_random_numbers=self.common_random_numbers,
-        )
-
     def summary(self) -> pd.DataFrame:
         """One row a point: the inputs, `n`, `mean` and `std` (NaN where it is unknown)."""
         std = np.where(self._df > 0, np.sqrt(self._variance), np.nan)
@@ -146,7 +128,14 @@ class Experiment:
             noisy = self.runs.loc[self._variance[self._point] > 0, same]
             if len(noisy) and len(noisy.merge(other.runs[same])) > len(other.runs) / 2:
                 raise DataError("the experiments hold the same runs; simulate with another seed")
-        return self._with(pd.concat([self.runs, other.runs]))
+        return Experiment(
+            pd.concat([self.runs, other.runs]),
+            self.inputs,
+            self.response,
+            count=self._count,
+            std=self._std,
+            common_random_numbers=self.common_random_numbers,
+        )
 
     def __repr__(self) -> str:
         return (
@@ -160,10 +149,21 @@ class Experiment:
         )
 
 
+def _moments(point: np.ndarray, y: np.ndarray, *sizes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each point's number of runs, mean, degrees of freedom and variance."""
+    count, df, squares = sizes
+    # Measured from one of the point's runs, so that equal runs have a variance of exactly zero.
+    origin = y[np.unique(point, return_index=True)[1]]
+    shift, n = y - origin[point], np.bincount(point, count)
+    offset, freedom = np.bincount(point, count * shift) / n, np.bincount(point, df + 1) - 1
+    total = np.bincount(point, squares + count * (shift - offset[point]) ** 2)
+    return n, origin + offset, freedom, total / np.maximum(freedom, 1)
+
+
 def _beside(points: pd.DataFrame, **columns: Any) -> pd.DataFrame:
     """Points with further columns. An input that has one of their names gets "(input)" added."""
     renamed = points.rename(columns={name: f"{name} (input)" for name in columns})
-    return renamed.assign(**columns)
+    return pd.concat([renamed, pd.DataFrame(columns, points.index)], axis=1)
 
 
 def _refuse(column: pd.Series, bad: Any, expected: str) -> None:
@@ -189,3 +189,7 @@ def _input_column(column: pd.Series) -> pd.Series:
         values = _numbers(column)
         return column if column.dtype.kind in "iuf" else pd.Series(values)
     return column
+
+
+def _describe(point: Mapping[str, Any]) -> str:
+    return ", ".join(f"{k} = {f'{v:.6g}' if isinstance(v, float) else v}" for k, v in point.items())

@@ -14,6 +14,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from IPython.display import SVG, Image, display
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -26,6 +27,7 @@ from metalib.families.base import Metamodel
 from metalib.simulation.warmup import Warmup
 from metalib.validation.adequacy import _data_for
 from metalib.validation.cross_validation import _held_out_within
+from metalib.validation.samples import interval_test
 
 __all__ = [
     "PUBLISHED",
@@ -84,36 +86,39 @@ def _png(figure: Figure) -> bytes:
     return picture.getvalue()
 
 
-def notebook(folder: Location) -> Callable[..., Any]:
+class _Figures:
+    def __init__(self, folder: Location) -> None:
+        self._folder = Path(folder)
+        self._folder.mkdir(parents=True, exist_ok=True)
+
+    @contextlib.contextmanager
+    def __call__(self, name: str, rows: int = 1, columns: int = 1, **options: Any) -> Iterator[Any]:
+        page = Figure(options.pop("figsize", _size(rows, columns)))
+        yield page.subplots(rows, columns, **options)
+        (self._folder / f"{name}.png").write_bytes(picture := _png(page))
+        display(Image(picture, alt=name.replace("_", " ")))
+
+    def svg(self, name: str, network: Any) -> None:
+        (self._folder / f"{name}.svg").write_text(network._repr_svg_(), encoding="utf-8")
+        display(SVG(network._repr_svg_()))
+
+
+def notebook(folder: Location) -> _Figures:
     """Set the style of a notebook's figures and tables, and return its figure maker.
 
     `with figure("figure_2", rows, columns) as axes:` draws a figure, shows it and saves it in
-    `folder`. Further options, such as `sharey` and `figsize`, are matplotlib's.
+    `folder`; further options are matplotlib's. `figure.svg(name, network)` does so for a diagram.
     """
-    from IPython.display import Image, display
-
     plt.rcParams.update(_STYLE)
     pd.set_option("display.float_format", "{:.4g}".format)
     for option in ("max_colwidth", "max_columns"):
         pd.set_option(f"display.{option}", None)
     pd.set_option("display.html.use_mathjax", False)
-
-    @contextlib.contextmanager
-    def figure(name: str, rows: int = 1, columns: int = 1, **options: Any) -> Iterator[Any]:
-        page = Figure(options.pop("figsize", _size(rows, columns)))
-        yield page.subplots(rows, columns, **options)
-        for ax in page.axes:
-            ax.set_visible(ax.has_data())
-        Path(folder).mkdir(parents=True, exist_ok=True)
-        Path(folder, f"{name}.png").write_bytes(picture := _png(page))
-        display(Image(picture, alt=name.replace("_", " ")))
-
-    return figure
+    return _Figures(folder)
 
 
 def explore(draw: Callable[..., None], **choices: Sequence[Any]) -> None:
     """A slider for each argument of `draw(ax, ...)`; a still picture where widgets do not run."""
-    from IPython.display import Image, display
 
     def show(**values: Any) -> None:
         page = Figure(_size(1, 1))
@@ -258,8 +263,6 @@ def band(model: Metamodel, ax: Any = None) -> Any:
 
 def intervals(model: Metamodel, experiment: Experiment, of: str = "mean", ax: Any = None) -> Any:
     """The interval test for the "mean" or the "std": each point's interval, and the model."""
-    from metalib.validation.samples import interval_test
-
     ax, name = _axes(ax), _single_input(model.inputs)
     table, x = interval_test(model, experiment), experiment.points[name]
     grid = np.linspace(*model.region[name], 300)

@@ -28,14 +28,19 @@ _NETWORK_POINTS = 100  # fewer cannot carry a network's 60 or so weights
 _choices: WeakKeyDictionary[Experiment, dict] = WeakKeyDictionary()
 
 
-def fit(experiment: Experiment, family: Family | None = None, weighting: str = "auto") -> Metamodel:
+def fit(
+    experiment: Experiment, family: Family | str | int | None = None, weighting: str = "auto"
+) -> Metamodel:
     """Fit a family to the runs, or without one the family that `compare` chooses.
 
+    For short, a family can be a curve's name, a polynomial's degree, "kriging" or "network".
     `weighting` sets the variance of a run at each point: "auto" lets each point's own estimate
     borrow from the others, "sample_variance" takes it as it is, and "equal" fits one for all.
     """
     data = Data.of(experiment)
-    model = _remembered(data, weighting)[0] if family is None else _fit(data, family, weighting)
+    model = (
+        _remembered(data, weighting)[0] if family is None else _fit(data, _named(family), weighting)
+    )
     if not model.converged:
         _warn(f"{model.name} did not converge; try another curve, or other starting values")
     return model
@@ -65,12 +70,13 @@ def _remembered(data: Data, weighting: str) -> tuple[Metamodel, pd.DataFrame]:
     return known[key]
 
 
-def _named_family(name: str | None) -> Family | None:
-    """The family that a word on the command line stands for."""
-    if name is None or name.isdecimal():
-        return None if name is None else Polynomial(int(name))
-    flexible = {"kriging": Kriging(), "network": Neural()}
-    return flexible[name] if name in flexible else Curve(name)
+def _named(family: Family | str | int) -> Family:
+    if isinstance(family, int) and not isinstance(family, bool):
+        return Polynomial(family)
+    if isinstance(family, str):
+        flexible: dict[str, Family] = {"kriging": Kriging(), "network": Neural()}
+        return flexible.get(family) or Curve(family)
+    return family  # type: ignore[return-value]
 
 
 @dataclass

@@ -10,7 +10,7 @@ from scipy import stats
 
 from metalib._jupyter import PLAIN
 from metalib.errors import MetalibError
-from metalib.experiment import Experiment
+from metalib.experiment import Experiment, _describe
 from metalib.families._data import Data, evenly
 from metalib.families.base import Metamodel, _chunked
 from metalib.validation._result import TestResult
@@ -40,10 +40,7 @@ class Verdict:
     advice: str
 
     def _sentences(self) -> list[str]:
-        place = ", ".join(
-            f"{name} = {f'{v:.6g}' if isinstance(v, float) else v}"
-            for name, v in self.worst_point.items()
-        )
+        place = _describe(self.worst_point)
         errors = [
             f"Expect an error of about {self.error:.3g} in the mean response; {self.mas:.0f}% of "
             f"the predictions at unseen points were {self.band[0]:g} to {self.band[1]:g} times "
@@ -115,6 +112,8 @@ class _Evidence:
         own = _chunked(model._surface.variance, np.vstack([data.x, data.region.from_unit(unit)]))
         missed, residual = np.abs(unseen - data.mean), np.abs(fitted - data.mean)
         # Held-out errors include the noise of the means that they are measured against.
+        # With one input, leaving a point out doubles a gap; that is doubt enough for kriging.
+        own = own[: len(noise)] if data.x.shape[1] == 1 and test.rejected is None else own
         self.error = float(np.sqrt(max(np.mean(missed**2 - noise**2), own.mean())))
         joint = stats.norm.isf(0.025 / len(noise))
         self.surely = float((residual - joint * noise).max())  # the largest error is at least this

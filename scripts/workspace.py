@@ -17,7 +17,8 @@ import yaml
 from joblib import Parallel, delayed
 
 from metalib import _notebooks
-from metalib._files import to_csv, write_atomically
+from metalib._files import write_atomically
+from metalib.claims import write_csv
 from metalib.errors import MetalibError, _unknown
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -112,7 +113,7 @@ def join_scorecard() -> pd.DataFrame:
     results = ROOT / "data" / "results"
     parts = [results / path.name for path in sorted((ROOT / "data" / "published").glob("*.csv"))]
     scorecard = pd.concat([pd.read_csv(part, dtype=str) for part in parts], ignore_index=True)
-    write_atomically(results / "scorecard.csv", to_csv(scorecard))
+    write_csv(scorecard, results / "scorecard.csv")
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     write_atomically(ROOT / "README.md", COUNTS.sub(as_markdown(counts(scorecard)), readme))
     return counts(scorecard)
@@ -164,9 +165,7 @@ def batch(path: Path, file: Path, jobs: int) -> None:
     )
     table = pd.concat(parts, ignore_index=True)
     first = list(dict.fromkeys(["run", *(name for each in sets for name in each), "error"]))
-    write_atomically(
-        home / "results.csv", to_csv(table[first + [c for c in table if c not in first]])
-    )
+    write_csv(table[first + [c for c in table if c not in first]], home / "results.csv")
     print(f"The results are in {(home / 'results.csv').relative_to(ROOT)}.")
     if failed := sum(bool(part["error"].iloc[0]) for part in parts):
         raise MetalibError(f"{failed} of {len(sets)} runs failed")

@@ -6,6 +6,7 @@ The paper gives no learning rate, smoothing factor or starting weights; these ar
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from metalib.errors import FitError
@@ -13,7 +14,7 @@ from metalib.families._data import Data
 from metalib.families._surface import Surface
 
 RATE, SMOOTHING, FIRST_WEIGHTS = 1.0, 0.9, 0.5
-WIDENING, TOLERANCE, EPOCHS = 0.1, 0.02, 750
+WIDENING, EPOCHS = 0.1, 750
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,7 @@ class Sigmoids(Surface):
     layers: np.ndarray  # (layers, units, units below + 1), padded, with the biases last
     low: float  # the values for which the output unit gives 0 and 1
     high: float
+    stop: float
     epochs: int
     replications: float  # if not 0, the net gives the variance of a mean of so many runs
     partner: Surface | None = None  # the net for the variance of the mean
@@ -45,6 +47,9 @@ class Sigmoids(Surface):
         assert isinstance(self.partner, Sigmoids)
         return np.maximum(self.partner.output(x), 0)
 
+    def parameters(self) -> pd.DataFrame:
+        return pd.DataFrame({"estimate": float(self.epochs), "std_error": np.nan}, ["epochs"])
+
     def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Sigmoids":
         return self.train(x, y, np.random.default_rng(0))
 
@@ -56,17 +61,17 @@ class Sigmoids(Surface):
         shape = len(self.sizes) - 1, max(self.sizes[1:]), max(self.sizes) + 1
         start = rng.uniform(-FIRST_WEIGHTS, FIRST_WEIGHTS, shape)
         problem = self.inputs(x), (y - low) / (high - low), np.array(self.sizes)
-        layers, epochs = train(*problem, start, rng, RATE, SMOOTHING, TOLERANCE, EPOCHS)
+        layers, epochs = train(*problem, start, rng, RATE, SMOOTHING, self.stop, EPOCHS)
         return replace(self, layers=layers, low=low, high=high, epochs=epochs)
 
 
 def fit_pair(
-    data: Data, sizes: list[int], train_on: str, rng: np.random.Generator
+    data: Data, sizes: list[int], train_on: str, stop: float, rng: np.random.Generator
 ) -> tuple[Sigmoids, Sigmoids]:
     """The nets for the mean and for the variance of the mean."""
     if np.ptp(data.n) or not data.df.all():
         raise FitError("backpropagation needs the same number of runs, 2 or more, at every point")
-    blank = Sigmoids(data.region, sizes, np.empty(0), 0.0, 1.0, 0, 0.0)
+    blank = Sigmoids(data.region, sizes, np.empty(0), 0.0, 1.0, stop, 0, 0.0)
     variance = blank.train(data.x, data.variance / data.n, rng)
     variance = replace(variance, replications=float(data.n[0]))
     runs = data.experiment

@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from metalib.errors import FitError, MetalibError
-from metalib.experiment import Experiment
+from metalib.experiment import Experiment, _moments
 from metalib.families._noise import Noise
 from metalib.families._region import Region
+
+_noises: WeakKeyDictionary[Experiment, dict[int, Noise]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +38,44 @@ class Data:
         columns = {name: getattr(self, name)[rows] for name in ("x", "n", "mean", "variance", "df")}
         return replace(self, **columns)
 
+    def of_runs(self, chosen: np.ndarray) -> "Data":
+        """The same points with some of their runs, at least one each."""
+        point, y = self.experiment._point[chosen], self.experiment._y[chosen]
+        ones, zeros = np.ones(len(y)), np.zeros(len(y))
+        n, mean, df, variance = _moments(point, y, ones, zeros, zeros)
+        return replace(self, n=n, mean=mean, df=df, variance=variance)
+
     @cached_property
     def noise(self) -> Noise | None:
         if not self.variance.any():
             return None
-        return Noise(self.region.features(self.x), self.variance, self.df)
+        # An experiment's fits and tests all need the same estimate, so it is made once.
+        known = _noises.setdefault(self.experiment, {}) if self.is_whole else {}
+        features = self.region.features(self.x)
+        if (key := hash(features.tobytes())) not in known:
+            known[key] = Noise(features, self.variance, self.df)
+        return known[key]
+
+    @property
+    def is_whole(self) -> bool:
+        return self.mean is self.experiment._mean
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether the runs lean to one side of their means, by more than two standard errors."""
+        e, used = self.experiment, (self.n > 2) & (self.variance > 0)
+        if not self.is_whole or e._count or not used.any():
+            return False
+        cubes = np.bincount(e._point, (e._y - self.mean[e._point]) ** 3)[used]
+        n = self.n[used]
+        skewness = cubes / n / (self.variance[used] * (n - 1) / n) ** 1.5
+        return bool(skewness.sum() ** 2 > 4 * (6 * (n - 2) / ((n + 1) * (n + 3))).sum())
 
     @property
     def table(self) -> np.ndarray | None:
         """Under common random numbers, the responses as (points, replications)."""
         e = self.experiment
-        if not e.common_random_numbers or self.mean is not e._mean or e._count:
+        if not e.common_random_numbers or not self.is_whole or e._count:
             return None
         table = e._table()
         return table if table.shape[1] > 1 else None

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from metalib.errors import DataError, RegionError, _check_choice, _unknown, _warn
+from metalib.experiment import _describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +88,7 @@ class Region:
         )
 
     def describe(self, point: np.ndarray) -> str:
-        values = self.decode(point[None]).to_dict("records")[0].items()
-        return ", ".join(f"{k} = {f'{v:.6g}' if isinstance(v, float) else v}" for k, v in values)
+        return _describe(self.decode(point[None]).to_dict("records")[0])
 
     def beyond(self, x: np.ndarray) -> np.ndarray:
         slack = 1e-9 * (self.high - self.low)

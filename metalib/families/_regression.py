@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from metalib.families._data import Data
+from metalib.families._noise import Noise
 from metalib.families._surface import Deviation, Surface
 from metalib.families.base import Family, Metamodel
 
@@ -65,8 +66,13 @@ class LeastSquares(Family):
 
     def _fit(self, data: Data, weighting: str) -> Metamodel:
         variances = data.run_variances(weighting)
-        noise = (1.0 if variances is None else variances) / data.n
-        surface, extra = self._solve(data, 1 / noise)
+        noise = assumed = (1.0 if variances is None else variances) / data.n
+        if variances is not None and weighting == "auto" and data.is_skewed:
+            # A low mean then comes with a low variance, and must not gain weight by it.
+            trend = Noise(data.region.features(data.x), data.variance, data.df, trend_only=True)
+            share = 10 / (10 + data.df**2 / 30)  # with many runs that link fades
+            assumed = (trend.variance / data.n) ** share * noise ** (1 - share)
+        surface, extra = self._solve(data, 1 / assumed)
         spare, misfit = len(noise) - len(surface.theta), 0.0
         squares = (data.mean - surface.mean(data.x)) ** 2
         if variances is not None and weighting == "auto" and spare:
@@ -76,8 +82,9 @@ class LeastSquares(Family):
                     misfit = _excess_variance(squares, noise, spare)
                     surface = surface.refit(data.x, data.mean, 1 / (noise + misfit))
                     squares = (data.mean - surface.mean(data.x)) ** 2
-                surface, extra = self._solve(data, 1 / (noise + misfit))
-        root_weights = (noise + misfit)[:, None] ** -0.5
+                noise = assumed = noise + misfit
+                surface, extra = self._solve(data, 1 / assumed)
+        root_weights = assumed[:, None] ** -0.5
         basis, root = decompose(surface.jacobian(data.x) * root_weights)
         df = data.df.sum()
         if variances is None:
@@ -96,6 +103,8 @@ class LeastSquares(Family):
             # Points that move together say less about the noise than independent ones.
             extra["run_df"] = max(df, products.trace() ** 2 / ((products**2).sum() or 1) * df)
             root = root @ np.linalg.qr(centred.T @ basis, mode="r").T / np.sqrt(df * (df + 1))
+        elif assumed is not noise:  # the sandwich covariance
+            root = root @ np.linalg.qr(basis * np.sqrt(noise / assumed)[:, None], mode="r").T
         deviation = Deviation.of(data.region, data.x, variances)
         surface = replace(surface, root=root * scale)
         return self._model(data, weighting, surface, deviation, df, _misfit=misfit, **extra)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from metalib._files import Location, write_atomically
 from metalib._jupyter import PLAIN
@@ -96,7 +96,7 @@ class Metamodel:
             low, high = self._positive(x, mean, np.sqrt(variance)).ppf(tails)
         else:
             df = self._run_df if kind == "run" else self._df
-            low, high = mean + stats.t.ppf(tails, df) * np.sqrt(variance)
+            low, high = mean + special.stdtrit(df, tails) * np.sqrt(variance)
         index = points.index if isinstance(points, pd.DataFrame) else None
         return pd.DataFrame({"low": low, "high": high}, index)
 

@@ -122,7 +122,7 @@ class _Likelihood:
     def __init__(self, region: Region, x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> None:
         self.y, self.noise, self.inputs = y, noise, x.shape[1]
         self.covered, self.owners = _covered(region, x), _owners(region)
-        count = 3 if self.inputs > 1 else int(np.clip(len(y) // 4, 3, 16))
+        count = 3 if self.inputs > 1 else min(max(2 * len(y) // 3, 5), 16)
         offsets = np.linspace(0, count - 1, _SLICES) - np.arange(count)[:, None]
         self.bumps = np.exp(-(offsets**2) / 1.2) * _BUMP_SPREAD
         self.bendable = region.numeric[:, None]

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -148,6 +148,7 @@ class _Polynomial(Regression):
         return f"sum({', '.join(parts)})"
 
 
+@lru_cache(64)
 def _legendre_powers(size: int, centre: float, radius: float) -> np.ndarray:
     """Entry (j, k) is the coefficient of x^j in the Legendre polynomial k of (x - centre) / radius.
 

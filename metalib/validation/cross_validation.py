@@ -104,13 +104,13 @@ def double_cross_validation(
     """Split each point's replications into earlier and later halves, or at random by `seed`."""
     surface = _regression(model, "double cross-validation")
     experiment._need_runs("double cross-validation")
-    if _data_for(model, experiment).n.min() < 2:
+    if (data := _data_for(model, experiment)).n.min() < 2:
         raise FitError("double cross-validation needs two or more runs at every point")
     number = experiment._replications()
     if seed is not None:
         number = np.random.default_rng(seed).permutation(number.max() + 1)[number]
     first = pd.Series(number).groupby(experiment._point).rank(pct=True).to_numpy() <= 0.5
-    halves = [_data_for(model, experiment._with(experiment.runs[half])) for half in (first, ~first)]
+    halves = [data.of_runs(half) for half in (first, ~first)]
     parameters, scores = {}, {}
     for name, own, other in zip(("subset 1", "subset 2"), halves, halves[::-1], strict=True):
         variances = own.run_variances(model.weighting)

@@ -1,5 +1,6 @@
 """The runs at each point as a sample: independence, estimates, shape, and the interval test."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,9 @@ __all__ = [
 ]
 
 
+_ks_critical = cache(stats.kstwo.isf)
+
+
 def _samples(experiment: Experiment, least: int) -> list[np.ndarray]:
     samples = experiment._samples()
     for i, sample in enumerate(samples):
@@ -38,9 +42,12 @@ def correlogram(series: Any, lags: int = 10) -> pd.Series:
     y, lags = np.asarray(series, float), _check_whole("lags", lags, 1)
     if y.ndim != 1 or len(y) <= lags or not np.isfinite(y).all() or not np.ptp(y):
         raise DataError(f"a correlogram needs more than {lags} finite observations that vary")
+    return pd.Series(_correlations(y, lags), pd.RangeIndex(1, lags + 1, name="lag"))
+
+
+def _correlations(y: np.ndarray, lags: int) -> np.ndarray:
     y = y - y.mean()
-    values = {lag: y[lag:] @ y[:-lag] / (y @ y) for lag in range(1, lags + 1)}
-    return pd.Series(values, name="correlation").rename_axis("lag")
+    return np.array([y[lag:] @ y[:-lag] for lag in range(1, lags + 1)]) / (y @ y)
 
 
 def independence(experiment: Experiment) -> pd.DataFrame:
@@ -48,7 +55,7 @@ def independence(experiment: Experiment) -> pd.DataFrame:
     rows = []
     for y in _samples(experiment, 5):
         n, trend = len(y), stats.linregress(np.arange(len(y)), y)
-        rho = correlogram(y, min(10, n // 5)).to_numpy()
+        rho = _correlations(y, min(10, n // 5))
         box = n * (n + 2) * (rho**2 / (n - 1 - np.arange(len(rho)))).sum()
         rows.append((trend.slope, trend.pvalue, rho[0], special.chdtrc(len(rho), box)))
     names = "slope", "slope_pvalue", "lag_1", "ljung_box_pvalue"
@@ -57,6 +64,10 @@ def independence(experiment: Experiment) -> pd.DataFrame:
 
 def estimates(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
     """Each point's mean with its t interval, and deviation with its chi-square interval."""
+    return _beside(experiment.points, **_estimates(experiment, level))
+
+
+def _estimates(experiment: Experiment, level: float) -> dict[str, np.ndarray]:
     _check_share("level", level)
     e, tail = experiment, (1 - level) / 2
     df = np.where(e._df > 0, e._df, np.nan)
@@ -64,7 +75,7 @@ def estimates(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
     half = special.stdtrit(df, 1 - tail) * std / np.sqrt(e._n)
     low, high = (std * np.sqrt(df / special.chdtri(df, p)) for p in (tail, 1 - tail))
     mean = {"mean": e._mean, "mean_low": e._mean - half, "mean_high": e._mean + half}
-    return _beside(e.points, **mean, std=std, std_low=low, std_high=high)
+    return mean | {"std": std, "std_low": low, "std_high": high}
 
 
 def _distance(y: np.ndarray, shape: str) -> np.ndarray:
@@ -110,7 +121,7 @@ def kolmogorov_smirnov(
                 np.quantile(null, 1 - alpha),
             )
         else:
-            pvalue, critical = stats.kstwo.sf(distance, len(y)), stats.kstwo.isf(alpha, len(y))
+            pvalue, critical = stats.kstwo.sf(distance, len(y)), _ks_critical(alpha, len(y))
         rows.append((distance, critical, pvalue))
     statistic, limit, p = np.transpose(rows)
     return _beside(
@@ -118,27 +129,27 @@ def kolmogorov_smirnov(
     )
 
 
+def _within(found: dict[str, np.ndarray], name: str, values: np.ndarray) -> np.ndarray:
+    if np.isnan(found["std"]).any():
+        raise DataError("the interval test needs replications at every point")
+    slack = 1e-9 * np.abs(found[name]).max()
+    return (found[f"{name}_low"] - slack <= values) & (values <= found[f"{name}_high"] + slack)
+
+
 def interval_test(model: Metamodel, experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
     """`estimates`, with the model's mean and deviation and whether each lies in its interval.
 
     On runs at other points than those of the fit, this is the paper's predictive validation.
     """
-    table = estimates(experiment, level)
-    if not experiment._df.all():
-        raise DataError("the interval test needs replications at every point")
-    x = model._region.encode(experiment.points, "warn")
+    found, x = _estimates(experiment, level), model._region.encode(experiment.points, "warn")
     for name, values in (("mean", model._surface.mean(x)), ("std", model._std(x))):
-        slack = 1e-9 * np.abs(table[name]).max()
-        table[f"model_{name}"] = values
-        table[f"{name}_ok"] = table[f"model_{name}"].between(
-            table[f"{name}_low"] - slack, table[f"{name}_high"] + slack
-        )
-    return table
+        found |= {f"model_{name}": values, f"{name}_ok": _within(found, name, values)}
+    return _beside(experiment.points, **found)
 
 
 def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
     """By degree, the points at which unweighted polynomials fail the interval test."""
-    data, counts = Data.of(experiment), {}
+    data, found, counts = Data.of(experiment), _estimates(experiment, level), {}
     for degree in range(1, 13):
         try:
             model = _fit(data, Distribution(Polynomial(degree), Polynomial(degree)), "equal")
@@ -146,8 +157,8 @@ def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataF
             if counts:
                 break
             raise
-        passed = interval_test(model, experiment, level)
-        counts[degree] = {name: int((~passed[f"{name}_ok"]).sum()) for name in ("mean", "std")}
+        values = {"mean": model._surface.mean(data.x), "std": model._std(data.x)}
+        counts[degree] = {name: int((~_within(found, name, v)).sum()) for name, v in values.items()}
     return pd.DataFrame.from_dict(counts, "index").rename_axis("degree")
 
 

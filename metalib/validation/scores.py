@@ -13,7 +13,7 @@ from metalib.errors import DataError, MetalibError, _check_share
 __all__ = ["Accuracy", "accuracy", "coverage", "dmcmr"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Accuracy:
     """MAS and its Clopper-Pearson interval are in percent, of the responses that are not zero."""
 
@@ -25,6 +25,9 @@ class Accuracy:
     mas_high: float
     points: int
     zeros: int  # responses of zero, which MAS left out
+
+    def __repr__(self) -> str:
+        return f"Accuracy({', '.join(f'{name}={v:.5g}' for name, v in asdict(self).items())})"
 
     def _repr_html_(self) -> str:
         return pd.DataFrame([asdict(self)]).to_html(
