@@ -6,7 +6,10 @@ The public names are those below, and those in `__all__` of `claims`, `designs`,
 `systems`, `times` and `validation`. Import them from there; other module paths may change.
 """
 
-from metalib import designs, systems, validation
+from importlib import import_module
+from types import ModuleType
+
+from metalib import designs, systems, times, validation
 from metalib.analysis import Optimum, optimize, sensitivity, suggest
 from metalib.errors import (
     DataError,
@@ -26,7 +29,6 @@ from metalib.families.polynomial import Polynomial
 from metalib.io.models import load
 from metalib.io.tables import read
 from metalib.selection import compare, fit
-from metalib.simulation import times
 from metalib.simulation.block import Block, ObservedInterarrival
 from metalib.simulation.network import Network, NetworkRun, Station
 from metalib.simulation.runner import replay, simulate
@@ -75,3 +77,10 @@ __all__ = [
     "validation",
     "warmup",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`claims` and `plots` load on first use, since matplotlib is slow to import."""
+    if name in ("claims", "plots"):
+        return import_module(f"metalib.{name}")
+    raise AttributeError(f"module 'metalib' has no attribute {name!r}")

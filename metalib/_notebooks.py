@@ -21,12 +21,14 @@ STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
 h1, h2, h3 { line-height: 1.25; } h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd; }
-a { color: #0072b2; } .anchor-link, .prompt { display: none; } img, svg { max-width: 100%; height: auto; }
+a { color: #0072b2; } .anchor-link, .prompt { display: none; }
+img, svg { max-width: 100%; height: auto; }
 pre { white-space: pre-wrap; overflow-wrap: anywhere; font-size: 13.5px; margin: 0; }
 .input_area { background: #f5f6f7; border-radius: 4px; padding: .6rem .8rem; margin: .8rem 0; }
 .output_subarea { overflow-x: auto; margin: .7rem 0; } math[display=block] { margin: 1rem 0; }
 table { border-collapse: collapse; border: 0; font-size: 14px; font-variant-numeric: tabular-nums; }
-th, td { border: 0; border-bottom: 1px solid #e3e3e3; padding: .2rem .6rem; text-align: left; }
+th, td { border: 0; border-bottom: 1px solid #e3e3e3; padding: .2rem .6rem; }
+th, td { text-align: left !important; }
 summary { cursor: pointer; color: #0072b2; } nav { margin: 1rem 0; } nav a { margin-right: 1.2rem; }
 """
 
@@ -55,8 +57,9 @@ def execute(source: Path, folder: Path, parameters: dict[str, Any], progress: An
             kernel_manager_class=_ThisPython,
         )
     except papermill.PapermillExecutionError as error:
+        # The number is that in the stored notebook, which lacks papermill's injected cell.
         first = error.source.strip().splitlines()[0]
-        place = f"{source.name}, cell In [{error.exec_count}] ({first!r:.70})"
+        place = f"{source.name}, cell In [{max(error.exec_count - 1, 1)}] ({first!r:.70})"
         raise MetalibError(f"{place}: {error.ename}: {error.evalue}") from error
     except DeadKernelError as error:
         raise MetalibError(f"{source.name}: the kernel died, perhaps out of memory") from error
@@ -69,6 +72,15 @@ def execute(source: Path, folder: Path, parameters: dict[str, Any], progress: An
         kept = {key: cell.metadata.get(key) for key in ("tags", "jupyter", "collapsed")}
         cell.metadata = {key: value for key, value in kept.items() if value}
     return nbformat.from_dict(notebook)
+
+
+def drop_injected(notebook: Any) -> None:
+    """Take out the cell that papermill put in, and number the others as if run without it."""
+    (injected,) = (c for c in notebook.cells if "injected-parameters" in c.metadata.get("tags", []))
+    notebook.cells.remove(injected)
+    for number, cell in enumerate((c for c in notebook.cells if c.cell_type == "code"), 1):
+        for part in (cell, *(each for each in cell.outputs if "execution_count" in each)):
+            part.execution_count = number
 
 
 def page(notebook: Any, title: str, code: bool = True, navigation: str = "") -> str:

@@ -54,8 +54,8 @@ def _run_notebook(draft: Path, folder: Path, settings: dict[str, Any], response:
     source = Path(__file__).with_name("study.ipynb")
     notebook = _notebooks.execute(source, folder, settings | {"output": draft.name})
     # The user gets one parameters cell, holding this study's values.
-    defaults, injected = (c for c in notebook.cells if "parameters" in str(c.metadata.get("tags")))
-    notebook.cells.remove(injected)
+    _notebooks.drop_injected(notebook)
+    (defaults,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", []))
     defaults.source = translate_parameters("python3", "python", settings | {"output": "."}).strip()
     nbformat.write(notebook, draft / "study.ipynb")
     report = _notebooks.page(notebook, f"Metamodel of {response}", code=False)

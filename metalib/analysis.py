@@ -140,10 +140,12 @@ def suggest(model: Metamodel, experiment: Experiment, budget: int) -> pd.DataFra
         model = _fit(data.take(old), Kriging(), "auto")
     spread = data.region.from_unit(stats.qmc.Halton(data.x.shape[1], rng=0).random(400))
     x = np.vstack([data.x[old], _new_points(data, spread)])
+    covariance = np.zeros((1, 1))
     if hasattr(model._surface, "between") and model._df > 0 and len(data.x) > 2:
         with one_thread():
             covariance = model._surface.between(np.vstack([x, spread]))
-        noise = model._std(x) ** 2
+    if (unit := covariance.diagonal().max()) > 0:
+        covariance, noise = covariance / unit, model._std(x) ** 2 / unit
     else:  # nothing is known yet, so the runs are spread out
         both = data.region.features(np.vstack([x, spread]))
         covariance = np.exp(-scipy.spatial.distance.cdist(both, both))
@@ -151,12 +153,11 @@ def suggest(model: Metamodel, experiment: Experiment, budget: int) -> pd.DataFra
     deterministic = bool(data.df.any() and not data.variance.any())
     batch = 1 if deterministic else max(3, budget // 40)
     counts = np.zeros(len(x), int)
-    floor = 1e-9 * covariance.diagonal().max() + 1e-300
     for size in np.diff(np.linspace(0, budget, max(1, budget // batch) + 1).round()).astype(int):
-        total = np.maximum(covariance.diagonal()[: len(x)], 0) + noise / size + floor
+        total = np.maximum(covariance.diagonal()[: len(x)], 0) + noise / size + 1e-4
         gain = (covariance[len(x) :, : len(x)] ** 2).sum(axis=0) / total
         if deterministic:
-            gain[: len(old)] = gain[counts > 0] = 0
+            gain[: len(old)] = gain[counts > 0] = -1
         else:  # a point already in use is preferred to a new one that is hardly better
             gain[(counts > 0) | (np.arange(len(x)) < len(old))] *= 1.05
         best = int(gain.argmax())

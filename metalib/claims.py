@@ -1,4 +1,4 @@
-"""The scorecard: each number that a paper prints, beside ours, with a verdict that code computes."""
+"""The scorecard: each number that a paper prints, beside ours, with a computed verdict."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -24,7 +24,7 @@ _Values = Mapping[str, Mapping[Any, float] | pd.Series | pd.DataFrame]
 
 
 def _flatten(values: _Values) -> pd.Series:
-    flat = {}
+    flat: dict[tuple[str, str], float] = {}
     for item, part in values.items():
         if isinstance(part, pd.DataFrame):
             cells = zip(part.index, part.to_numpy(float), strict=True)
@@ -117,7 +117,7 @@ class Scorecard:
         self._rows.loc[self._select(item, quantity) & failed, "reason"] = reason
 
     def unavailable(self, item: str, reason: str, quantity: str = "") -> None:
-        """Mark rows that need something the paper does not give. Values of ours stay beside them."""
+        """Mark rows that need something the paper does not give. Our values stay beside them."""
         self._rows.loc[self._select(item, quantity), ["verdict", "reason"]] = "unavailable", reason
 
     def table(self, item: str, ranges: bool = False) -> pd.DataFrame:

@@ -56,7 +56,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print the result as JSON")
     add(
         "--family",
-        type=lambda word: int(word) if word.isdecimal() else word,
         help="a curve's name, a polynomial's degree, kriging or network (default: choose)",
     )
     add(
@@ -124,7 +123,7 @@ def _file_options(given: argparse.Namespace) -> dict[str, Any]:
 
 
 def _fit(given: argparse.Namespace) -> None:
-    options = _file_options(given) | {
+    options: dict[str, Any] = _file_options(given) | {
         "missing": "drop" if given.drop_missing else None,
         "count": given.count,
         "std": given.std,

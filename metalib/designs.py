@@ -97,9 +97,18 @@ def minimum_bias(ranges: _Ranges, degree: int, size: int) -> pd.DataFrame:
         return moments - 1 / (powers + 1).prod(axis=1)
 
     start = (np.arange(size // 2) + 0.5) / (size // 2) if k == 1 else np.array([0.6, 0.9])
-    best = optimize.least_squares(mismatch, start, bounds=(0, 1), ftol=1e-15, xtol=1e-15, gtol=None)
+    # A composite design has two distances to set, so the pure fourth moments give way.
+    priority = np.where((powers.max(axis=1) == 4) & (k > 1), 1e-4, 1)
+    best = optimize.least_squares(
+        lambda spots: priority * mismatch(spots),
+        start,
+        bounds=(0, 1),
+        ftol=1e-15,
+        xtol=1e-15,
+        gtol=None,
+    )
     design = _stretch(build(best.x), ranges)
-    design.attrs["mismatch"] = float(np.abs(best.fun).max())
+    design.attrs["mismatch"] = float(np.abs(mismatch(best.x)).max())
     return design
 
 

@@ -265,7 +265,7 @@ def intervals(model: Metamodel, experiment: Experiment, of: str = "mean", ax: An
     """The interval test for the "mean" or the "std": each point's interval, and the model."""
     ax, name = _axes(ax), _single_input(model.inputs)
     table, x = interval_test(model, experiment), experiment.points[name]
-    grid = np.linspace(*model.region[name], 300)
+    grid = _along(model, 0, model._region.low)[:, 0]
     ax.plot(
         grid, (model.predict if of == "mean" else model.std)(grid), color=_COLOURS[0], label="model"
     )

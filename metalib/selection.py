@@ -1,5 +1,6 @@
 """Fitting a family, and choosing one when none is given."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -23,7 +24,7 @@ from metalib.validation.cross_validation import _held_out_within
 
 __all__ = ["compare", "fit"]
 
-_MOST_POINTS = 1000  # larger experiments are compared on a sample of their points
+_SCREENING_POINTS, _FINAL_POINTS = 1000, 10_000  # larger experiments are compared on samples
 _NETWORK_POINTS = 100  # fewer cannot carry a network's 60 or so weights
 _choices: WeakKeyDictionary[Experiment, dict] = WeakKeyDictionary()
 
@@ -33,7 +34,7 @@ def fit(
 ) -> Metamodel:
     """Fit a family to the runs, or without one the family that `compare` chooses.
 
-    For short, a family can be a curve's name, a polynomial's degree, "kriging" or "network".
+    For short, a family can be a polynomial's degree, or any name in the table of `compare`.
     `weighting` sets the variance of a run at each point: "auto" lets each point's own estimate
     borrow from the others, "sample_variance" takes it as it is, and "equal" fits one for all.
     """
@@ -42,12 +43,14 @@ def fit(
         _remembered(data, weighting)[0] if family is None else _fit(data, _named(family), weighting)
     )
     if not model.converged:
-        _warn(f"{model.name} did not converge; try another curve, or other starting values")
+        _warn(f"{model.name} did not converge to one set of parameters; try another curve or start")
     return model
 
 
 def compare(
-    experiment: Experiment, families: Sequence[Family] | None = None, weighting: str = "auto"
+    experiment: Experiment,
+    families: Sequence[Family | str | int] | None = None,
+    weighting: str = "auto",
 ) -> pd.DataFrame:
     """A row a candidate, best predictor first: parameters, cv_rmse, pvalue, chosen and a note.
 
@@ -74,20 +77,27 @@ def _named(family: Family | str | int) -> Family:
     if isinstance(family, int) and not isinstance(family, bool):
         return Polynomial(family)
     if isinstance(family, str):
+        if degree := re.fullmatch(r"(?:polynomial of degree )?(\d+)", family):
+            return Polynomial(int(degree[1]))
         flexible: dict[str, Family] = {"kriging": Kriging(), "network": Neural()}
         return flexible.get(family) or Curve(family)
     return family  # type: ignore[return-value]
 
 
-@dataclass
+@dataclass(eq=False)
 class _Candidate:
     family: Family
-    note: str = ""  # why it cannot be chosen
+    flaw: str = ""  # why it cannot be chosen
+    note: str = ""  # why it was not
     model: Metamodel | None = None
     parameters: float = np.nan  # NaN for a flexible family
     squares: np.ndarray | None = None  # of the held-out errors
     rmse: float = np.nan
     pvalue: float = np.nan
+
+    @property
+    def is_usable(self) -> bool:
+        return not self.flaw
 
 
 def _families(data: Data) -> Iterator[Family]:
@@ -123,11 +133,11 @@ def _try(data: Data, family: Family, weighting: str) -> _Candidate:
         found.squares, found.rmse = errors**2, float(np.sqrt(np.mean(errors**2)))
     found.pvalue = _lack_of_fit(model, data, "calibrated", 0.05).pvalue
     if not model.converged:
-        found.note = "did not converge"
+        found.flaw = "did not converge"
     elif found.parameters >= len(data.x) or found.squares is None:
-        found.note = "too few points to leave one out"
+        found.flaw = "too few points to leave one out"
     else:
-        found.note = _misbehaviour(model, data)
+        found.flaw = _misbehaviour(model, data)
     return found
 
 
@@ -169,49 +179,73 @@ def _about_as_good(one: _Candidate, best: _Candidate, data: Data) -> bool:
     excess = one.squares - best.squares
     chance = excess.mean() <= 2 * excess.std(ddof=1) / np.sqrt(len(excess))
     rounding = 1e-7 * np.ptp(data.mean) + 1e-12 * np.abs(data.mean).max()
-    return one.rmse <= (1.5 if chance else 1.1) * best.rmse + rounding
+    # An error below the noise of the means is luck. Unknown noise hides gains, so small ones count.
+    floor = np.sqrt(np.mean(data.noise.variance / data.n)) if data.noise else 0
+    return one.rmse <= (1.5 if chance else 1.1 if floor else 1) * max(best.rmse, floor) + rounding
 
 
 def _choose(
-    whole: Data, families: Sequence[Family] | None, weighting: str
+    whole: Data, families: Sequence[Family | str | int] | None, weighting: str
 ) -> tuple[Metamodel, pd.DataFrame]:
     _check_fit(whole, weighting)
     whole.run_variances(weighting)  # a weighting that is impossible would fail every candidate
     if families is not None and not (isinstance(families, Sequence) and families):
         raise MetalibError(f"families must be a list of families, not {families!r}")
-    data = whole if len(whole.x) <= _MOST_POINTS else whole.take(evenly(len(whole.x), _MOST_POINTS))
-    tried = [_try(data, family, weighting) for family in families or _families(data)]
-    usable = [c for c in tried if not c.note]
-    if sound := [c for c in usable if not c.pvalue < 0.05]:
-        best = min(sound, key=lambda c: c.rmse)
-        # Failing to be rejected is no merit if a rejected model predicts far better.
-        sound = sound if best.rmse <= 2 * min(c.rmse for c in usable) or best.pvalue >= 0.05 else []
-    if not sound:  # a line through two points is all that they allow
-        sound = [c for c in tried if c.pvalue != c.pvalue and c.parameters == len(data.x) == 2][:1]
-    pool = sound or usable or [c for c in tried if c.model]
-    if not pool:
-        raise FitError("; ".join(f"{c.family.name} {c.note}" for c in tried))
-    best = min(pool, key=lambda c: np.nan_to_num(c.rmse, nan=np.inf))
-    near = [
-        c for c in pool if c is best or (c.squares is not None and _about_as_good(c, best, data))
-    ]
-    winner = min(near, key=_complexity)
-    for c in usable:
-        reason = "is less simple" if any(c is each for each in near) else "predicts less well"
-        c.note = "is rejected" if c.pvalue < 0.05 else "" if c is winner else reason
-    if winner.note:
-        winner.note += ", but nothing does better"
+    data = _sample(whole, _SCREENING_POINTS)
+    tried = [_try(data, _named(family), weighting) for family in families or _families(data)]
+    winner = _winner(tried, data)
+    if data is not whole and not np.isnan(winner.parameters):
+        # The leading formulas are cheap enough to be told apart on more of the points.
+        leaders = [c for c in tried if c.is_usable and not np.isnan(c.parameters)]
+        leaders = sorted(leaders, key=lambda c: c.rmse)[:8] + [winner]
+        data = _sample(whole, _FINAL_POINTS)
+        final = {
+            id(c): _try(data, c.family, weighting) for c in {id(c): c for c in leaders}.values()
+        }
+        winner, tried = _winner(list(final.values()), data), [final.get(id(c), c) for c in tried]
+    if note := winner.flaw or winner.note:
+        winner.note, winner.flaw = f"{note}, but nothing does better", ""
     table = pd.DataFrame(
-        [(c.family.name, c.parameters, c.rmse, c.pvalue, c is winner, c.note) for c in tried],
+        [
+            (c.family.name, c.parameters, c.rmse, c.pvalue, c is winner, c.flaw or c.note)
+            for c in tried
+        ],
         columns=["family", "parameters", "cv_rmse", "pvalue", "chosen", "note"],
     ).astype({"parameters": "Int64"})
-    order = table["cv_rmse"].map("{:.6g}".format).astype(float).sort_values(kind="stable").index
+    order = table["cv_rmse"].map("{:.5g}".format).astype(float).sort_values(kind="stable").index
     model = winner.model if data is whole else _fit(whole, winner.family, weighting)
     assert model is not None
     return model, table.loc[order].set_index("family")
 
 
+def _sample(data: Data, most: int) -> Data:
+    return data if len(data.x) <= most else data.take(evenly(len(data.x), most))
+
+
+def _winner(tried: list[_Candidate], data: Data) -> _Candidate:
+    """The chosen candidate. The others are given the reason why they lost."""
+    usable = [c for c in tried if c.is_usable]
+    pool = [c for c in usable if not c.pvalue < 0.05]
+    # That a flexible family cannot be tested is no merit, if a rejected one predicts far better.
+    untested = pool and all(np.isnan(c.pvalue) for c in pool)
+    if untested and min(c.rmse for c in pool) > 2 * min(c.rmse for c in usable):
+        pool = []
+    # Two points that differ allow nothing but the line through them.
+    line = [c for c in tried if c.parameters == len(data.x) == 2][:1]
+    pool = pool or line or usable or [c for c in tried if c.model]
+    if not pool:
+        raise FitError("; ".join(f"{c.family.name} {c.flaw}" for c in tried))
+    best = min(pool, key=lambda c: np.nan_to_num(c.rmse, nan=np.inf))
+    near = [c for c in pool if c is best or (c.is_usable and _about_as_good(c, best, data))]
+    winner = min(near, key=_complexity)
+    for c in usable:
+        reason = "is less simple" if c in near else "predicts less well"
+        c.note = "is rejected" if c.pvalue < 0.05 else "" if c is winner else reason
+    return winner
+
+
 def _complexity(c: _Candidate) -> tuple[float, float]:
     """A curve counts half a parameter more than a polynomial, being one of many that were tried."""
-    size = {Kriging: 1e4, Neural: 2e4}.get(type(c.family), np.nan_to_num(c.parameters, nan=3e4))
-    return size + 0.5 * isinstance(c.family, Curve), float(f"{c.rmse:.6g}")
+    flexible = 1e4 if isinstance(c.family, Kriging) else 2e4
+    size = flexible if np.isnan(c.parameters) else c.parameters
+    return size + 0.5 * isinstance(c.family, Curve), float(f"{c.rmse:.5g}")

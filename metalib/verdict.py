@@ -84,6 +84,8 @@ def assess(
         return Verdict("cannot tell", reason, np.nan, np.nan, band, {}, np.nan, test, advice)
     evidence = _Evidence(model, data, fitted, unseen, test)
     status, reason, advice = evidence.judge(tolerance)
+    if not evidence.replicated:
+        reason += " Without replications, the errors here include any noise of the runs."
     if not model.converged:
         status = "cannot tell" if status == "adequate" else status
         reason, advice = f"The fit did not converge. {reason}", "Try another curve or other starts."
@@ -115,6 +117,7 @@ class _Evidence:
         # With one input, leaving a point out doubles a gap; that is doubt enough for kriging.
         own = own[: len(noise)] if data.x.shape[1] == 1 and test.rejected is None else own
         self.error = float(np.sqrt(max(np.mean(missed**2 - noise**2), own.mean())))
+        self.missed = float((missed - 3 * noise).max())
         joint = stats.norm.isf(0.025 / len(noise))
         self.surely = float((residual - joint * noise).max())  # the largest error is at least this
         self.possibly = float(max(2 * np.sqrt(own.max()), (missed - 2 * noise).max(), self.error))
@@ -155,8 +158,10 @@ class _Evidence:
             if self.possibly <= max(self.range / 3, _DEFAULT_TOLERANCE * self.size):
                 return "adequate", found, _USE_IT
             return "cannot tell", f"{found} But the noise could hide a large one.", more
-        default = _DEFAULT_TOLERANCE * self.range + 1e-9 * self.size
+        default = _DEFAULT_TOLERANCE * self.range + 1e-9 * (self.size or 1)
         share = f"{_DEFAULT_TOLERANCE:.0%} of the response's range"
+        if self.error <= default and self.replicated and self.missed > default:
+            return "cannot tell", f"{found} In places the error may exceed {share}.", more
         if self.error <= default:
             return "adequate", f"{found} The expected error is within {share}.", _USE_IT
         if self.replicated and self._far_off(default):

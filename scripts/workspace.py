@@ -14,7 +14,7 @@ from typing import Any
 import nbformat
 import pandas as pd
 import yaml
-from joblib import Parallel, delayed
+from joblib import Parallel, cpu_count, delayed
 
 from metalib import _notebooks
 from metalib._files import write_atomically
@@ -23,6 +23,7 @@ from metalib.errors import MetalibError, _unknown
 
 ROOT = Path(__file__).resolve().parent.parent
 VERDICTS = ["exact", "consistent", "erratum", "differs", "unavailable"]
+SLOW = ("04", "05", "06")  # begun first, so that no core is left waiting at the end
 COUNTS = re.compile(r"(?<=<!-- scorecard -->\n).*?(?=<!-- /scorecard -->)", re.DOTALL)
 
 
@@ -74,19 +75,26 @@ def folder_name(parameters: dict[str, Any]) -> str:
     return safe if safe == words else f"{safe}-{hashlib.sha256(words.encode()).hexdigest()[:6]}"
 
 
-def run(path: Path, parameters: dict[str, Any], folder: Path, progress: bool = False) -> None:
+def run(
+    path: Path,
+    parameters: dict[str, Any],
+    folder: Path,
+    progress: bool = False,
+    one_core: bool = False,
+) -> None:
     """Execute a notebook. Only if it succeeds do its outputs replace those in `folder`."""
     (ROOT / "runs").mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=ROOT / "runs") as name:
         draft = Path(name)
         bar = progress and sys.stderr.isatty() and {"desc": path.stem, "leave": False}
-        notebook = _notebooks.execute(path, path.parent, parameters | {"output": name}, bar)
-        (injected,) = (
-            c for c in notebook.cells if "injected-parameters" in c.metadata.get("tags", [])
-        )
-        injected.source = re.sub(r"(?m)^output = .*\n?", "", injected.source)
-        if not parameters:
-            notebook.cells.remove(injected)
+        cores = {"n_jobs": 1} if one_core and "n_jobs" in defaults(path) else {}
+        notebook = _notebooks.execute(path, path.parent, cores | parameters | {"output": name}, bar)
+        _notebooks.drop_injected(notebook)
+        if parameters:
+            (cell,) = (c for c in notebook.cells if "parameters" in c.metadata.get("tags", []))
+            cell.source += "\n\n# This run\n" + "\n".join(
+                f"{k} = {v!r}" for k, v in parameters.items()
+            )
         (draft / "notebooks").mkdir()
         nbformat.write(notebook, draft / "notebooks" / path.name)
         shutil.rmtree(folder / "figures" / path.stem, ignore_errors=True)
@@ -119,16 +127,22 @@ def join_scorecard() -> pd.DataFrame:
     return counts(scorecard)
 
 
+def regenerate(path: Path, alone: bool) -> None:
+    """Run a reference notebook, on every core if it runs `alone`."""
+    print(f"{path.stem} ...", flush=True)
+    start = time.perf_counter()
+    run(path, {}, ROOT, progress=alone, one_core=not alone)
+    print(f"{path.stem} done in {time.perf_counter() - start:.0f} s", flush=True)
+
+
 def run_all(only: list[str]) -> None:
     tour, *others = notebooks()
-    chosen = [find(name) for name in only] or others
-    for number, path in enumerate([*(p for p in chosen if p != tour), tour], 1):
-        if path == tour:  # it shows the scorecard, so it comes last
-            table = join_scorecard()
-        print(f"[{number}/{len({*chosen, tour})}] {path.stem} ...", flush=True)
-        start = time.perf_counter()
-        run(path, {}, ROOT, progress=True)
-        print(f"      done in {time.perf_counter() - start:.0f} s", flush=True)
+    chosen = [path for path in map(find, only) if path != tour] if only else others
+    chosen.sort(key=lambda path: path.stem[:2] not in SLOW)
+    jobs = max(1, min(len(chosen), cpu_count()))
+    Parallel(jobs, batch_size=1)(delayed(regenerate)(path, jobs == 1) for path in chosen)
+    table = join_scorecard()
+    regenerate(tour, True)  # it shows the scorecard, so it comes last
     print(f"\n{table}\n\nThe rows are in data/results/scorecard.csv.")
 
 
@@ -136,8 +150,7 @@ def attempt(path: Path, parameters: dict[str, Any], folder: Path) -> pd.DataFram
     """One run of a batch: its results or its error, under its parameters."""
     try:
         shutil.rmtree(folder, ignore_errors=True)
-        alone = {"n_jobs": 1} if "n_jobs" in defaults(path) else {}
-        run(path, alone | checked(path, parameters), folder)
+        run(path, checked(path, parameters), folder, one_core=True)
         file, error = folder / "data" / "results" / f"{path.stem}.csv", ""
     except MetalibError as failure:
         file, error = folder / "nothing", str(failure)

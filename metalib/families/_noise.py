@@ -23,7 +23,7 @@ class Noise:
         positive = variance[(variance > 0) & (df > 0)]
         self.unit = float(np.median(positive))
         # A few runs that agree do not prove a tiny variance; many do, but not a zero one.
-        floor = np.maximum(10 ** (-1.5 * np.maximum(df, 2)), positive.min() / self.unit / 4)
+        floor = np.maximum(10.0 ** -np.maximum(df, 2), positive.min() / self.unit / 4)
         observed = np.maximum(variance / self.unit, floor)
         strengths = STRENGTHS[-1:] if trend_only else STRENGTHS
         found: list[Any] = [
@@ -33,7 +33,7 @@ class Noise:
             found.append(_TwoGroups(observed, df))
         chances = special.softmax([h.evidence for h in found])
         self.hypotheses = [(p, h) for p, h in zip(chances, found, strict=True) if p > 1e-4]
-        self.variance = self.unit * sum(p * h.variance() for p, h in self.hypotheses)
+        self.variance = self.unit * np.sum([p * h.variance() for p, h in self.hypotheses], axis=0)
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """About `size` plausible sets of true variances, as (sets, points)."""

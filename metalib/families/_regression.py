@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from metalib.families._data import Data
 from metalib.families._noise import Noise
@@ -65,52 +65,56 @@ class LeastSquares(Family):
         """The best surface for these weights, and any further fields of the `Metamodel`."""
 
     def _fit(self, data: Data, weighting: str) -> Metamodel:
-        variances = data.run_variances(weighting)
-        noise = assumed = (1.0 if variances is None else variances) / data.n
-        if variances is not None and weighting == "auto" and data.is_skewed:
-            # A low mean then comes with a low variance, and must not gain weight by it.
-            trend = Noise(data.region.features(data.x), data.variance, data.df, trend_only=True)
-            share = 10 / (10 + data.df**2 / 30)  # with many runs that link fades
-            assumed = (trend.variance / data.n) ** share * noise ** (1 - share)
+        known = data.run_variances(weighting)
+        automatic = known is not None and weighting == "auto"
+        noise = (1.0 if known is None else known) / data.n  # the variance of each mean
+        assumed = _apart_from_means(data, noise) if automatic and data.is_skewed else noise
         surface, extra = self._solve(data, 1 / assumed)
-        spare, misfit = len(noise) - len(surface.theta), 0.0
-        squares = (data.mean - surface.mean(data.x)) ** 2
-        if variances is not None and weighting == "auto" and spare:
-            if (squares / noise).sum() > 2 * stats.chi2.isf(1e-4, spare):
-                # A plainly wrong family must not be bent to suit its most precise points.
-                for _ in range(3):
-                    misfit = _excess_variance(squares, noise, spare)
-                    surface = surface.refit(data.x, data.mean, 1 / (noise + misfit))
-                    squares = (data.mean - surface.mean(data.x)) ** 2
-                noise = assumed = noise + misfit
-                surface, extra = self._solve(data, 1 / assumed)
-        root_weights = assumed[:, None] ** -0.5
-        basis, root = decompose(surface.jacobian(data.x) * root_weights)
-        df = data.df.sum()
-        if variances is None:
-            df += spare
-            variances = (data.n @ squares + data.df @ data.variance) / df if df else np.nan
-            scale = np.sqrt(variances)
-        else:
-            scale = 1.0
+        misfit = _misfit(data, surface, noise) if automatic else 0.0
+        if misfit:  # a plainly wrong family must not be bent to suit its most precise points
+            noise = assumed = noise + misfit
+            surface, extra = self._solve(data, 1 / assumed)
+        df, pooled = data.df.sum(), 1.0
+        if known is None:
+            df += len(noise) - len(surface.theta)
+            squares = data.n @ (data.mean - surface.mean(data.x)) ** 2 + data.df @ data.variance
+            pooled = squares / df if df else np.nan
+        # The covariance is a sandwich, whose filling is the noise as the weighted fit sees it.
+        basis, bread = decompose(surface.jacobian(data.x) / np.sqrt(assumed)[:, None])
+        filling = basis * np.sqrt(noise / assumed)[:, None]
+        scale = np.sqrt(pooled)
         if not misfit and (table := data.table) is not None and table.shape[1] == data.n.max():
-            # Each replication is an independent estimate of the whole surface.
-            centred = (table - table.mean(axis=1, keepdims=True)) * root_weights
-            products = (
-                centred @ centred.T if len(centred) < centred.shape[1] else centred.T @ centred
-            )
-            df, scale = table.shape[1] - 1, 1.0
+            # Under common random numbers each replication estimates the whole surface once.
+            centred = (table - table.mean(axis=1, keepdims=True)) / np.sqrt(assumed)[:, None]
+            df = table.shape[1] - 1
+            filling, scale = centred.T @ basis, 1 / np.sqrt(df * (df + 1))
             # Points that move together say less about the noise than independent ones.
-            extra["run_df"] = max(df, products.trace() ** 2 / ((products**2).sum() or 1) * df)
-            root = root @ np.linalg.qr(centred.T @ basis, mode="r").T / np.sqrt(df * (df + 1))
-        elif assumed is not noise:  # the sandwich covariance
-            root = root @ np.linalg.qr(basis * np.sqrt(noise / assumed)[:, None], mode="r").T
-        deviation = Deviation.of(data.region, data.x, variances)
-        surface = replace(surface, root=root * scale)
+            energy = np.linalg.svd(centred, compute_uv=False) ** 2
+            extra["run_df"] = max(df, energy.sum() ** 2 / (energy @ energy or 1) * df)
+        root = scale * bread @ np.transpose(np.linalg.qr(filling, mode="r"))
+        deviation = Deviation.of(data.region, data.x, pooled if known is None else known)
+        surface = replace(surface, root=root)
         return self._model(data, weighting, surface, deviation, df, _misfit=misfit, **extra)
 
 
-def _excess_variance(squares: np.ndarray, noise: np.ndarray, spare: int) -> float:
-    """The variance to add at each point for the residuals to look like noise (Paule-Mandel)."""
-    candidates = squares.sum() / spare * np.geomspace(1e-8, 1, 65)
-    return float(next((v for v in candidates if (squares / (noise + v)).sum() <= spare), 0.0))
+def _apart_from_means(data: Data, noise: np.ndarray) -> np.ndarray:
+    """Under skewed noise a low mean comes with a low variance, and must not gain weight by it."""
+    trend = Noise(data.region.features(data.x), data.variance, data.df, trend_only=True)
+    share = 300 / (300 + data.df**2)  # with many runs that link fades
+    return (trend.variance / data.n) ** share * noise ** (1 - share)
+
+
+def _misfit(data: Data, surface: Regression, noise: np.ndarray) -> float:
+    """0, or for a plainly wrong family the variance that makes its residuals look like noise.
+
+    This is Paule and Mandel's estimate, found on a grid.
+    """
+    spare, misfit = len(noise) - len(surface.theta), 0.0
+    squares = (data.mean - surface.mean(data.x)) ** 2
+    if spare and (squares / noise).sum() > 2 * special.chdtri(spare, 1e-4):
+        for _ in range(3):
+            grid = squares.sum() / spare * np.geomspace(1e-8, 1.01, 65)
+            misfit = next((v for v in grid if (squares / (noise + v)).sum() <= spare), misfit)
+            surface = surface.refit(data.x, data.mean, 1 / (noise + misfit))
+            squares = (data.mean - surface.mean(data.x)) ** 2
+    return float(misfit)

@@ -19,6 +19,11 @@ class Surface(ABC):
 
     folds = 20  # for cross-validation by refitting
 
+    @property
+    def tuned(self) -> int:
+        """The number of parameters that `held_out` keeps from the fit to all points."""
+        return 0
+
     @abstractmethod
     def mean(self, x: np.ndarray) -> np.ndarray: ...
 

@@ -96,13 +96,15 @@ class Curve(LeastSquares):
         curve = replace(blank, theta=best.theta)
         if isinstance(curve, _Own):
             curve = replace(curve, witness=curve.probe())
-        return curve, {"converged": best.converged}
+        return curve, {"converged": best.converged and curve.is_determined(data.x)}
 
 
 @dataclass(frozen=True, eq=False)
 class _Curve(Regression):
     name: str
     names: list[str]
+
+    worst_condition = 1e9
 
     def evaluate(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -120,6 +122,13 @@ class _Curve(Regression):
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return self.slopes(x, self.theta)
+
+    def is_determined(self, x: np.ndarray) -> bool:
+        """False if parameters can trade off without limit, as when they run away to infinity."""
+        slopes = self.jacobian(x)
+        return bool(
+            np.linalg.cond(slopes / (np.abs(slopes).max(axis=0) + 1e-300)) < self.worst_condition
+        )
 
     def polish(
         self, start: np.ndarray, x: np.ndarray, y: np.ndarray, weights: np.ndarray, **options: Any
@@ -145,6 +154,8 @@ class _Curve(Regression):
 
 @dataclass(frozen=True, eq=False)
 class _Named(_Curve):
+    worst_condition = 1e6  # these are written to be well scaled
+
     @property
     def entry(self) -> Entry:
         return CATALOGUE[self.name]

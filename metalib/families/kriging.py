@@ -184,7 +184,7 @@ def _tune(data: Data, noise: np.ndarray, known: bool) -> "_Process":
         if best[1] == after:
             start = best[2] + np.r_[0, 0, [stretch] * inputs]
             best = min(best, descend(start, kernel), key=lambda fit: fit[0])
-    if len(y) >= 8 * inputs:
+    if len(y) >= (8 if known else 20) * inputs:
         kernel = "gaussian" if best[1] == "gaussian" else "matern52"
         start = best[2] if kernel == best[1] else first[2]
         bent = descend(np.r_[start, np.zeros(inputs * len(cost.bumps))], kernel)
@@ -207,6 +207,10 @@ class _Process(Surface):
     y: np.ndarray
     noise: np.ndarray  # the variance of each mean
     widening: float = 1.0  # of the variance, because the kernel is itself estimated
+
+    @property
+    def tuned(self) -> int:
+        return 1 + len(self.region.inputs) + 2 * int(np.ptp(self.rates, axis=1).astype(bool).sum())
 
     def _stretch(self, x: np.ndarray) -> np.ndarray:
         return (_covered(self.region, x) @ self.rates[..., None])[..., 0].T

@@ -51,8 +51,8 @@ class Neural(Family):
         sizes = [data.region.features(data.x[:1]).shape[1], *self.hidden, 1]
         if _count(sizes) > _MOST_WEIGHTS or not 5 <= len(data.x) <= _MOST_POINTS:
             raise FitError(
-                f"a network has at most {_MOST_WEIGHTS:,} weights and 5 to {_MOST_POINTS:,} points, "
-                f"not {_count(sizes):,} and {len(data.x):,}"
+                f"a network takes at most {_MOST_WEIGHTS:,} weights and 5 to {_MOST_POINTS:,} "
+                f"points, not {_count(sizes):,} and {len(data.x):,}"
             )
         if self.method == "backpropagation":
             from metalib.families._backpropagation import fit_pair
@@ -139,7 +139,7 @@ class _Network(Surface):
         self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, starts: int, known: bool
     ) -> tuple["_Network", float]:
         """The network with the best evidence, and the factor on 1 / weights that it leaves."""
-        centre, spread = float(y.mean()), float(y.std()) or 1.0
+        centre, spread = float(y.mean()), float(y.std()) or 1e-30
         rng, unit = np.random.default_rng(self.seed), weights.mean()
         problem = self.region.features(x), (y - centre) / spread, np.sqrt(weights / unit)
         # Known noise is a floor under the residual variance, which keeps the net from chasing it.

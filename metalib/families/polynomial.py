@@ -160,7 +160,9 @@ def _legendre_powers(size: int, centre: float, radius: float) -> np.ndarray:
         # P_k(u) = sum over m of C(k, m) C(k + m, m) ((u - 1) / 2)^m
         weights = [math.comb(k, m) * math.comb(k + m, m) / (2 * h) ** m for m in range(k + 1)]
         for j in range(k + 1):
-            exact = sum(weights[m] * math.comb(m, j) * (-c - h) ** (m - j) for m in range(j, k + 1))
+            exact: Any = sum(
+                weights[m] * math.comb(m, j) * (-c - h) ** (m - j) for m in range(j, k + 1)
+            )
             if abs(exact) > 1e308:
                 table[j, k] = np.nan
             else:

@@ -7,6 +7,7 @@ import itertools
 import re
 import unicodedata
 import zipfile
+import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -43,12 +44,13 @@ class Sheet:
     rows: Rows
     separator: str = ""
     guessed_encoding: str = ""
+    quotes_first: bool = False  # whether the last line begins with a quote
 
 
 def text(cell: Any) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else repr(cell)
-    return re.sub("[\ufeff\u200b-\u200f\x1a]", "", str(cell)).strip()
+    return re.sub("[\ufeff\u200b\u200e\u200f\x1a]", "", str(cell)).strip()
 
 
 def key(cell: Any) -> str:
@@ -83,7 +85,8 @@ def read_sheet(
             )
         return Sheet(name, rows)
     decoded, guess = _decode(path, content, wanted, encoding)
-    return Sheet(str(path), *_split(path, decoded, wanted, separator), guess)
+    quotes_first = decoded[-10_000:].strip().rpartition("\n")[2].startswith('"')
+    return Sheet(str(path), *_split(path, decoded, wanted, separator), guess, quotes_first)
 
 
 def _check_size(path: Path, what: str, size: int, limit: int) -> None:
@@ -104,6 +107,11 @@ def _decode(path: Path, content: bytes, wanted: list[str], given: str | None) ->
     except (UnicodeError, LookupError) as error:
         if marked:
             raise DataError(f"{path} cannot be read as {marked}: {error}") from error
+    mixed = content.decode("utf-8", "surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if len(re.findall("[\x80-\ud7ff]", mixed)) > 2 * len(stray.findall(mixed)):  # a pasted byte
+        repaired = stray.sub(lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), mixed)
+        return repaired, "UTF-8 with stray cp1252"
     from charset_normalizer import from_bytes
 
     sample = b"\n".join(line for line in content[:500_000].splitlines() if not line.isascii())
@@ -140,6 +148,8 @@ def _is_wrapped(rows: Rows) -> bool:
 def _split(path: Path, content: str, wanted: list[str], given: str | None) -> tuple[Rows, str]:
     content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     content = content.lstrip("\ufeff").rstrip("\x1a\0\n")
+    if content.startswith("```") and content.endswith("\n```"):  # pasted from Markdown
+        content = content[content.index("\n") : -4]
     if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', content, re.IGNORECASE):
         given, content = given or declared[1], content[declared.end() :]
     if given is not None and len(given) != 1:
@@ -162,7 +172,7 @@ def _split(path: Path, content: str, wanted: list[str], given: str | None) -> tu
         raise DataError(
             f"{path} is no table, or has a quote that is never closed: {error}"
         ) from error
-    if len(rows) < lines:
+    if 0 < len(rows) < lines:
         _check_quotes(path, rows, separator)
     return rows, separator
 
@@ -196,7 +206,7 @@ def _workbook(path: Path, content: bytes, wanted: list[str], sheet: str | None) 
         if sheet is not None and sheet not in book.sheet_names:
             raise DataError(f"{path} has {_unknown('sheet', sheet, book.sheet_names)}")
         names = book.sheet_names if sheet is None else [sheet]
-        sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
+        sheets = {n: _unmerged(book.get_sheet_by_name(n)) for n in names}
     except DataError:
         raise
     except (
@@ -205,8 +215,8 @@ def _workbook(path: Path, content: bytes, wanted: list[str], sheet: str | None) 
         OSError,
         EOFError,
         RuntimeError,
-        zipfile.zlib.error,
-    ) as error:  # type: ignore[attr-defined]
+        zlib.error,
+    ) as error:
         raise DataError(f"{path} is damaged, locked or not a workbook: {error}") from error
     merit = {name: (found(rows, wanted), len(rows) > 1) for name, rows in sheets.items()}
     best = [name for name in sheets if merit[name] == max(merit.values())]
@@ -215,6 +225,15 @@ def _workbook(path: Path, content: bytes, wanted: list[str], sheet: str | None) 
             f"{path}: the runs could be on any of the sheets {best}; choose one by sheet="
         )
     return f"{path}, sheet {best[0]!r}", sheets[best[0]]
+
+
+def _unmerged(sheet: Any) -> Rows:
+    """A sheet's rows. A cell that is merged down a column counts in each of its rows."""
+    rows = sheet.to_python(skip_empty_area=False)
+    for (top, left), (bottom, right) in sheet.merged_cell_ranges or []:
+        for row in rows[top + 1 : bottom + 1] if left == right < len(rows[0]) else []:
+            row[left] = rows[top][left]
+    return rows
 
 
 def _check_unpacked(path: Path, archive: zipfile.ZipFile) -> None:

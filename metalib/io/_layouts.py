@@ -72,14 +72,14 @@ def last_steps(table: Table, inputs: list[str], notes: list[str]) -> None:
         return
     netlogo = keys[step] == "[step]"
     if run is None:
-        if netlogo:
+        if netlogo and (table.values(step) == 0).any():
             raise DataError(
                 f"{table.sheet.name} has steps but no run numbers; use the table output"
             )
         return
     if netlogo:
         table.parameters |= set(table.header[run + 1 : step])
-    columns = range(run, step) if netlogo else [run, *(table.find(name) for name in inputs)]
+    columns = [run, *range(run, step if netlogo else 0), *(table.find(name) for name in inputs)]
     frame = pd.DataFrame({i: table.column(i) for i in columns if i is not None}, dtype=object)
     steps = pd.Series(table.values(step))
     by_run = steps.groupby(frame.groupby(list(frame), sort=False).ngroup())
@@ -87,7 +87,7 @@ def last_steps(table: Table, inputs: list[str], notes: list[str]) -> None:
         netlogo or by_run.min().nunique() == 1 < by_run.nunique().max()
     ):
         return
-    for row in np.flatnonzero(steps.isna()):
+    for row in np.flatnonzero(steps.isna()).tolist():
         raise DataError(f"{table.place(row, step)}: {table.rows[row][step]!r} is not a step")
     last = (steps == by_run.transform("max")).to_numpy()
     for row in np.flatnonzero(last)[frame[last].duplicated()]:
@@ -168,9 +168,9 @@ def value_in_name(path: Path, name: str, paths: list[Path], guess: bool) -> str 
                     f"{path}: is {name} {match[1]}, or {match[1]}.{match[2][1:]}? Rename the file"
                 )
             return re.sub("[,p]", ".", match[1])
-        if match := re.search(rf"{start}[=_-]([^\W\d_][^\W_]*)", part):
-            if len({re.search(re.escape(match[0]), str(other)) is None for other in paths}) > 1:
-                return match[1]
+        word = re.search(rf"{start}[=_-]([^\W\d_][^\W_]*)", part)
+        if word and not all(word[0] in str(other) for other in paths):
+            return word[1]
     pieces = [re.split(r"(\d+(?:[.,]\d+)?)", each.stem) for each in paths]
     differing = [i for i, both in enumerate(zip(*pieces, strict=False)) if len(set(both)) > 1]
     if guess and len(set(map(len, pieces))) == 1 and len(differing) == 1 and differing[0] % 2:

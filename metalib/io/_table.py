@@ -17,9 +17,9 @@ RUN_NAMES = r"rep(lication|licate|licat|etition)?|run|seed|trial|iteration|iter|
 RUN_COLUMN = re.compile(rf"\[?(random[ _-])?({RUN_NAMES})[ _.-]?(number|no|nr|id|#|index)?\]?")
 REPLICATION = re.compile(rf"(?P<stem>.*?)[ _.(-]*(?<![a-z])({RUN_NAMES}|r)[ _#.-]*\d+\)?")
 SUMMARY = re.compile(
-    r"((grand|sub|overall) ?)?(totals?|sum(me|mary)?|mean|average|avg|median|std\.? ?(dev\.?)?|stdev|sd"
-    r"|standard deviation|variance|min(imum)?|max(imum)?|count|overall|all|mittelwert|gesamt"
-    r"|moyenne|m[eé]dia|promedio)( .*|:)?"
+    r"((grand|sub|overall) ?)?(totals?|sum(me|mary)?|mean|average|avg|median|count|overall|all"
+    r"|std\.? ?(dev\.?)?|stdev|sd|standard deviation|variance|min(imum)?|max(imum)?"
+    r"|mittelwert|gesamt|moyenne|m[eé]dia|promedio)( .*|:)?"
 )
 
 
@@ -121,11 +121,10 @@ def extract(sheet: Sheet, wanted: list[str], decimal: str | None, notes: list[st
         if isinstance(first, str) and not first[:1].isdigit():  # most rows need no closer look
             if not _filled(row):
                 continue
-            if (
-                first.startswith("#")
-                and _filled(row) == 1
-                or [text(c) for c in row] == [text(c) for c in raw]
-            ):
+            remark = first.startswith("#") and (
+                _filled(row) == 1 or first + sheet.separator == "# "
+            )
+            if remark or list(map(text, row)) == list(map(text, raw)):
                 comments.append(number)
                 continue
         rows.append(row)
@@ -134,7 +133,8 @@ def extract(sheet: Sheet, wanted: list[str], decimal: str | None, notes: list[st
         notes.append(
             f"{sheet.name}: set aside comments or repeated headers in rows {listed(comments)}"
         )
-    if rows and all(len(row) == width + 1 for row in rows) and _counts_up([row[0] for row in rows]):
+    indexed = rows and (sheet.quotes_first or sheet.separator != ",")
+    if indexed and all(len(row) == width + 1 for row in rows) and _counts_up([r[0] for r in rows]):
         header, width = ["", *header], width + 1  # R leaves the index column out of the header
     table = Table(sheet, header, rows, numbers, decimal)
     for i in (i for i, row in enumerate(rows) if len(row) != width):
@@ -170,12 +170,14 @@ def drop_non_runs(table: Table, inputs: list[int], response: int | None, notes: 
     used, y = [*inputs, response], table.values(response)
     middle = rows[1 : min(size - 1, 30)]
     numeric = [
-        sum(_wordy(row[i]) for row in middle) <= len(middle) / 4 for i in range(len(table.header))
+        sum(_wordy(row[i]) for row in middle) < len(middle) / 2 for i in range(len(table.header))
     ]
     aside = []
-    if all(re.fullmatch(r"[\[(].*[\])]|", text(rows[0][i])) for i in used) and _wordy(
-        rows[0][response]
-    ):
+    top = [text(cell) for cell, number in zip(rows[0], numeric, strict=True) if number]
+    bracketed = re.fullmatch(r"[\[(].*[\])]", text(rows[0][response]))
+    units = [cell for cell in top if cell == "-" or key(cell) not in _values.MISSING]
+    wordless = not any(re.match(r"[+-]?[.,]?\d", cell) for cell in top)
+    if np.isnan(y[0]) and (bracketed or (len(units) > 1 and wordless)):
         aside.append(0)
     end = size
     while end > 2 and _is_footer(table, end - 1, used, y, numeric):
@@ -198,9 +200,8 @@ def drop_non_runs(table: Table, inputs: list[int], response: int | None, notes: 
 
 
 def _odd_cells(cells: list[Any]) -> list[int]:
-    odd = {
-        c for c in set(cells) if isinstance(c, str) and (not c.strip() or c.strip()[0].isalpha())
-    }
+    odd = {cell for cell in cells if isinstance(cell, str) and not cell[:1].isdigit()}
+    odd = {cell for cell in odd if cell[:1] != "-"}
     odd = {cell for cell in odd if not cell.strip() or SUMMARY.fullmatch(key(cell))}
     return [i for i, cell in enumerate(cells) if cell in odd][:10_000] if odd else []
 
@@ -221,12 +222,9 @@ def _is_footer(table: Table, i: int, used: list[int], y: np.ndarray, numeric: li
     if not _wordy(label) or key(label) in _values.MISSING or table.column(column).count(label) > 1:
         return False
     if not SUMMARY.fullmatch(key(label)):
-        alone = _filled(row) == 1 or (np.isnan(y[i]) and " " in label.strip())
-        return (
-            alone
-            and np.isnan(y[i])
-            and (numeric[column] and column != used[-1] or " " in label.strip())
-        )
+        sentence = ":" in label or len(label.split()) > 3
+        free = column not in used or (numeric[column] and column != used[-1])
+        return bool(np.isnan(y[i])) and (sentence or (free and _filled(row) == 1))
     # In a column of labels, "max" or "mean" can be a level like any other.
     complete = all(text(row[c]) for c in used)
     total = "total" in key(label) or _sums_up(y[i], row[used[-1]], y[:i])

@@ -99,7 +99,7 @@ def _decimal_mark(
 
 def labels(cells: Sequence[Any]) -> list[Any]:
     """True and False if all cells are those, else text; None where a cell is missing."""
-    distinct = {cell: text(cell).strip('"') for cell in dict.fromkeys(cells)}
+    distinct = {cell: re.sub(r'^"([^"]*)"$', r"\1", text(cell)) for cell in dict.fromkeys(cells)}
     present = {cell: word for cell, word in distinct.items() if key(word) not in MISSING}
     truths = {cell: TRUTH.get(key(word)) for cell, word in present.items()}
     meaning: dict[Any, Any] = present if None in truths.values() else truths

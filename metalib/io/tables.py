@@ -1,10 +1,12 @@
 """Reading results files as people have them."""
 
+import contextlib
 import difflib
+import gc
 import glob
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +27,19 @@ _STD = r"(?<![a-z])(standard[ _]deviation|std[ _.]?dev|stdev|std|sd)(?![a-z])"
 _COUNT = re.compile(r"n|count|(n|num|number of)?[ _]?(runs|reps|replications)")
 
 
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Python's cycle collector would spend half of the time on rows, which hold no cycles."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_uncollected()
 def read(
     paths: Location | Iterable[Location],
     inputs: str | Sequence[str],
@@ -118,7 +133,7 @@ def _read_points(
         if isinstance(levels, tuple):
             points[name] = pd.Series(table.values(table.need(name)))
         else:
-            spelled = {text(level): level for level in levels}
+            spelled = {mark + text(level): level for mark in ("'", "") for level in levels}
             points[name] = pd.Series(
                 [spelled.get(text(v), v) if v is not None else v for v in _values.labels(cells)],
                 dtype=object,

@@ -5,7 +5,7 @@ from html import escape
 from typing import Any
 
 from metalib.simulation.block import Block
-from metalib.simulation.times import _Time
+from metalib.times import _Time
 
 WIDTH, HEIGHT, GAP, MARGIN = 138, 66, 50, 130
 
@@ -30,7 +30,7 @@ def diagram(network: Any) -> str:
     routes = [(i, j, p) for i, row in enumerate(network._routing) for j, p in enumerate(row) if p]
     top = 62 + 18 * max([j - i for i, j, _ in routes] + [0])
     bottom, middle = top + HEIGHT, top + HEIGHT / 2
-    left = [MARGIN + i * (WIDTH + GAP) for i in range(count)]
+    left: list[float] = [MARGIN + i * (WIDTH + GAP) for i in range(count)]
     parts = [_arrow(f"M8 {middle} H{MARGIN}"), _text(66, middle - 8, _describe(network.arrivals))]
     for x, station in zip(left, network.stations, strict=True):
         servers, places = ("∞" if n == math.inf else n for n in (station.servers, station.waiting))

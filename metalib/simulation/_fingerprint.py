@@ -4,6 +4,7 @@ The recipe is part of the checkpoint format: changing it would orphan users' che
 """
 
 import ast
+import contextlib
 import dataclasses
 import dis
 import functools
@@ -78,9 +79,13 @@ class _Walk:
             return self.code(value)
         if hasattr(value, "__wrapped__"):
             return self.describe(value.__wrapped__)
-        if type(value).__module__.startswith("metalib.") and not dataclasses.is_dataclass(value):
+        home = type(value).__module__
+        if home.startswith("metalib.") and not dataclasses.is_dataclass(value):
             return repr(value)
         public = {k: v for k, v in getattr(value, "__dict__", {}).items() if k[0] != "_"}
+        if not (home in (self.home, "types", "argparse") or dataclasses.is_dataclass(value)):
+            # A library's object, such as a logger, is working state; but not SciPy's distributions.
+            public = {k: v for k, v in public.items() if k in ("args", "kwds")}
         return [self.code(type(value)), self.describe(public)]
 
     def code(self, thing: Any) -> Any:
@@ -115,7 +120,9 @@ class _Walk:
         assigned = {s.argval for s in steps if s.opname in ("STORE_GLOBAL", "STORE_DEREF")}
         outer = {name: function.__globals__[name] for name in read & function.__globals__.keys()}
         cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-        outer |= {name: cell.cell_contents for name, cell in cells}
+        for name, cell in cells:
+            with contextlib.suppress(ValueError):  # a variable that has no value yet
+                outer[name] = cell.cell_contents
         for name in sorted(outer.keys() - assigned):
             value = outer[name]
             if isinstance(value, dict):

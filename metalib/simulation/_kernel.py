@@ -16,7 +16,7 @@ from numba import njit, objmode
 
 from metalib.errors import SimulationError
 from metalib.simulation.block import Block
-from metalib.simulation.times import Constant, _Time
+from metalib.times import Constant, _Time
 
 PYTHON = 7  # the code of a time that Python must supply
 BATCH = 64  # values drawn ahead for each stream, which keeps the event loop short

@@ -12,7 +12,7 @@ import pandas as pd
 
 from metalib.errors import MetalibError, SimulationError, _check_choice, _check_whole, _unknown
 from metalib.simulation.block import Block
-from metalib.simulation.times import Constant, _Time
+from metalib.times import Constant, _Time
 
 __all__ = ["Network", "NetworkRun", "Station"]
 

@@ -37,7 +37,7 @@ def inventory(
         return _Warehouse(rng, lags, *policy).run()
     from metalib.systems._inventory_kernel import total_cost
 
-    constants = INITIAL_STOCK, ITEM_COST, HOLDING_COST, DEMAND_GAP, DEMAND_SIZES
+    constants: Any = INITIAL_STOCK, ITEM_COST, HOLDING_COST, DEMAND_GAP, DEMAND_SIZES
     numbers = rng.random(2700)  # two a demand: enough in all but one run in 100,000
     while math.isnan(cost := total_cost(numbers, lags, *policy, *constants)):
         numbers = np.r_[numbers, rng.random(2700)]

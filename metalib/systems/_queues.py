@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from metalib.simulation.network import Network, Station
-from metalib.simulation.times import Exponential, Normal, Triangular, Uniform
+from metalib.times import Exponential, Normal, Triangular, Uniform
 
 
 @lru_cache(256)

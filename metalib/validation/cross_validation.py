@@ -41,6 +41,9 @@ def _held_out_within(model: Metamodel, data: Data) -> np.ndarray:
     regression is the studentized residual.
     """
     predicted = _held_out(model, data)
+    # What was tuned on all the points flatters the errors, by Akaike's final prediction error.
+    size, tuned = len(data.x), min(model._surface.tuned, len(data.x) / 2)
+    predicted = data.mean + (predicted - data.mean) * np.sqrt((size + tuned) / (size - tuned))
     if data.x.shape[1] == 1 and len(data.x) > 4 and data.region.numeric[0]:
         ends = [data.x.argmin(), data.x.argmax()]
         y = data.mean[ends]
@@ -111,7 +114,8 @@ def double_cross_validation(
         number = np.random.default_rng(seed).permutation(number.max() + 1)[number]
     first = pd.Series(number).groupby(experiment._point).rank(pct=True).to_numpy() <= 0.5
     halves = [data.of_runs(half) for half in (first, ~first)]
-    parameters, scores = {}, {}
+    parameters = {}
+    scores: dict[str, dict[str, float]] = {}
     for name, own, other in zip(("subset 1", "subset 2"), halves, halves[::-1], strict=True):
         variances = own.run_variances(model.weighting)
         fit = surface.refit(own.x, own.mean, own.n / (1 if variances is None else variances))

@@ -149,7 +149,8 @@ def interval_test(model: Metamodel, experiment: Experiment, level: float = 0.95)
 
 def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
     """By degree, the points at which unweighted polynomials fail the interval test."""
-    data, found, counts = Data.of(experiment), _estimates(experiment, level), {}
+    data, found = Data.of(experiment), _estimates(experiment, level)
+    counts: dict[int, dict[str, int]] = {}
     for degree in range(1, 13):
         try:
             model = _fit(data, Distribution(Polynomial(degree), Polynomial(degree)), "equal")

@@ -68,8 +68,8 @@ def accuracy(
     low = special.betaincinv(good, n - good + 1, (1 - level) / 2) if good else 0
     high = special.betaincinv(good + 1, n - good, (1 + level) / 2) if good < n else 1
     mas = 100 * good / n if n else np.nan
-    scores = map(float, (np.sqrt(mse), r2, adjusted, mas, 100 * low, 100 * high))
-    return Accuracy(*scores, points=len(y), zeros=len(y) - n)  # type: ignore[misc]
+    ends = float(100 * low), float(100 * high)
+    return Accuracy(mse**0.5, float(r2), float(adjusted), mas, *ends, len(y), len(y) - n)
 
 
 def dmcmr(first: Any, second: Any) -> Any:

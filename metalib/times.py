@@ -12,7 +12,7 @@ __all__ = ["Constant", "Exponential", "Gamma", "Lognormal", "Normal", "Triangula
 
 @dataclass(frozen=True)
 class _Time:
-    _code: ClassVar[int]  # its branch in `_kernel.draw`
+    _code: ClassVar[int]  # its branch in the kernel's `draw`
 
     def __post_init__(self) -> None:
         for field, value in zip(fields(self), self._values(), strict=True):
@@ -28,7 +28,7 @@ class _Time:
         return None
 
     def _arguments(self) -> tuple[float, ...]:
-        """What `_kernel.draw` takes for this distribution."""
+        """What the kernel's `draw` takes for this distribution."""
         return self._values()
 
     def _row(self) -> tuple[float, ...]:

@@ -1,0 +1,41 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import metalib as ml
+
+matplotlib.use("agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=150, database=None
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def root():
+    return Path(__file__).resolve().parent.parent
+
+
+@pytest.fixture(scope="session")
+def reference():
+    folder = os.environ.get("METALIB_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("METALIB_REFERENCE_DATA does not name the folder of outside data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def noisy():
+    """Makes an experiment of y = f(x) + std * normal noise."""
+
+    def make(f, x, replications=5, std=1.0, seed=0, **options):
+        std = np.repeat(np.broadcast_to(std, len(x)), replications)
+        x = np.repeat(x, replications)
+        y = np.random.default_rng(seed).normal(f(x), std)
+        return ml.Experiment({"x": x, "y": y}, ["x"], "y", **options)
+
+    return make

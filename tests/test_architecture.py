@@ -1,0 +1,88 @@
+import ast
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+
+import metalib as ml
+
+# A part may import only from parts on lower floors.
+FLOORS = [
+    {"errors", "_jupyter"},
+    {"experiment", "designs", "_files", "times"},
+    {"simulation", "families"},
+    {"systems", "validation", "io"},
+    {"selection", "verdict", "analysis", "claims", "plots", "_notebooks"},
+    {"_report"},
+    {"cli", "__init__"},
+    {"__main__"},
+]
+PUBLIC = [
+    "metalib",
+    *(f"metalib.{m}" for m in "claims designs plots systems times validation".split()),
+]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down(root):
+    floor = {part: i for i, parts in enumerate(FLOORS) for part in parts}
+    for path in (root / "metalib").rglob("*.py"):
+        part = path.relative_to(root / "metalib").parts[0].removesuffix(".py")
+        for name in imports(path):
+            top, second, *_ = [*name.split("."), ""]
+            assert top != "matplotlib" or part == "plots", path
+            if top == "metalib" and second not in ("", part):
+                assert floor[second] < floor[part], f"{path.name} imports {name}"
+
+
+def test_heavy_libraries_are_imported_only_when_needed():
+    code = "import sys, metalib; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"numba", "matplotlib", "papermill", "joblib", "IPython", "tqdm"} & set(loaded)
+
+
+def signatures():
+    """Every public function, class and method, with its arguments."""
+    for module in map(importlib.import_module, PUBLIC):
+        for name in module.__all__:
+            thing = getattr(module, name)
+            members = vars(thing).items() if inspect.isclass(thing) else []
+            for suffix, each in [("", thing), *((f".{k}", v) for k, v in members if k[0] != "_")]:
+                plain = not callable(each) or (
+                    inspect.isclass(each) and issubclass(each, Exception)
+                )
+                found = [] if plain else inspect.signature(each).parameters.values()
+                words = [
+                    "*" * (p.kind == p.KEYWORD_ONLY) + p.name for p in found if p.name[0] != "_"
+                ]
+                yield f"{module.__name__}.{name}{suffix}", words
+
+
+def test_released_names_and_arguments_remain(root):
+    now = dict(signatures())
+    for line in (root / "tests" / "data" / "public_api.txt").read_text().splitlines():
+        name, *words = line.split()
+        positional = [word for word in words if word[0] != "*"]
+        assert now[name][: len(positional)] == positional, name
+        assert {w.strip("*") for w in words} <= {w.strip("*") for w in now[name]}, name
+
+
+def test_every_public_name_is_in_the_manual(root):
+    words = set(re.findall(r"\w+", (root / "docs" / "api.md").read_text(encoding="utf-8")))
+    assert not {name for m in PUBLIC for name in importlib.import_module(m).__all__} - words
+
+
+def test_errors_are_one_family():
+    assert all(
+        issubclass(e, ml.MetalibError)
+        for e in (ml.DataError, ml.FitError, ml.RegionError, ml.SimulationError)
+    )
+    assert issubclass(ml.MetalibError, ValueError)

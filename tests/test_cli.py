@@ -1,0 +1,94 @@
+import io
+import json
+import re
+
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+
+import metalib as ml
+from metalib import _notebooks
+from metalib.cli import main
+
+X, KIND, Y = "$x^$ {a} <script>alert(1)</script>", '=cmd|"k"\\', "y'\"\nnext line"
+
+
+@pytest.fixture
+def fit(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    design = ml.designs.factorial({X: range(1, 7), KIND: ["=1+1", "$b^$"]})
+    runs = ml.simulate(lambda rng, **p: rng.normal(2 * p[X], 0.1), design, 3, response=Y).runs
+    runs.to_csv("runs {1}.csv", index=False)
+    return ["fit", "runs {1}.csv", "-x", X, "-x", KIND, "-y", Y, "-o", "study"]
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_whole_study_keeps_names_as_text_and_can_be_run_again(fit, tmp_path):
+    assert main(fit) == 0
+    study = tmp_path / "study"
+    report = (study / "report.html").read_text(encoding="utf-8")
+    assert "&lt;script&gt;" in report and "<script" not in report and str(tmp_path) not in report
+    assert all(source.startswith("data:") for source in re.findall(r'src="(.*?)"', report))
+    assert re.findall(r"<h2.*?>(.*?)<", report)[:3] == [
+        "The verdict",
+        "The metamodel",
+        "The data as read",
+    ]
+    assert report.count("<img") == len(list(study.glob("figures/*.png"))) == 4
+    assert list(pd.read_csv(study / "next_runs.csv"))[1] == f"'{KIND}"
+    cells = [c for c in nbformat.read(study / "study.ipynb", 4).cells if c.cell_type == "code"]
+    assert all(cell.execution_count for cell in cells)
+    again = _notebooks.execute(study / "study.ipynb", study, {})
+    assert "Adequate" in json.dumps(again)
+
+
+def test_json_and_predict(fit, capsys, tmp_path):
+    assert main([*fit, "--no-report", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["family"], result["runs"]) == ("polynomial of degree 1", 36)
+    assert [path.name for path in (tmp_path / "study").iterdir()] == ["model.json"]
+    points = pd.DataFrame({"note": ["@a", "b"], KIND: ["=1+1", "$b^$"], X: [2.5, 9]})
+    points.to_csv("points.csv", index=False, sep=";", decimal=",")
+    assert main(["predict", "study/model.json", "points.csv"]) == 0
+    out, err = capsys.readouterr()
+    table = pd.read_csv(io.StringIO(out))
+    np.testing.assert_allclose(table["prediction"], [5, 18], atol=0.2)
+    assert (table["run_low"] < table["low"]).all() and (table["low"] < table["high"]).all()
+    assert table["outside"].tolist() == [False, True] and "outside the fitted range" in err
+    assert (table[f"'{KIND}"][0], table["note"][0]) == ("'=1+1", "'@a")
+
+
+@pytest.mark.parametrize(
+    "extra, message",
+    [
+        (["-y", "nothing"], "no column 'nothing'"),
+        (["--family", "logistic"], "needs numeric inputs"),
+        (["--tolerance", "-1"], "above 0"),
+        (["-o", "runs {1}.csv"], "cannot write"),
+    ],
+)
+def test_errors_are_one_line(fit, capsys, tmp_path, extra, message):
+    assert main(fit + extra) == 1
+    out, err = capsys.readouterr()
+    assert out == "" and message in err and err.count("\n") == 1
+    assert not (tmp_path / "study").exists()
+
+
+def test_a_failure_leaves_the_earlier_study_and_a_success_keeps_it_aside(
+    fit, tmp_path, monkeypatch
+):
+    def fail(*_):
+        raise ml.MetalibError("cell 3 failed")
+
+    main([*fit, "--no-report"])
+    (tmp_path / "study" / "study.ipynb").write_text("my edits")
+    before = contents(tmp_path / "study")
+    monkeypatch.setattr(_notebooks, "execute", fail)
+    assert main([*fit, "--family", "2"]) == 1
+    assert contents(tmp_path / "study") == before
+    assert main([*fit, "--family", "2", "--no-report"]) == 0
+    assert (tmp_path / "study" / "previous" / "study.ipynb").read_text() == "my edits"

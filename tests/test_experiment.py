@@ -1,0 +1,79 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import metalib as ml
+from metalib import designs
+
+
+def test_summary_with_unequal_replications_single_runs_and_no_variance():
+    frame = {"x": [2, 1, 1, 1, 3, 3, 3], "y": [7, 1, 2, 6, 0.1, 0.1, 0.1]}
+    summary = ml.Experiment(frame, ["x"], "y").summary()
+    assert list(summary) == ["x", "n", "mean", "std"]
+    np.testing.assert_array_equal(summary, [[1, 3, 3, 7**0.5], [2, 1, 7, np.nan], [3, 3, 0.1, 0]])
+
+
+def test_rows_of_means_pool_as_their_runs_would():
+    a, b = np.array([1.0, 2, 6]), np.array([4.0, 9])
+    rows = {
+        "x": [1, 1],
+        "y": [a.mean(), b.mean()],
+        "n": [3, 2],
+        "s": [a.std(ddof=1), b.std(ddof=1)],
+    }
+    summary = ml.Experiment(rows, "x", "y", count="n", std="s").summary()
+    np.testing.assert_allclose(summary, [[1, 5, 4.4, np.r_[a, b].std(ddof=1)]])
+
+
+def test_an_input_may_be_called_n():
+    summary = ml.Experiment({"n": [5, 5], "y": [1, 3]}, "n", "y").summary()
+    assert summary.loc[0, ["n (input)", "n", "mean"]].tolist() == [5, 2, 2]
+
+
+@pytest.mark.parametrize(
+    "frame, message",
+    [
+        ({"x": [1, 2], "y": [1, np.nan]}, "row 1, column 'y'"),
+        ({"x": [1, np.inf], "y": [1, 2]}, "row 1, column 'x'"),
+        ({"x": [1, "a"], "y": [1, 2]}, "row 1, column 'x': 'a'"),
+        ({"x": [1], "yy": [1]}, "did you mean 'yy'"),
+        ({"x": [], "y": []}, "no runs"),
+    ],
+)
+def test_bad_frames_are_refused_by_place(frame, message):
+    with pytest.raises(ml.DataError, match=message):
+        ml.Experiment(frame, ["x"], "y")
+
+
+def test_experiments_add_up_but_not_twice():
+    first, second = (ml.simulate(lambda rng, x: rng.random(), [1, 2], 3, seed) for seed in (1, 2))
+    assert (first + second).summary()["n"].tolist() == [6, 6]
+    with pytest.raises(ml.DataError, match="same runs"):
+        first + first
+
+
+def test_latin_hypercube_has_one_point_a_slice():
+    design = designs.latin_hypercube({"a": (0, 20), "b": (-20, 0)}, 20, seed=1)
+    assert sorted(np.floor(design["a"])) == list(range(20))
+    assert sorted(np.floor(design["b"])) == list(range(-20, 0))
+
+
+def test_minimum_bias_designs_match_known_ones():
+    chebyshev = [-0.794654, -0.187592, 0.187592, 0.794654]  # nodes of equal-weight quadrature
+    np.testing.assert_allclose(
+        designs.minimum_bias({"x": (-1, 1)}, 2, 4)["x"], chebyshev, atol=1e-6
+    )
+    assert designs.minimum_bias({"x": (-1, 1)}, 5, 10).attrs["mismatch"] > 1e-5
+    composite = designs.minimum_bias(dict.fromkeys("abc", (-1, 1)), 2, 17)
+    np.testing.assert_allclose(np.unique(composite.abs()), [0, 0.697, 0.943], atol=2e-3)
+
+
+def test_lattice_composite_and_midpoints():
+    lattice = designs.lattice({"a": (0, 4), "b": (1, 2)}, [3, 2])
+    assert lattice.values.tolist() == [[0, 1], [0, 2], [2, 1], [2, 2], [4, 1], [4, 2]]
+    assert designs.midpoints(lattice).values.tolist() == [[1, 1.5], [3, 1.5]]
+    composite = designs.central_composite({"a": (0, 2), "b": (0, 2)}, corner=0.5, centres=2)
+    assert len(composite) == 10 and composite.iloc[0].tolist() == [0.5, 0.5]
+    assert designs.midpoints(pd.DataFrame({"c": ["u", "v"]}))["c"].tolist() == ["u", "v"]
+    with pytest.raises(ml.MetalibError, match="low, high"):
+        designs.lattice({"a": (2, 1)}, 3)

@@ -1,0 +1,81 @@
+"""Each notebook's exploration, in real JupyterLab in headless Chromium."""
+
+import json
+import os
+import re
+import shutil
+import socket
+import subprocess
+import sys
+import time
+
+import nbformat
+import pytest
+import workspace
+
+BROWSER = next(
+    filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+)
+pytestmark = pytest.mark.skipif(not BROWSER, reason="no Chromium or Chrome on PATH")
+QUIET = "--disable-background-networking --disable-component-update --disable-sync --disable-quic"
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory, root):
+    home = tmp_path_factory.mktemp("lab")
+    shutil.copytree(root / "data", home / "data")
+    (home / "notebooks").mkdir()
+    for path in workspace.notebooks():
+        notebook = nbformat.read(path, 4)
+        for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+            cell.outputs, cell.execution_count = [], None
+            cell.source = re.sub(r"(?m)^(repeats|trials) = \d+", r"\1 = 2", cell.source)
+        nbformat.write(notebook, home / "notebooks" / path.name)
+    settings = home / "settings" / "@jupyterlab" / "notebook-extension"
+    settings.mkdir(parents=True)
+    (settings / "tracker.jupyterlab-settings").write_text(json.dumps({"windowingMode": "none"}))
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    places = ["JUPYTERLAB_WORKSPACES_DIR", "JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "IPYTHONDIR"]
+    environment = {name: str(home / name) for name in places} | {
+        "JUPYTERLAB_SETTINGS_DIR": str(home / "settings")
+    }
+    options = f"--no-browser --ip=127.0.0.1 --port={port} --IdentityProvider.token=test".split()
+    options += ["--expose-app-in-browser", "--LabApp.extension_manager=readonly"]
+    options += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
+    options += ["--allow-root"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    with (home / "log").open("w") as log:
+        command = [sys.executable, "-m", "jupyterlab", *options]
+        server = subprocess.Popen(
+            command, cwd=home, env=os.environ | environment, stdout=log, stderr=log
+        )
+    try:
+        for _ in range(600):
+            with socket.socket() as client:
+                if client.connect_ex(("127.0.0.1", port)) == 0:
+                    break
+            assert server.poll() is None, (home / "log").read_text()
+            time.sleep(0.1)
+        yield f"http://127.0.0.1:{port}"
+    finally:
+        server.terminate()
+        server.wait(60)
+
+
+@pytest.mark.parametrize("path", workspace.notebooks()[1:], ids=lambda path: path.stem)
+def test_moving_a_control_changes_the_plot(lab, path):
+    from playwright.sync_api import expect, sync_playwright
+
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=BROWSER, args=QUIET.split()).new_page()
+        page.set_default_timeout(300_000)
+        page.goto(f"{lab}/doc/tree/notebooks/{path.name}?token=test&reset")
+        current = "window.jupyterapp?.shell.currentWidget"
+        page.wait_for_function(f"{current}?.sessionContext?.session?.kernel?.status == 'idle'")
+        page.evaluate("window.jupyterapp.commands.execute('notebook:run-all-cells')")
+        assert page.locator("[data-mime-type='application/vnd.jupyter.stderr']").count() == 0
+        picture = page.locator(".widget-output img")
+        before = picture.get_attribute("src")
+        page.locator(".noUi-handle").first.press("ArrowRight")
+        expect(picture).not_to_have_attribute("src", before, timeout=60_000)
+        page.evaluate(f"{current}.sessionContext.shutdown()")

@@ -1,0 +1,114 @@
+import re
+import shutil
+import tomllib
+
+import course_site
+import nbformat
+import pandas as pd
+import pytest
+import workspace
+import yaml
+from packaging.requirements import Requirement
+
+NOTEBOOKS = pytest.mark.parametrize("path", workspace.notebooks(), ids=lambda path: path.stem)
+TOY = """
+import pandas as pd
+from metalib import claims
+assert size > 0, "too small"
+claims.save_results(pd.DataFrame({"total": [size * sum(values)]}), output, "09_toy")
+"""
+
+
+@pytest.fixture
+def toy(tmp_path, monkeypatch):
+    """A workspace with one small notebook."""
+    cells = [
+        nbformat.v4.new_code_cell(s) for s in ("size = 1\nvalues = [1]\noutput = ''", TOY.strip())
+    ]
+    cells[0].metadata.tags = ["parameters"]
+    kernel = {"name": "python3", "display_name": "Python", "language": "python"}
+    (tmp_path / "notebooks").mkdir()
+    notebook = nbformat.v4.new_notebook(cells=cells, metadata={"kernelspec": kernel})
+    nbformat.write(notebook, tmp_path / "notebooks" / "09_toy.ipynb")
+    monkeypatch.setattr(workspace, "ROOT", tmp_path)
+    return tmp_path
+
+
+def test_other_parameters_go_to_a_folder_of_their_own(toy):
+    assert workspace.main(["9", "-p", "size", "2", "-p", "values", "[3, 4]"]) == 0
+    (result,) = toy.rglob("09_toy.csv")
+    assert result.is_relative_to(toy / "runs") and result.read_text() == "total\n14\n"
+
+
+@pytest.mark.parametrize(
+    "name, value, message",
+    [
+        ("sise", "2", "did you mean 'size'"),
+        ("size", "big", "like 1"),
+        ("size", "0", r"09_toy.ipynb, cell In \[2\].*too small"),
+    ],
+)
+def test_failures_name_their_cause(toy, capsys, name, value, message):
+    assert workspace.main(["09", "-p", name, value]) == 1
+    assert re.search(message, capsys.readouterr().err)
+
+
+def test_a_batch_goes_on_after_a_failure(toy):
+    (toy / "sets.yaml").write_text("- {size: 2}\n- {size: 0}\n- {size: 1e1, values: [5]}\n")
+    assert workspace.main(["batch", "09", str(toy / "sets.yaml"), "-j", "1"]) == 1
+    table = pd.read_csv(toy / "runs" / "09_sets" / "results.csv")
+    assert table["total"].fillna(-1).tolist() == [2, -1, 50]
+    assert table["error"].notna().tolist() == [False, True, False]
+
+
+@NOTEBOOKS
+def test_notebooks_are_stored_executed_and_follow_the_template(path):
+    cells = nbformat.read(path, 4).cells
+    code = [cell for cell in cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
+    assert workspace.defaults(path)["output"] == "../runs/latest"  # never over the reference
+    outputs = [output for cell in code for output in cell.outputs]
+    assert not [o for o in outputs if o.output_type == "error" or o.get("name") == "stderr"]
+    if not path.stem.startswith("00"):
+        solutions = [cell for cell in code if "solution" in cell.metadata.get("tags", [])]
+        assert len(solutions) >= 3 and all(c.metadata.jupyter.source_hidden for c in solutions)
+        assert sum("plots.explore(" in cell.source for cell in code) == 1
+
+
+def test_the_site_is_linked_and_needs_no_network(tmp_path):
+    course_site.build(tmp_path)
+    pages = {path.name: path.read_text(encoding="utf-8") for path in tmp_path.iterdir()}
+    assert len(pages) == len(workspace.notebooks()) + 1
+    for text in pages.values():
+        assert set(re.findall(r'href="([^#].*?)"', text)) <= set(pages)
+        assert "<script" not in text and "$$" not in text and "SNIPPET" not in text
+    assert "<mfrac>" in pages["02_nonlinear_metamodels.html"]
+
+
+def test_environment_and_lock_are_in_step_with_pyproject(root):
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    listed = yaml.safe_load((root / "environment.yml").read_text())["dependencies"]
+    conda = {each for each in listed if isinstance(each, str)} - {"pip", "python>=3.11,<3.14"}
+    assert conda == {*project["dependencies"], *extras["cluster"]}
+    pins = dict(re.findall(r"(?m)^([\w.-]+)==(\S+)", (root / "requirements.lock").read_text()))
+    for each in map(Requirement, project["dependencies"] + sum(extras.values(), [])):
+        assert pins[each.name] in each.specifier
+
+
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", "docs/choosing.md", "docs/networks.md", "docs/batch.md", "docs/your-data.md"],
+)
+def test_the_manuals_examples_run(root, tmp_path, monkeypatch, page):
+    from metalib.cli import main
+
+    shutil.copytree(root / "data" / "examples", tmp_path / "data" / "examples")
+    monkeypatch.chdir(tmp_path)
+    text, names = (root / page).read_text(encoding="utf-8"), {"__name__": "manual"}
+    blocks = re.findall(r"(?s)```python\n(.*?)```", text)
+    assert blocks
+    for block in blocks:
+        exec(block, names)
+    for command in re.findall(r"(?m)^metalib (.*)", text):
+        assert main(command.split()) == 0
