@@ -32,7 +32,7 @@ def _fit(frame: pd.DataFrame) -> ml.Metamodel:
 
 
 def scale() -> pd.DataFrame:
-    rows = {}
+    rows: dict[tuple[str, int], tuple[float, float]] = {}
     with tempfile.TemporaryDirectory() as folder:
         for size in (10_000, 100_000, 1_000_000):
             x = np.arange(1, 51)

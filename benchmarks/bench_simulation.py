@@ -1,6 +1,7 @@
 """The kernels beside SimPy and Ciw, the runner's overhead and scaling, and a block's saving."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ def _ratios(seconds: dict[str, float], runs: list[int]) -> pd.DataFrame:
 
 
 def network() -> pd.DataFrame:
-    models = {
+    models: dict[str, tuple[Any, int]] = {
         "kernel": (systems.message_routing, 100),
         "plain SimPy": (messages_in_simpy, 2),
         "our SimPy engine": (partial(systems.message_routing, engine="simpy"), 2),

@@ -85,6 +85,7 @@ def test_real_exports(reference, name, inputs, response, points, runs, mean):
         "x,y\n1,2.5\n2,1234.5\n3,-4",
         "\ufeffx;y\r\n1;2,5\r\n2;1.234,5\r\n3;\u22124\r\n",
         'x,y\r1,"2.5"\r2,"1,234.5"\r3,(4)\r',
+        '"x","y"\n"1,0","2,5"\n"2,0","1234,5"\n"3,0","-4"\n',
         "sep=|\nx|y\n1|2.5\n2|1 234.5\n3|-4e0\n",
         "Results, of x and y\n\n X \t Y\n\n1\t2.5\n\t\n2\t1234.5\n3\t-4\n",
         ",x,y\n0,1,2.5\n1,2,1234.5\n2,3,-4\n",
@@ -97,9 +98,11 @@ def test_real_exports(reference, name, inputs, response, points, runs, mean):
         "RunId,Step,x,y\n0,0,1,0\n0,1,1,2.5\n1,0,2,0\n1,1,2,1234.5\n2,0,3,0\n2,1,3,-4\n",
         '"BehaviorSpace results (NetLogo 5.3)"\n"y","[step]","x","[run number]"\n'
         '"0","0","1","1"\n"2.5","1","1","1"\n"1234.5","9","2","2"\n"7","8","2","2"\n"-4","0","3","3"\n',
-        '"BehaviorSpace results (NetLogo 6.4.0)","Spreadsheet version 2.0"\n"[run number]","1","1","2","2","3","3"\n'
+        '"BehaviorSpace results (NetLogo 6.4.0)","Spreadsheet version 2.0"\n'
+        '"[run number]","1","1","2","2","3","3"\n'
         '"x","1",,"2",,"3",\n"[total steps]","5","5","5","5","5","5"\n\n'
-        '"[final value]","[step]","y","[step]","y","[step]","y"\n,"5","2.5","5","1234.5","5","-4"\n',
+        '"[final value]","[step]","y","[step]","y","[step]","y"\n'
+        ',"5","2.5","5","1234.5","5","-4"\n',
         '"[run number]","1","2","3"\n"x","1","2","3"\n"[steps]","1","2","1"\n\n'
         '"[all run data]","y","y","y"\n,"0","0","0"\n,"2.5","1","-4"\n,,"1234.5",\n',
     ],
@@ -258,9 +261,8 @@ def test_limits_of_size(tmp_path):
     with pytest.raises(ml.DataError, match="used range"):
         ml.read(path, "x", "y")
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        with archive.open("xl/workbook.xml", "w") as part:
-            for _ in range(101):
-                part.write(bytes(10_000_000))
+        for name in ["xl/workbook.xml", *map(str, range(100))]:
+            archive.writestr(name, bytes(10_000_000))
     with pytest.raises(ml.DataError, match="once unpacked"):
         ml.read(path, "x", "y")
 

@@ -5,7 +5,8 @@ import pytest
 import metalib as ml
 from metalib import designs
 
-NONLINEAR = "MGH09 Gauss1 Misra1a Kirby2 Thurber Nelson Lanczos3 BoxBOD DanWood Rat43 Misra1c MGH17 Chwirut2".split()
+NONLINEAR = "MGH09 Gauss1 Misra1a Kirby2 Thurber Nelson Lanczos3 BoxBOD DanWood Rat43".split()
+NONLINEAR += ["Misra1c", "MGH17", "Chwirut2"]
 
 
 @pytest.mark.parametrize(

@@ -111,9 +111,12 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster):
-        with joblib.parallel_config(backend="dask"):
-            found = ml.simulate(fatal, DESIGN, 20, 1, n_jobs=-1)
+    with (
+        distributed.LocalCluster(**options) as cluster,
+        distributed.Client(cluster),
+        joblib.parallel_config(backend="dask"),
+    ):
+        found = ml.simulate(fatal, DESIGN, 20, 1, n_jobs=-1)
     assert os.path.exists(marker)
     same(found, ml.simulate(fatal, DESIGN, 20, 1))
 

@@ -1,6 +1,7 @@
 """A text file or a workbook as rows of cells, whatever its encoding and separator."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
@@ -145,6 +146,18 @@ def _is_wrapped(rows: Rows) -> bool:
     return packed >= max(2, len(filled) / 3) and not any(c != "" for row in filled for c in row[1:])
 
 
+def _unwrap(content: str, head: list[str], wanted: list[str]) -> str | None:
+    """The lines of a file in which each is one field, quoted or padded; None for any other file."""
+    for outer in ",;\t":
+        with contextlib.suppress(csv.Error):  # a quote closes in mid-field, so this is not it
+            rows = list(_parse(head, outer, strict=True))
+            changed = [row[:1] for row in rows if row] != [[line] for line in head if line]
+            if changed and _is_wrapped(rows) and not found(rows, wanted):
+                rows = list(_parse(io.StringIO(content), outer, strict=True))
+                return "\n".join("".join(row) for row in rows) if _is_wrapped(rows) else None
+    return None
+
+
 def _split(path: Path, content: str, wanted: list[str], given: str | None) -> tuple[Rows, str]:
     content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     content = content.lstrip("\ufeff").rstrip("\x1a\0\n")
@@ -158,12 +171,8 @@ def _split(path: Path, content: str, wanted: list[str], given: str | None) -> tu
     _check_size(path, "rows", lines, MOST_ROWS)
     head = content[:2_000_000].split("\n")[:HEAD]
     try:
-        for outer in ",;\t":
-            rows = list(_parse(head, outer))
-            if _is_wrapped(rows) and [row[:1] for row in rows if row] != [[h] for h in head if h]:
-                every = list(_parse(io.StringIO(content), outer))
-                if _is_wrapped(every):
-                    return _split(path, "\n".join("".join(row) for row in every), wanted, given)
+        if (inner := _unwrap(content, head, wanted)) is not None:
+            return _split(path, inner, wanted, given)
         separator = given or max(SEPARATORS, key=lambda s: _merit(list(_parse(head, s)), wanted, s))
         if separator != " ":
             _check_size(path, "cells", content.count(separator) + lines, MOST_CELLS)
