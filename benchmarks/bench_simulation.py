@@ -42,16 +42,14 @@ def inventory() -> pd.DataFrame:
 
 
 def block() -> pd.DataFrame:
-    def routing(rng: np.random.Generator, x: float) -> float:
-        return systems.message_network(x, routing_only=True).run(rng, 2000, warmup=300).mean_time
-
+    routing = partial(systems.message_routing, routing_only=True)
     model = ml.fit(ml.simulate(routing, np.linspace(1, 2, 11), 15), ml.Polynomial(4))
     rows = {}
     for x in (1.06, 1.5, 1.91):
         whole = systems.message_network(x)
         pair = {
             "original": whole,
-            "with the block": whole.replace(list("ABC"), ml.Block(model, {"x": x})),
+            "with the block": whole.replace(list("ABC"), ml.Block(model, {"interarrival": x})),
         }
         rng = np.random.default_rng(1)
         rows[x] = side_by_side(

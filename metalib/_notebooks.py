@@ -38,7 +38,7 @@ class _ThisPython(AsyncKernelManager):
 
     @property
     def kernel_spec(self) -> KernelSpec:
-        quiet = ["--log-level=ERROR", "--HistoryManager.enabled=False"]
+        quiet = ["--log-level=CRITICAL", "--HistoryManager.enabled=False"]
         return KernelSpec(argv=make_ipkernel_cmd(extra_arguments=quiet), language="python")
 
 
@@ -99,6 +99,8 @@ def page(notebook: Any, title: str, code: bool = True, navigation: str = "") -> 
 
     exporter, parts = HTMLExporter(template_name="basic", exclude_input=not code), []
     for cell in nbformat.from_dict(notebook).cells:
+        if cell.cell_type == "code":  # warnings hold paths of the machine
+            cell.outputs = [each for each in cell.outputs if each.get("name") != "stderr"]
         if cell.cell_type == "markdown":
             cell.source = re.sub(r"(\$\$?)(.+?)\1", formula, cell.source, flags=re.DOTALL)
             cell.source = re.sub(r"\]\((\w+)\.ipynb\)", r"](\1.html)", cell.source)

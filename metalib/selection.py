@@ -230,9 +230,11 @@ def _winner(tried: list[_Candidate], data: Data) -> _Candidate:
     untested = pool and all(np.isnan(c.pvalue) for c in pool)
     if untested and min(c.rmse for c in pool) > 2 * min(c.rmse for c in usable):
         pool = []
-    # Two points that differ allow nothing but the line through them.
-    line = [c for c in tried if c.parameters == len(data.x) == 2][:1]
-    pool = pool or line or usable or [c for c in tried if c.model]
+    # Two points, or the levels of one category, allow nothing between a constant and their means.
+    means = [c for c in tried if c.family == Polynomial(1) and c.parameters == len(data.x)]
+    if means and not any(c.pvalue >= 0.05 for c in pool):
+        pool = means
+    pool = pool or usable or [c for c in tried if c.model]
     if not pool:
         raise FitError("; ".join(f"{c.family.name} {c.flaw}" for c in tried))
     best = min(pool, key=lambda c: np.nan_to_num(c.rmse, nan=np.inf))

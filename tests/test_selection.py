@@ -124,3 +124,10 @@ def test_sobol_indices_of_ishigamis_function():
     runs = ml.Experiment(design.assign(y=ishigami(design.T.values, 7, 0.1)), list("uvw"), "y")
     found = ml.sensitivity(ml.fit(runs, ml.Curve(ishigami)))
     np.testing.assert_allclose(found.T, [[0.3139, 0.4424, 0], [0.5576, 0.4424, 0.2437]], atol=0.02)
+
+
+def test_one_category_gets_the_means_of_its_levels():
+    runs = ml.simulate(lambda rng, kind: rng.normal(len(kind), 0.01), ["a", "bb", "dddd"], 5)
+    model = ml.fit(runs)
+    assert model.name == "polynomial of degree 1"
+    assert model.predict(["dddd", "a"]) == pytest.approx([4, 1], abs=0.02)

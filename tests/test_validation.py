@@ -15,6 +15,7 @@ def test_kutners_bank_example(reference):
     sums = validation.error_sums(model, runs)
     assert [sums["SSE"], sums["MSE"]] == pytest.approx([14741.6, 1637.95], rel=1e-5)
     assert ml.lack_of_fit(model, runs).rejected
+    assert ml.lack_of_fit(ml.fit(runs, 1), runs, "f").statistic == pytest.approx(test.statistic)
 
 
 def test_hartleys_table(reference):

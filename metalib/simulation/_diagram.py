@@ -28,7 +28,7 @@ def diagram(network: Any) -> str:
     """Stations in a row; forward routes arc above it and feedback below it."""
     count = len(network.stations)
     routes = [(i, j, p) for i, row in enumerate(network._routing) for j, p in enumerate(row) if p]
-    top = 62 + 18 * max([j - i for i, j, _ in routes] + [0])
+    top = max([35 * (j - i) for i, j, _ in routes] + [50])
     bottom, middle = top + HEIGHT, top + HEIGHT / 2
     left: list[float] = [MARGIN + i * (WIDTH + GAP) for i in range(count)]
     parts = [_arrow(f"M8 {middle} H{MARGIN}"), _text(66, middle - 8, _describe(network.arrivals))]
@@ -49,9 +49,9 @@ def diagram(network: Any) -> str:
             path, x, y = f"M{left[i] + WIDTH} {middle} h{GAP}", left[j] - GAP / 2, middle - 7
         else:
             a, b = left[i] + WIDTH * 0.62, left[j] + WIDTH * 0.3
-            edge, rise = (top, -30 - 24 * (j - i)) if j > i else (bottom, 34 + 20 * (i - j))
+            edge, rise = (top, 20 - 46 * (j - i)) if j > i else (bottom, 34 + 20 * (i - j))
             path = f"M{a:g} {edge} C{a:g} {edge + rise} {b:g} {edge + rise} {b:g} {edge}"
-            x, y = (a + b) / 2, edge + 0.75 * rise + (-5 if j > i else 14)
+            x, y = (a + b) / 2, edge + 0.75 * rise + 14
         parts += [_arrow(path), _text(x, y, f"{chance:.3g}")]
     width = left[-1] + WIDTH + 24
     height = bottom + max([48 + 15 * (i - j) for i, j, _ in routes if j <= i] + [12])

@@ -71,7 +71,12 @@ def message_network(interarrival: float, routing_only: bool = False) -> Network:
 
 
 def message_routing(
-    rng: np.random.Generator, interarrival: float, *, engine: str = "kernel"
+    rng: np.random.Generator,
+    interarrival: float,
+    *,
+    routing_only: bool = False,
+    engine: str = "kernel",
 ) -> float:
-    """The whole system: 2,000 messages, the first 300 dropped."""
-    return message_network(interarrival).run(rng, 2000, warmup=300, engine=engine).mean_time
+    """The whole system, or its routing part: 2,000 messages, the first 300 dropped."""
+    network = message_network(interarrival, routing_only)
+    return network.run(rng, 2000, warmup=300, engine=engine).mean_time

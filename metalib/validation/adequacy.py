@@ -65,11 +65,14 @@ def _lack_of_fit(model: Metamodel, data: Data, method: str, alpha: float) -> Tes
     if method == "calibrated":
         with one_thread():
             return _calibrated(surface, data, residual, fresh, alpha)
+    if method != "f" and not data.variance.all():
+        return impossible(name, "a point has no sample variance; use 'calibrated'", alpha)
+    if not fresh and model.weighting != ("equal" if method == "f" else "sample_variance"):
+        weights = data.n / (1 if method == "f" else data.variance)  # each test has its own
+        residual = data.mean - surface.refit(data.x, data.mean, weights).mean(data.x)
     if method == "f":
         pure = data.df @ data.variance / within
         return f_test(name, data.n @ residual**2 / spare / pure, (spare, within), alpha)
-    if not data.variance.all():
-        return impossible(name, "a point has no sample variance; use 'calibrated'", alpha)
     misfit, r = data.n @ (residual**2 / data.variance), data.n[0]
     if method == "weighted_f":
         return f_test(name, misfit / spare, (spare, within), alpha)
