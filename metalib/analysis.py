@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.optimize
-from scipy import stats
+import scipy
 
 from metalib._jupyter import PLAIN
 from metalib.errors import MetalibError, _check_whole, _unknown
@@ -119,9 +118,9 @@ def sensitivity(
         return _chunked(model._surface.mean, np.where(free, region.from_unit(full), point))
 
     # One idle input is added, because SciPy cannot take a single one.
-    units = [stats.uniform()] * (free.sum() + 1)
+    units = [scipy.stats.uniform()] * (free.sum() + 1)
     with np.errstate(all="ignore"):
-        found = stats.sobol_indices(func=mean, n=4096, dists=units, rng=seed)
+        found = scipy.stats.sobol_indices(func=mean, n=4096, dists=units, rng=seed)
     shares = {"first_order": found.first_order[:-1], "total": found.total_order[:-1]}
     return pd.DataFrame(shares, np.array(region.inputs, object)[free]).clip(0, 1)
 
@@ -138,7 +137,7 @@ def suggest(model: Metamodel, experiment: Experiment, budget: int) -> pd.DataFra
     old = evenly(len(data.x), 500)
     if not trusted and model.name != "kriging" and len(data.x) > 2:
         model = _fit(data.take(old), Kriging(), "auto")
-    spread = data.region.from_unit(stats.qmc.Halton(data.x.shape[1], rng=0).random(400))
+    spread = data.region.from_unit(scipy.stats.qmc.Halton(data.x.shape[1], rng=0).random(400))
     x = np.vstack([data.x[old], _new_points(data, spread)])
     covariance = np.zeros((1, 1))
     if hasattr(model._surface, "between") and model._df > 0 and len(data.x) > 2:

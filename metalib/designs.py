@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+import scipy
 
 from metalib.errors import MetalibError, _check_whole
 
@@ -45,7 +45,7 @@ def lattice(ranges: _Ranges, levels: int | Sequence[int]) -> pd.DataFrame:
 
 def latin_hypercube(ranges: _Ranges, size: int, *, seed: int | np.random.Generator) -> pd.DataFrame:
     """`size` random points, one in each of `size` equal slices of every input."""
-    sampler = stats.qmc.LatinHypercube(len(ranges), rng=seed)
+    sampler = scipy.stats.qmc.LatinHypercube(len(ranges), rng=seed)
     return _stretch(2 * sampler.random(_check_whole("size", size, 1)) - 1, ranges)
 
 
@@ -99,7 +99,7 @@ def minimum_bias(ranges: _Ranges, degree: int, size: int) -> pd.DataFrame:
     start = (np.arange(size // 2) + 0.5) / (size // 2) if k == 1 else np.array([0.6, 0.9])
     # A composite design has two distances to set, so the pure fourth moments give way.
     priority = np.where((powers.max(axis=1) == 4) & (k > 1), 1e-4, 1)
-    best = optimize.least_squares(
+    best = scipy.optimize.least_squares(
         lambda spots: priority * mismatch(spots),
         start,
         bounds=(0, 1),

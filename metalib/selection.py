@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from metalib.errors import FitError, MetalibError, _warn
 from metalib.experiment import Experiment
@@ -162,7 +162,7 @@ def _misbehaviour(model: Metamodel, data: Data) -> str:
         extreme = turns & ((y == y.max()) | (y == y.min()))
         limit = np.where(extreme[:-1] | extreme[1:], 0.3, 0.08) * np.ptp(y) + noise[:-1] + noise[1:]
     else:
-        unit = stats.qmc.Halton(data.x.shape[1], rng=0).random(1000)
+        unit = scipy.stats.qmc.Halton(data.x.shape[1], rng=0).random(1000)
         values = _chunked(surface.mean, region.from_unit(unit))
         beyond = np.maximum(values - data.mean.max(), data.mean.min() - values)
         limit = np.ptp(data.mean) + 3 * noise.max()

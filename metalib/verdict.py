@@ -6,7 +6,7 @@ from html import escape
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from metalib._jupyter import PLAIN
 from metalib.errors import MetalibError
@@ -110,7 +110,7 @@ class _Evidence:
         self.test, self.replicated, self.range = test, bool(data.df.any()), float(np.ptp(data.mean))
         self.size, self.points = float(np.abs(data.mean).mean()), len(data.x)
         noise = np.sqrt(data.noise.variance / data.n) if data.noise else np.zeros(len(data.x))
-        unit = stats.qmc.Halton(data.x.shape[1], rng=0).random(300)
+        unit = scipy.stats.qmc.Halton(data.x.shape[1], rng=0).random(300)
         own = _chunked(model._surface.variance, np.vstack([data.x, data.region.from_unit(unit)]))
         missed, residual = np.abs(unseen - data.mean), np.abs(fitted - data.mean)
         # Held-out errors include the noise of the means that they are measured against.
@@ -118,7 +118,7 @@ class _Evidence:
         own = own[: len(noise)] if data.x.shape[1] == 1 and test.rejected is None else own
         self.error = float(np.sqrt(max(np.mean(missed**2 - noise**2), own.mean())))
         self.missed = float((missed - 3 * noise).max())
-        joint = stats.norm.isf(0.025 / len(noise))
+        joint = scipy.stats.norm.isf(0.025 / len(noise))
         self.surely = float((residual - joint * noise).max())  # the largest error is at least this
         self.possibly = float(max(2 * np.sqrt(own.max()), (missed - 2 * noise).max(), self.error))
         if test.rejected:  # then the model's own intervals cannot be trusted
@@ -181,7 +181,7 @@ def _sharing_hint(experiment: Experiment) -> str:
     table = table[np.ptp(table, axis=1) > 0]
     if min(table.shape) < 3:
         return ""
-    if stats.friedmanchisquare(*table.T).pvalue > 1e-4:
+    if scipy.stats.friedmanchisquare(*table.T).pvalue > 1e-4:
         return ""
     return (
         " The points seem to share their random numbers; if so, say common_random_numbers=True, "

@@ -46,7 +46,15 @@ def test_imports_point_down(root):
 def test_heavy_libraries_are_imported_only_when_needed():
     code = "import sys, metalib; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"numba", "matplotlib", "papermill", "joblib", "IPython", "tqdm"} & set(loaded)
+    assert not {
+        "scipy.stats",
+        "numba",
+        "matplotlib",
+        "papermill",
+        "joblib",
+        "IPython",
+        "tqdm",
+    } & set(loaded)
 
 
 def signatures():

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy
 
 Function = Callable[[np.ndarray], np.ndarray]  # parameters to weighted predictions
 HUGE = 1e100  # stands in for a residual that is not finite
@@ -28,7 +28,7 @@ def minimise(
         values = residuals(theta)
         return values if values @ values < HUGE**2 else np.full(len(values), HUGE)
 
-    theta, _, info, _, status = optimize.leastsq(
+    theta, _, info, _, status = scipy.optimize.leastsq(
         finite, start, (), jacobian, full_output=True, ftol=tolerance, xtol=tolerance, maxfev=calls
     )
     cost = float(info["fvec"] @ info["fvec"])
@@ -111,7 +111,7 @@ class Search:
         if self.linear:
             scaled = columns / size[:, None]
             pivots, work = np.zeros(len(size), np.int32), 64 * len(size) + 64
-            solved = linalg.lapack.dgelsy(scaled.T, rest, pivots, 1e-12, work)[1][: len(size)]
+            solved = scipy.linalg.lapack.dgelsy(scaled.T, rest, pivots, 1e-12, work)[1][: len(size)]
             theta[self.linear], rest = solved / size, rest - solved @ scaled
         return theta, rest
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from metalib._files import Location, write_atomically
 from metalib._jupyter import PLAIN
@@ -152,8 +153,8 @@ class Metamodel:
             raise FitError(f"a {self._shape} needs a positive mean, but at {place} it is {mean[i]}")
         ratio = np.maximum(std / mean, 1e-8) ** 2
         if self._shape == "gamma":
-            return stats.gamma(1 / ratio, scale=mean * ratio)
-        return stats.lognorm(np.sqrt(np.log1p(ratio)), scale=mean / np.sqrt(1 + ratio))
+            return scipy.stats.gamma(1 / ratio, scale=mean * ratio)
+        return scipy.stats.lognorm(np.sqrt(np.log1p(ratio)), scale=mean / np.sqrt(1 + ratio))
 
     def __repr__(self) -> str:
         state = "" if self.converged else "; did not converge"

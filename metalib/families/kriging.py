@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, optimize, spatial
+import scipy
 
 from metalib.errors import FitError
 from metalib.families._data import Data, evenly
@@ -103,10 +103,10 @@ def _correlation(kernel: str, squares: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _precision(covariance: np.ndarray) -> tuple[np.ndarray, float]:
     """The inverse covariance with an unknown constant projected out, and the log determinant."""
-    factor, failed = linalg.lapack.dpotrf(covariance, lower=True)
+    factor, failed = scipy.linalg.lapack.dpotrf(covariance, lower=True)
     if failed:
-        raise linalg.LinAlgError
-    inverse = linalg.lapack.dpotri(factor, lower=True)[0]
+        raise scipy.linalg.LinAlgError
+    inverse = scipy.linalg.lapack.dpotri(factor, lower=True)[0]
     inverse += np.tril(inverse, -1).T
     ones = inverse.sum(axis=0)
     logdet = 2 * np.log(factor.diagonal()).sum() + np.log(ones.sum())
@@ -137,12 +137,12 @@ class _Likelihood:
         """Minus the log of the restricted likelihood times the prior, and its gradient."""
         (variance, level), rates = np.exp(theta[:2]), self.rates(theta)
         u = (self.covered @ rates[..., None])[..., 0].T
-        value, slope = _correlation(kernel, spatial.distance.cdist(u, u, "sqeuclidean"))
+        value, slope = _correlation(kernel, scipy.spatial.distance.cdist(u, u, "sqeuclidean"))
         covariance = variance * value
         covariance.flat[:: len(u) + 1] += variance * _JITTER + level * self.noise
         try:
             precision, logdet = _precision(covariance)
-        except linalg.LinAlgError:
+        except scipy.linalg.LinAlgError:
             return 1e10, np.zeros(len(theta))
         alpha = precision @ self.y
         pull = precision - np.outer(alpha, alpha)
@@ -166,10 +166,10 @@ def _tune(data: Data, noise: np.ndarray, known: bool) -> "_Process":
     y = (data.mean - data.mean.mean())[few] / np.sqrt(unit)
     cost = _Likelihood(data.region, data.x[few], y, noise[few] / (unit if known else 1))
 
-    def descend(start: np.ndarray, kernel: str) -> tuple[float, str, np.ndarray]:
+    def descend(start: np.ndarray, kernel: str, steps: int = 50) -> tuple[float, str, np.ndarray]:
         bounds = [(-14, 14), (0, 0) if known else (-25, 3), *[(-6, 6)] * (len(start) - 2)]
-        options = {"maxfun": 50, "ftol": 1e-4, "gtol": 0.05}
-        found = optimize.minimize(
+        options = {"maxfun": steps, "ftol": 1e-4, "gtol": 0.05}
+        found = scipy.optimize.minimize(
             cost, start, (kernel,), "L-BFGS-B", jac=True, bounds=bounds, options=options
         )
         return found.fun, kernel, found.x
@@ -187,7 +187,10 @@ def _tune(data: Data, noise: np.ndarray, known: bool) -> "_Process":
     if len(y) >= (8 if known else 20) * inputs:
         kernel = "gaussian" if best[1] == "gaussian" else "matern52"
         start = best[2] if kernel == best[1] else first[2]
-        bent = descend(np.r_[start, np.zeros(inputs * len(cost.bumps))], kernel)
+        # A few steps show whether uneven lengths have anything to offer.
+        bent = descend(np.r_[start, np.zeros(inputs * len(cost.bumps))], kernel, steps=5)
+        if bent[0] < best[0] - _BUMP_PRICE / 3:
+            bent = descend(bent[2], kernel)
         best = bent if bent[0] < best[0] - _BUMP_PRICE else best
     _, kernel, theta = best
     scaled = noise if known else noise * np.exp(theta[1]) * unit
@@ -221,7 +224,7 @@ class _Process(Surface):
 
     def _with_points(self, x: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
         others = self._stretched if others is None else self._stretch(others)
-        squares = spatial.distance.cdist(self._stretch(x), others, "sqeuclidean")
+        squares = scipy.spatial.distance.cdist(self._stretch(x), others, "sqeuclidean")
         return _correlation(self.kernel, squares)[0]
 
     @cached_property
@@ -230,14 +233,14 @@ class _Process(Surface):
         matrix = self._with_points(self.x)
         for jitter in _JITTER * 100.0 ** np.arange(5):
             diagonal = np.diag(self.noise / self.amplitude + jitter)
-            factor, failed = linalg.lapack.dpotrf(matrix + diagonal, lower=True)
+            factor, failed = scipy.linalg.lapack.dpotrf(matrix + diagonal, lower=True)
             if not failed:
                 break
         centre = self.y.mean()
         sides = np.column_stack([np.ones(len(self.y)), self.y - centre])
-        ones, y = linalg.solve_triangular(factor, sides, lower=True).T
+        ones, y = scipy.linalg.solve_triangular(factor, sides, lower=True).T
         shift = ones @ y / (ones @ ones)
-        weights = linalg.solve_triangular(factor, y - shift * ones, lower=True, trans="T")
+        weights = scipy.linalg.solve_triangular(factor, y - shift * ones, lower=True, trans="T")
         return factor, ones, centre + shift, weights
 
     def mean(self, x: np.ndarray) -> np.ndarray:
@@ -247,7 +250,7 @@ class _Process(Surface):
     def _learned(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Roots of the variance that the data explain, and of what the constant's error adds."""
         factor, ones, _, _ = self._solved
-        near = linalg.solve_triangular(factor, self._with_points(x).T, lower=True)
+        near = scipy.linalg.solve_triangular(factor, self._with_points(x).T, lower=True)
         return near, (1 - ones @ near) / np.sqrt(ones @ ones)
 
     def variance(self, x: np.ndarray) -> np.ndarray:
@@ -266,7 +269,7 @@ class _Process(Surface):
     def held_out(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """In closed form, with the kernel as it was tuned on all the points."""
         factor, ones, _, alpha = self.refit(x, y, weights)._solved
-        inverse = linalg.lapack.dtrtri(factor, lower=True)[0]
+        inverse = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
         return y - alpha / ((inverse**2).sum(axis=0) - (ones @ inverse) ** 2 / (ones @ ones))
 
     def parameters(self) -> pd.DataFrame:

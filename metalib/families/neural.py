@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, special
+import scipy
+from scipy import special
 
 from metalib.errors import FitError, MetalibError, _check_choice, _check_whole
 from metalib.families._data import Data
@@ -185,7 +186,7 @@ def _descend(
         gradient = slopes.T @ residual - decay * theta
         for _ in range(12):
             matrix = hessian + (decay + damping) * identity
-            trial = theta + linalg.lapack.dposv(matrix, gradient)[1]
+            trial = theta + scipy.linalg.lapack.dposv(matrix, gradient)[1]
             new_values, new = state(trial)
             if new @ new + decay * trial @ trial < error + decay * size:
                 theta, values, residual, damping = trial, new_values, new, damping / 3

@@ -74,7 +74,7 @@ def read_sheet(
                 f"{path} has {path.stat().st_size:,} bytes; the limit is {MOST_BYTES:,}"
             )
         with path.open("rb") as file:
-            content = file.read(MOST_BYTES + 1)
+            content = file.read() if path.is_file() else file.read(MOST_BYTES + 1)
     except OSError as error:
         raise DataError(f"cannot read {path}: {error.strerror}") from error
     _check_size(path, "bytes", len(content), MOST_BYTES)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 import pandas as pd
-from scipy import stats
+import scipy
 
 from metalib._jupyter import PLAIN
 from metalib.errors import _check_share
@@ -53,7 +53,7 @@ class TestResult:
 def f_test(
     name: str, statistic: float, df: tuple[float, float], alpha: float, **details: float
 ) -> TestResult:
-    pvalue, critical = float(stats.f.sf(statistic, *df)), float(stats.f.isf(alpha, *df))
+    pvalue, critical = float(scipy.stats.f.sf(statistic, *df)), float(scipy.stats.f.isf(alpha, *df))
     freedom = tuple(int(each) if each % 1 == 0 else float(each) for each in df)
     return TestResult(name, float(statistic), pvalue, critical, alpha, freedom, details=details)
 

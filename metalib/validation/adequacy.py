@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from metalib.errors import FitError, MetalibError, _check_choice, _check_share
 from metalib.experiment import Experiment
@@ -155,7 +155,7 @@ def bonferroni_intervals(
     if rao.rejected is None or rao.df[1] < 2:
         raise FitError(f"these intervals rest on Rao's test: {rao.note or 'add a replication'}")
     table, (spare, rest) = model._surface.parameters(), rao.df
-    t = stats.t.isf((1 - level) / (2 * len(table)), rest - 1)
+    t = scipy.stats.t.isf((1 - level) / (2 * len(table)), rest - 1)
     stretch = np.sqrt((1 + rao.statistic * spare / rest) / (1 + spare / (spare + rest - 1)))
     half = t * stretch * table["std_error"]
     return table.assign(

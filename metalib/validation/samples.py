@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from metalib.errors import DataError, FitError, _check_choice, _check_share, _check_whole
 from metalib.experiment import Experiment, _beside
@@ -25,7 +26,9 @@ __all__ = [
 ]
 
 
-_ks_critical = cache(stats.kstwo.isf)
+@cache
+def _ks_critical(alpha: float, size: int) -> float:
+    return scipy.stats.kstwo.isf(alpha, size)
 
 
 def _samples(experiment: Experiment, least: int) -> list[np.ndarray]:
@@ -54,7 +57,7 @@ def independence(experiment: Experiment) -> pd.DataFrame:
     """For each point's runs in order: their trend, lag-1 correlation, and Ljung-Box p-value."""
     rows = []
     for y in _samples(experiment, 5):
-        n, trend = len(y), stats.linregress(np.arange(len(y)), y)
+        n, trend = len(y), scipy.stats.linregress(np.arange(len(y)), y)
         rho = _correlations(y, min(10, n // 5))
         box = n * (n + 2) * (rho**2 / (n - 1 - np.arange(len(rho)))).sum()
         rows.append((trend.slope, trend.pvalue, rho[0], special.chdtrc(len(rho), box)))
@@ -121,7 +124,7 @@ def kolmogorov_smirnov(
                 np.quantile(null, 1 - alpha),
             )
         else:
-            pvalue, critical = stats.kstwo.sf(distance, len(y)), _ks_critical(alpha, len(y))
+            pvalue, critical = scipy.stats.kstwo.sf(distance, len(y)), _ks_critical(alpha, len(y))
         rows.append((distance, critical, pvalue))
     statistic, limit, p = np.transpose(rows)
     return _beside(

@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy import optimize, stats
+import scipy
 
 from metalib.errors import DataError, _check_share, _check_whole
 from metalib.experiment import Experiment
@@ -38,12 +38,14 @@ def hartley_critical(points: int, df: int, alpha: float = 0.05) -> float:
     """The exact critical ratio for so many variances, each with `df` degrees of freedom."""
     _check_share("alpha", alpha)
     shape = _check_whole("points", points, 2), _check_whole("df", df, 1)
-    return float(np.exp(optimize.brentq(lambda z: _hartley_tail(np.exp(z), *shape) - alpha, 0, 60)))
+    return float(
+        np.exp(scipy.optimize.brentq(lambda z: _hartley_tail(np.exp(z), *shape) - alpha, 0, 60))
+    )
 
 
 def _hartley_tail(ratio: float, points: int, df: int) -> float:
     """Integrates, over the smallest variance, the chance that another is `ratio` times as large."""
-    chi2 = stats.chi2(df)
+    chi2 = scipy.stats.chi2(df)
     logs = np.linspace(np.log(chi2.ppf(1e-18)), np.log(chi2.isf(1e-18)), 2000)
     x = np.exp(logs)
     above, within = chi2.sf(x), chi2.sf(x) - chi2.sf(ratio * x)
@@ -57,4 +59,4 @@ def brown_forsythe(experiment: Experiment, alpha: float = 0.05) -> TestResult:
     if len(groups) < 2 or not any(np.ptp(group) for group in groups):
         return impossible(name, "it needs three or more runs, which vary, at two points", alpha)
     df = len(groups) - 1, sum(map(len, groups)) - len(groups)
-    return f_test(name, stats.levene(*groups, center="median").statistic, df, alpha)
+    return f_test(name, scipy.stats.levene(*groups, center="median").statistic, df, alpha)
