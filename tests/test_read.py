@@ -151,6 +151,11 @@ def test_a_stray_byte_leaves_the_other_text_whole(read):
     assert pairs(read(text)) == [["früh", 1], ["spät", 2], ["früh", 3]]
 
 
+def test_names_match_however_their_words_are_joined(read):
+    runs = read("Batch Size,WaitTime\n1,2\n2,3\n", "batch_size", "wait-time")
+    assert pairs(runs) == [[1, 2], [2, 3]]
+
+
 def test_replications_in_columns(read):
     assert pairs(read("x,rep1,Rep 2,mean\n1,1,2,1.5\n2,3,4,3.5\n")) == [
         [1, 1],
@@ -220,7 +225,7 @@ def test_a_workbook_with_a_cover_sheet_and_merged_cells(tmp_path):
         ("x;y\n1;1.234\n2;987\n", "decimal or a thousands mark"),
         ("x,y\n1,2,5\n2,3,5\n", "3 cells under a header of 2"),
         ('x,y,c\n1,2,"a\n2,3,b\n3,4,c\n', "quote"),
-        ("x,y,y\n1,2,3\n", "both named"),
+        ("x,y,y\n1,2,3\n", "2, 3 are all named"),
         ("x,yy\n1,2\n", "did you mean 'yy'"),
         (b"\x89PNG\x00\x01\x02", "not a text table"),
         (b"PK\x03\x04broken", "damaged"),

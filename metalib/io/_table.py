@@ -37,9 +37,12 @@ class Table:
     def find(self, name: str) -> int | None:
         exact = [i for i, each in enumerate(self.header) if each == name.strip()]
         matches = exact or [i for i, each in enumerate(self.header) if key(each) == key(name)]
+        matches = matches or [
+            i for i, each in enumerate(self.header) if _words(each) == _words(name)
+        ]
         if len(matches) > 1:
-            places = " and ".join(str(i + 1) for i in matches)
-            raise DataError(f"{self.sheet.name}: columns {places} are both named {name!r}")
+            places = listed([i + 1 for i in matches])
+            raise DataError(f"{self.sheet.name}: columns {places} are all named {name!r}")
         return matches[0] if matches else None
 
     def need(self, name: str) -> int:
@@ -80,6 +83,11 @@ class Table:
         self.header.append(name)
         for row, cell in zip(self.rows, cells, strict=False):
             row.append(cell)
+
+
+def _words(name: str) -> str:
+    """A name however its words are joined: `wait_time`, `Wait time` or `WaitTime`."""
+    return re.sub(r"[ _]|(?<=\w)-(?=[^\W\d])", "", key(name))
 
 
 def _filled(row: list[Any]) -> int:
