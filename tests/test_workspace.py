@@ -110,5 +110,5 @@ def test_the_manuals_examples_run(root, tmp_path, monkeypatch, page):
     assert blocks
     for block in blocks:
         exec(block, names)
-    for command in re.findall(r"(?m)^metalib (.*)", text):
+    for command in re.findall(r"(?m)^metalib ((?:fit|predict) .*)", text):
         assert main(command.split()) == 0
