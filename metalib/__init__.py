@@ -10,7 +10,10 @@ from importlib import import_module
 from types import ModuleType
 
 from metalib import designs, systems, times, validation
-from metalib.analysis import Optimum, optimize, sensitivity, suggest
+from metalib.core.metamodel import Metamodel
+from metalib.decisions.optimum import Optimum, optimize
+from metalib.decisions.sensitivity import sensitivity
+from metalib.decisions.suggest import suggest
 from metalib.errors import (
     DataError,
     FitError,
@@ -20,21 +23,20 @@ from metalib.errors import (
     SimulationError,
 )
 from metalib.experiment import Experiment
-from metalib.families.base import Metamodel
-from metalib.families.curves import Curve
+from metalib.families.curves.curve import Curve
 from metalib.families.distribution import Distribution
-from metalib.families.kriging import Kriging
-from metalib.families.neural import Neural
+from metalib.families.kriging.family import Kriging
+from metalib.families.neural.network import Neural
 from metalib.families.polynomial import Polynomial
-from metalib.io.models import load
+from metalib.inference.choice import compare, fit
+from metalib.inference.verdict import Verdict, assess
 from metalib.io.tables import read
-from metalib.selection import compare, fit
 from metalib.simulation.block import Block, ObservedInterarrival
 from metalib.simulation.network import Network, NetworkRun, Station
 from metalib.simulation.runner import replay, simulate
 from metalib.simulation.warmup import Warmup, warmup
+from metalib.storage.loading import load
 from metalib.validation.adequacy import lack_of_fit
-from metalib.verdict import Verdict, assess
 
 __version__ = "0.1.0"
 

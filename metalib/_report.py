@@ -7,8 +7,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from metalib.core.metamodel import Metamodel
 from metalib.errors import DataError
-from metalib.families.base import Metamodel
 
 FIGURES = ("fit", "comparison", "diagnostics", "sensitivity")
 FILES = ["model.json", "study.ipynb", "report.html", "next_runs.csv"]

@@ -20,13 +20,13 @@ from scipy import stats
 
 from metalib._files import Location
 from metalib._jupyter import is_live
+from metalib.core.data import evenly
+from metalib.core.metamodel import Metamodel
 from metalib.errors import MetalibError
 from metalib.experiment import Experiment
-from metalib.families._data import evenly
-from metalib.families.base import Metamodel
 from metalib.simulation.warmup import Warmup
-from metalib.validation.adequacy import _data_for
-from metalib.validation.cross_validation import _held_out_within
+from metalib.validation.adequacy import data_for
+from metalib.validation.cross_validation import held_out_within
 from metalib.validation.samples import interval_test
 
 __all__ = [
@@ -218,7 +218,7 @@ def profiles(model: Metamodel, experiment: Experiment, axes: Any = None) -> Any:
 
     The dots are the points' means, moved to that slice by what the model says of the others.
     """
-    region, data = model._region, _data_for(model, experiment)
+    region, data = model._region, data_for(model, experiment)
     if axes is None:
         shape = -(-len(region.inputs) // 4), min(4, len(region.inputs))
         with plt.rc_context(_STYLE):
@@ -304,9 +304,9 @@ def diagnostics(model: Metamodel, experiment: Experiment, axes: Any = None) -> A
     if axes is None:
         with plt.rc_context(_STYLE):
             axes = plt.subplots(1, 3, figsize=_size(1, 3))[1]
-    whole = _data_for(model, experiment)
+    whole = data_for(model, experiment)
     data, (left, middle, right) = whole.take(evenly(len(whole.x), 2000)), axes
-    left.plot(data.mean, _held_out_within(model, data), "o", color=_COLOURS[0])
+    left.plot(data.mean, held_out_within(model, data), "o", color=_COLOURS[0])
     left.axline((data.mean[0],) * 2, slope=1, color="0.5", lw=1)
     left.set(title="Points left out", xlabel="simulated mean", ylabel="predicted mean")
     fitted, noise = model._surface.mean(data.x), model._std(data.x) / np.sqrt(data.n)

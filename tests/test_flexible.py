@@ -5,8 +5,8 @@ from scipy import optimize
 
 import metalib as ml
 from metalib import designs
-from metalib.families._data import Data
-from metalib.families.kriging import _Likelihood
+from metalib.core.data import Data
+from metalib.families.kriging.family import Likelihood
 
 FAMILIES = pytest.mark.parametrize("family", [ml.Kriging(), ml.Neural()])
 X, BETWEEN = np.linspace(0, 6, 25), np.linspace(0.1, 5.9, 50)
@@ -83,7 +83,7 @@ def test_the_likelihoods_gradient(kernel):
     )
     data = Data.of(ml.Experiment(frame, ["a", "b"], "y"))
     cost, theta = (
-        _Likelihood(data.region, data.x, data.mean, np.full(20, 0.1)),
+        Likelihood(data.region, data.x, data.mean, np.full(20, 0.1)),
         rng.normal(0, 0.5, 10),
     )
     numeric = optimize.approx_fprime(theta, lambda t: cost(t, kernel)[0], 1e-7)

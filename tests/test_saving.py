@@ -70,7 +70,7 @@ def test_models_of_format_1_still_answer_as_they_did(root, name):
 
 
 def test_the_catalogue_keeps_what_format_1_means_by_each_name(root):
-    from metalib.families._catalogue import CATALOGUE
+    from metalib.families.curves.catalogue import CATALOGUE
 
     then = json.loads((root / "tests" / "data" / "models_v1" / "catalogue.json").read_text())
     assert {name: CATALOGUE[name].formula for name in then} == then

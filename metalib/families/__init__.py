@@ -1,1 +1,1 @@
-"""The families of metamodels, and the fitted `Metamodel` that each of them returns."""
+"""The families of metamodels: one module or folder each."""

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from metalib.core.data import Data
+from metalib.core.family import Family
+from metalib.core.metamodel import Metamodel
 from metalib.errors import FitError, MetalibError, _check_choice
-from metalib.families._data import Data
-from metalib.families.base import Family, Metamodel
 
 __all__ = ["Distribution"]
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from metalib.core.data import Data
+from metalib.core.regression import LeastSquares, Regression, decompose
 from metalib.errors import FitError, _check_whole
-from metalib.families._data import Data
-from metalib.families._regression import LeastSquares, Regression, decompose
 
 __all__ = ["Polynomial"]
 
@@ -64,7 +64,7 @@ class Polynomial(LeastSquares):
 
     def _solve(self, data: Data, weights: np.ndarray) -> tuple[Regression, dict[str, Any]]:
         terms = self._terms(data)
-        blank = _Polynomial(data.region, np.empty(0), np.empty(0), terms)
+        blank = PolynomialSurface(data.region, np.empty(0), np.empty(0), terms)
         if (rank := decompose(blank.jacobian(data.x))[0].shape[1]) < len(terms):
             raise FitError(
                 f"the design tells only {rank} of the {len(terms)} terms of a {self.name} apart; "
@@ -74,7 +74,7 @@ class Polynomial(LeastSquares):
 
 
 @dataclass(frozen=True, eq=False)
-class _Polynomial(Regression):
+class PolynomialSurface(Regression):
     terms: np.ndarray
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
@@ -89,7 +89,7 @@ class _Polynomial(Regression):
     def mean(self, x: np.ndarray) -> np.ndarray:
         return self.jacobian(x) @ self.theta
 
-    def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "_Polynomial":
+    def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "PolynomialSurface":
         terms, root = self.jacobian(x), np.sqrt(weights)
         basis, inverse = decompose(terms * root[:, None])
         theta = inverse @ (y * root @ basis)

@@ -1,1 +1,1 @@
-"""Tables in, and models in."""
+"""Reading tables of runs."""

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from metalib.core.data import Data
+from metalib.core.metamodel import Metamodel
+from metalib.core.noise import Noise
+from metalib.core.regression import Regression, decompose
+from metalib.core.surface import one_thread
 from metalib.errors import FitError, MetalibError, _check_choice, _check_share
 from metalib.experiment import Experiment
-from metalib.families._data import Data
-from metalib.families._noise import Noise
-from metalib.families._regression import Regression, decompose
-from metalib.families._surface import one_thread
-from metalib.families.base import Metamodel
 from metalib.validation._result import TestResult, f_test, impossible
 
 __all__ = ["bonferroni_intervals", "lack_of_fit"]
@@ -33,10 +33,10 @@ def lack_of_fit(
     """
     _check_choice("method", method, _NAMES)
     _check_share("alpha", alpha)
-    return _lack_of_fit(model, _data_for(model, experiment), method, alpha)
+    return check_lack_of_fit(model, data_for(model, experiment), method, alpha)
 
 
-def _data_for(model: Metamodel, experiment: Experiment) -> Data:
+def data_for(model: Metamodel, experiment: Experiment) -> Data:
     if not isinstance(model, Metamodel):
         raise MetalibError(f"the first argument must be a fitted metamodel, not {model!r:.60}")
     data = Data.of(experiment, model._region)
@@ -45,12 +45,12 @@ def _data_for(model: Metamodel, experiment: Experiment) -> Data:
     return data
 
 
-def _is_fresh(model: Metamodel, data: Data) -> bool:
+def is_fresh(model: Metamodel, data: Data) -> bool:
     return not np.allclose(data.signature(), model._signature, rtol=1e-9, atol=0)
 
 
-def _lack_of_fit(model: Metamodel, data: Data, method: str, alpha: float) -> TestResult:
-    name, surface, fresh = _NAMES[method], model._surface, _is_fresh(model, data)
+def check_lack_of_fit(model: Metamodel, data: Data, method: str, alpha: float) -> TestResult:
+    name, surface, fresh = _NAMES[method], model._surface, is_fresh(model, data)
     if not isinstance(surface, Regression):
         return impossible(name, f"{model.name} is flexible; judge it by cross-validation", alpha)
     spare, within = len(data.x) - (0 if fresh else len(surface.theta)), data.df.sum()

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from metalib._jupyter import PLAIN
+from metalib.core.data import Data
+from metalib.core.metamodel import Metamodel
+from metalib.core.regression import Regression
+from metalib.core.surface import one_thread
 from metalib.errors import FitError
 from metalib.experiment import Experiment, _beside
-from metalib.families._data import Data
-from metalib.families._regression import Regression
-from metalib.families._surface import one_thread
-from metalib.families.base import Metamodel
-from metalib.validation.adequacy import _data_for
+from metalib.validation.adequacy import data_for
 
 __all__ = ["DoubleCrossValidation", "cross_validate", "double_cross_validation", "error_sums"]
 
@@ -22,7 +22,7 @@ def cross_validate(model: Metamodel, experiment: Experiment) -> pd.DataFrame:
 
     Curves leave out a twentieth of the points at a time, and networks a fifth.
     """
-    data = _data_for(model, experiment)
+    data = data_for(model, experiment)
     predicted = _held_out(model, data)
     return _beside(
         experiment.points, mean=data.mean, predicted=predicted, error=predicted - data.mean
@@ -34,7 +34,7 @@ def _held_out(model: Metamodel, data: Data) -> np.ndarray:
         return model._surface.held_out(data.x, data.mean, model._weights(data))
 
 
-def _held_out_within(model: Metamodel, data: Data) -> np.ndarray:
+def held_out_within(model: Metamodel, data: Data) -> np.ndarray:
     """Held-out predictions, but the two ends of a single input are not judged by extrapolation.
 
     There the error is the geometric mean of the held-out and the fitted one, which for a
@@ -63,7 +63,7 @@ def error_sums(model: Metamodel, experiment: Experiment) -> pd.Series:
 
     PRESS predicts each replication from a fit without that replication at any point.
     """
-    data, surface = _data_for(model, experiment), _regression(model, "PRESS")
+    data, surface = data_for(model, experiment), _regression(model, "PRESS")
     experiment._need_runs("PRESS")
     weights = 1 / model._std(data.x) ** 2 if model.weighting != "equal" else np.ones(len(data.x))
     point, y, number = experiment._point, experiment._y, experiment._replications()
@@ -107,7 +107,7 @@ def double_cross_validation(
     """Split each point's replications into earlier and later halves, or at random by `seed`."""
     surface = _regression(model, "double cross-validation")
     experiment._need_runs("double cross-validation")
-    if (data := _data_for(model, experiment)).n.min() < 2:
+    if (data := data_for(model, experiment)).n.min() < 2:
         raise FitError("double cross-validation needs two or more runs at every point")
     number = experiment._replications()
     if seed is not None:

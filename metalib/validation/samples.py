@@ -8,10 +8,11 @@ import pandas as pd
 import scipy
 from scipy import special
 
+from metalib.core.data import Data
+from metalib.core.family import fit_family
+from metalib.core.metamodel import Metamodel
 from metalib.errors import DataError, FitError, _check_choice, _check_share, _check_whole
 from metalib.experiment import Experiment, _beside
-from metalib.families._data import Data
-from metalib.families.base import Metamodel, _fit
 from metalib.families.distribution import Distribution
 from metalib.families.polynomial import Polynomial
 
@@ -156,7 +157,7 @@ def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataF
     counts: dict[int, dict[str, int]] = {}
     for degree in range(1, 13):
         try:
-            model = _fit(data, Distribution(Polynomial(degree), Polynomial(degree)), "equal")
+            model = fit_family(data, Distribution(Polynomial(degree), Polynomial(degree)), "equal")
         except FitError:
             if counts:
                 break

@@ -1,6 +1,5 @@
-"""Models as JSON. The fields of the stored dataclasses are the format: see docs/formats.md."""
+"""Metamodels as JSON."""
 
-import dataclasses
 import hashlib
 import json
 import math
@@ -8,23 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from metalib.core.metamodel import Metamodel, to_json
+from metalib.storage.kinds import KINDS
+
 FORMAT, VERSION = "metalib model", 1
-
-
-def kind(cls: type) -> str:
-    return cls.__name__.strip("_").lower()
-
-
-def stored_fields(cls: Any) -> dict[str, str]:
-    """The key in the file of each field that is stored."""
-    kept = [f.name for f in dataclasses.fields(cls) if f.metadata.get("stored", True)]
-    return {name.strip("_"): name for name in kept}
+_NAMES = {kind.cls: name for name, kind in KINDS.items()}
 
 
 def _encode(value: Any) -> Any:
-    if dataclasses.is_dataclass(value):
-        fields = {key: _encode(getattr(value, name)) for key, name in stored_fields(value).items()}
-        return {"kind": kind(type(value)), **fields}
+    if name := _NAMES.get(type(value)):
+        fields = KINDS[name].fields
+        return {"kind": name} | {key: _encode(getattr(value, fields[key])) for key in fields}
     if isinstance(value, np.ndarray):
         values = [_encode(each) for each in value.ravel().tolist()]
         name = "integers" if value.dtype.kind == "i" else "numbers"
@@ -41,7 +34,8 @@ def checksum(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def dumps(model: Any) -> str:
+@to_json.register
+def _document(model: Metamodel) -> str:
     content = _encode(model)
     document = {"format": FORMAT, "version": VERSION, "sha256": checksum(content), "model": content}
     return json.dumps(document, allow_nan=False) + "\n"

@@ -6,10 +6,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from metalib.core.noise import Noise
+from metalib.core.region import Region
 from metalib.errors import FitError, MetalibError
 from metalib.experiment import Experiment, _moments
-from metalib.families._noise import Noise
-from metalib.families._region import Region
 
 _noises: WeakKeyDictionary[Experiment, dict[int, Noise]] = WeakKeyDictionary()
 

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from metalib.core.data import Data, evenly
+from metalib.core.family import Family
+from metalib.core.metamodel import Metamodel
+from metalib.core.noise import Noise
+from metalib.core.region import Region
+from metalib.core.surface import Deviation, Surface
 from metalib.errors import FitError
-from metalib.families._data import Data, evenly
-from metalib.families._noise import Noise
-from metalib.families._region import Region
-from metalib.families._surface import Deviation, Surface
-from metalib.families.base import Family, Metamodel
 
 __all__ = ["Kriging"]
 
@@ -113,7 +114,7 @@ def _precision(covariance: np.ndarray) -> tuple[np.ndarray, float]:
     return inverse - np.outer(ones, ones / ones.sum()), logdet
 
 
-class _Likelihood:
+class Likelihood:
     """Of the log process variance, the log noise scale, a log length an input, and the bumps.
 
     The bumps let a length shrink where the response changes quickly, as at a step or a pole.
@@ -159,12 +160,12 @@ class _Likelihood:
         return (self.y @ alpha + logdet + prior @ theta) / 2, gradient + prior
 
 
-def _tune(data: Data, noise: np.ndarray, known: bool) -> "_Process":
+def _tune(data: Data, noise: np.ndarray, known: bool) -> "Process":
     """Fit the kernel and, unless it is `known`, the scale of the noise."""
     few, inputs = evenly(len(noise), _TUNING_POINTS), data.x.shape[1]
     unit = data.mean.var() + (noise.min() if known else 0) or 1e-30
     y = (data.mean - data.mean.mean())[few] / np.sqrt(unit)
-    cost = _Likelihood(data.region, data.x[few], y, noise[few] / (unit if known else 1))
+    cost = Likelihood(data.region, data.x[few], y, noise[few] / (unit if known else 1))
 
     def descend(start: np.ndarray, kernel: str, steps: int = 50) -> tuple[float, str, np.ndarray]:
         bounds = [(-14, 14), (0, 0) if known else (-25, 3), *[(-6, 6)] * (len(start) - 2)]
@@ -195,14 +196,14 @@ def _tune(data: Data, noise: np.ndarray, known: bool) -> "_Process":
     _, kernel, theta = best
     scaled = noise if known else noise * np.exp(theta[1]) * unit
     amplitude = float(np.exp(theta[0]) * unit)
-    process = _Process(data.region, kernel, cost.rates(theta), amplitude, data.x, data.mean, scaled)
+    process = Process(data.region, kernel, cost.rates(theta), amplitude, data.x, data.mean, scaled)
     # Each tuned parameter adds about as much error as one more of the fit's effective ones.
     effective = process.variance(data.x[few]) @ (1 / (scaled[few] + _JITTER * amplitude))
     return replace(process, widening=float(1 + (len(theta) - 1) / max(effective, len(theta))))
 
 
 @dataclass(frozen=True, eq=False)
-class _Process(Surface):
+class Process(Surface):
     kernel: str
     rates: np.ndarray  # one over the length, as a share of the range: (features, slices)
     amplitude: float  # the variance of the process
@@ -263,7 +264,7 @@ class _Process(Surface):
         near, level = self._learned(x)
         return self.amplitude * (self._with_points(x, x) - near.T @ near + np.outer(level, level))
 
-    def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "_Process":
+    def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Process":
         return replace(self, x=x, y=y, noise=1 / weights * self.noise.any())
 
     def held_out(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:

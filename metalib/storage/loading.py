@@ -9,20 +9,14 @@ from typing import Any
 import numpy as np
 
 from metalib._files import Location
+from metalib.core.metamodel import Metamodel
 from metalib.errors import DataError, MetalibError
-from metalib.families import _stored
-from metalib.families._backpropagation import Sigmoids
-from metalib.families._region import Region
-from metalib.families._surface import Deviation
-from metalib.families.base import Metamodel
-from metalib.families.curves import _Named, _Own
-from metalib.families.kriging import _Process
-from metalib.families.neural import _Network
-from metalib.families.polynomial import _Polynomial
+from metalib.families.curves.curve import OwnCurve
+from metalib.storage.kinds import KINDS
+from metalib.storage.writing import FORMAT, VERSION, checksum
 
 __all__ = ["load"]
 
-_CLASSES = Metamodel, Region, Deviation, _Polynomial, _Named, _Own, _Process, _Network, Sigmoids
 _MOST_BYTES = 500_000_000
 
 
@@ -37,17 +31,15 @@ def load(path: Location, *functions: Callable[..., Any]) -> Metamodel:
         raise DataError(f"cannot read {path}: {error.strerror}") from error
     except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
         raise DataError(f"{path} is damaged or is not a saved model: {error}") from error
-    if not isinstance(document, dict) or document.get("format") != _stored.FORMAT:
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise DataError(f"{path} is not a saved metalib model")
     version = document.get("version")
-    if isinstance(version, int) and version > _stored.VERSION:
+    if isinstance(version, int) and version > VERSION:
         raise DataError(
             f"{path} has format version {version}, from a later metalib; "
-            f"this one reads up to {_stored.VERSION}, so upgrade it"
+            f"this one reads up to {VERSION}, so upgrade it"
         )
-    if version != _stored.VERSION or document.get("sha256") != _stored.checksum(
-        document.get("model")
-    ):
+    if version != VERSION or document.get("sha256") != checksum(document.get("model")):
         raise DataError(f"{path} is damaged or was edited: its version or checksum is wrong")
     try:
         model = _decode(document["model"], functions)
@@ -70,9 +62,9 @@ def _decode(value: Any, functions: tuple[Callable[..., Any], ...]) -> Any:
     if value["kind"] in ("numbers", "integers"):
         dtype = float if value["kind"] == "numbers" else np.int64
         return np.array(_decode(value["values"], functions), dtype).reshape(value["shape"])
-    cls: Any = {_stored.kind(each): each for each in _CLASSES}[value["kind"]]
-    fields = {name: _decode(value[k], functions) for k, name in _stored.stored_fields(cls).items()}
-    if cls is not _Own:
+    cls, keys = KINDS[value["kind"]]
+    fields = {name: _decode(value[key], functions) for key, name in keys.items()}
+    if cls is not OwnCurve:
         return cls(**fields)
     name = fields["name"]
     wanted = f"{name}(x, {', '.join(fields['names'])})"
@@ -85,7 +77,7 @@ def _decode(value: Any, functions: tuple[Callable[..., Any], ...]) -> Any:
     raise MetalibError(f"the model holds your own curve {wanted}; {problem}")
 
 
-def _fits(function: Callable[..., Any], curve: _Own) -> bool:
+def _fits(function: Callable[..., Any], curve: OwnCurve) -> bool:
     """Whether the function gives the values that it gave when the model was fitted."""
     try:
         inspect.signature(function).bind(0, *curve.theta)

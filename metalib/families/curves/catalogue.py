@@ -12,12 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from metalib.core.formula import FUNCTIONS
 
-def _exp(z: Any) -> Any:
-    return np.exp(np.where(np.real(z) > 700, 700, z))
-
-
-FUNCTIONS = {"exp": _exp, "log": np.log, "atan": np.arctan}
 _compiled = cache(lambda source: compile(source, "<catalogue>", "eval"))
 
 

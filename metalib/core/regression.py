@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from metalib.families._data import Data
-from metalib.families._noise import Noise
-from metalib.families._surface import Deviation, Surface
-from metalib.families.base import Family, Metamodel
+from metalib.core.data import Data
+from metalib.core.family import Family
+from metalib.core.metamodel import Metamodel
+from metalib.core.noise import Noise
+from metalib.core.surface import Deviation, Surface
 
 
 @dataclass(frozen=True, eq=False)

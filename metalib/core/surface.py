@@ -1,6 +1,7 @@
 """The fitted function inside a metamodel."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
@@ -8,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metalib.families._region import Region
+from metalib.core.region import Region
+
+_CHUNK = 2000  # points predicted at a time, which bounds the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,3 +93,8 @@ def _thread_pools() -> Any:
 def one_thread() -> Any:
     """Small matrices are quicker on one thread, and results then ignore the number of cores."""
     return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def chunked(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    parts = [function(x[start : start + _CHUNK]) for start in range(0, len(x), _CHUNK)]
+    return np.concatenate(parts) if parts else np.empty(0)

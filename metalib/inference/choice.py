@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from metalib.core.data import Data, evenly
+from metalib.core.family import Family, check_fit, fit_family
+from metalib.core.metamodel import Metamodel
+from metalib.core.regression import Regression
+from metalib.core.surface import chunked
 from metalib.errors import FitError, MetalibError, _warn
 from metalib.experiment import Experiment
-from metalib.families._catalogue import CATALOGUE
-from metalib.families._data import Data, evenly
-from metalib.families._regression import Regression
-from metalib.families.base import Family, Metamodel, _check_fit, _chunked, _fit
-from metalib.families.curves import Curve, _Named
-from metalib.families.kriging import Kriging
-from metalib.families.neural import Neural
+from metalib.families.curves.catalogue import CATALOGUE
+from metalib.families.curves.curve import Curve, NamedCurve
+from metalib.families.kriging.family import Kriging
+from metalib.families.neural.network import Neural
 from metalib.families.polynomial import Polynomial
-from metalib.validation.adequacy import _lack_of_fit
-from metalib.validation.cross_validation import _held_out_within
+from metalib.validation.adequacy import check_lack_of_fit
+from metalib.validation.cross_validation import held_out_within
 
 __all__ = ["compare", "fit"]
 
@@ -40,7 +42,9 @@ def fit(
     """
     data = Data.of(experiment)
     model = (
-        _remembered(data, weighting)[0] if family is None else _fit(data, _named(family), weighting)
+        _remembered(data, weighting)[0]
+        if family is None
+        else fit_family(data, _named(family), weighting)
     )
     if not model.converged:
         _warn(f"{model.name} did not converge to one set of parameters; try another curve or start")
@@ -66,7 +70,7 @@ def compare(
 
 def _remembered(data: Data, weighting: str) -> tuple[Metamodel, pd.DataFrame]:
     """`compare` is usually followed by `fit`, which then need not try every family again."""
-    _check_fit(data, weighting)
+    check_fit(data, weighting)
     known, key = _choices.setdefault(data.experiment, {}), (weighting, data.table is None)
     if key not in known:
         known[key] = _choose(data, None, weighting)
@@ -122,16 +126,16 @@ def _families(data: Data) -> Iterator[Family]:
 
 def _try(data: Data, family: Family, weighting: str) -> _Candidate:
     try:
-        model = _fit(data, family, weighting)
+        model = fit_family(data, family, weighting)
     except (FitError, np.linalg.LinAlgError) as error:
         return _Candidate(family, f"failed: {error}")
     found = _Candidate(family, model=model)
     if isinstance(model._surface, Regression):
         found.parameters = len(model._surface.theta)
-    errors = _held_out_within(model, data) - data.mean
+    errors = held_out_within(model, data) - data.mean
     if np.abs(errors).max() < 1e100:
         found.squares, found.rmse = errors**2, float(np.sqrt(np.mean(errors**2)))
-    found.pvalue = _lack_of_fit(model, data, "calibrated", 0.05).pvalue
+    found.pvalue = check_lack_of_fit(model, data, "calibrated", 0.05).pvalue
     if not model.converged:
         found.flaw = "did not converge"
     elif found.parameters >= len(data.x) or found.squares is None:
@@ -144,15 +148,15 @@ def _try(data: Data, family: Family, weighting: str) -> _Candidate:
 def _misbehaviour(model: Metamodel, data: Data) -> str:
     """What is wrong with a model between the points, if anything."""
     surface, region = model._surface, data.region
-    if isinstance(surface, _Named) and surface.has_pole():
+    if isinstance(surface, NamedCurve) and surface.has_pole():
         return "has a pole inside the region"
     noise = np.sqrt(data.variance / data.n)
     if data.x.shape[1] == 1 and region.numeric[0]:
         order = data.x[:, 0].argsort()
         x, y, noise = data.x[order, 0], data.mean[order], noise[order]
         between = np.linspace(x[:-1], x[1:], 12).reshape(-1, 1)
-        values = _chunked(surface.mean, between).reshape(12, -1)
-        doubt = surface.variance(between).max() if isinstance(surface, _Named) else 0
+        values = chunked(surface.mean, between).reshape(12, -1)
+        doubt = surface.variance(between).max() if isinstance(surface, NamedCurve) else 0
         if doubt > 100 * surface.variance(data.x).max() and doubt > 1e-4 * np.ptp(y) ** 2:
             return "is not pinned down between the points"
         ends = np.array([y[:-1], y[1:], values[0], values[-1]])
@@ -163,7 +167,7 @@ def _misbehaviour(model: Metamodel, data: Data) -> str:
         limit = np.where(extreme[:-1] | extreme[1:], 0.3, 0.08) * np.ptp(y) + noise[:-1] + noise[1:]
     else:
         unit = scipy.stats.qmc.Halton(data.x.shape[1], rng=0).random(1000)
-        values = _chunked(surface.mean, region.from_unit(unit))
+        values = chunked(surface.mean, region.from_unit(unit))
         beyond = np.maximum(values - data.mean.max(), data.mean.min() - values)
         limit = np.ptp(data.mean) + 3 * noise.max()
     if not np.isfinite(values).all():
@@ -187,7 +191,7 @@ def _about_as_good(one: _Candidate, best: _Candidate, data: Data) -> bool:
 def _choose(
     whole: Data, families: Sequence[Family | str | int] | None, weighting: str
 ) -> tuple[Metamodel, pd.DataFrame]:
-    _check_fit(whole, weighting)
+    check_fit(whole, weighting)
     whole.run_variances(weighting)  # a weighting that is impossible would fail every candidate
     if families is not None and not (isinstance(families, Sequence) and families):
         raise MetalibError(f"families must be a list of families, not {families!r}")
@@ -213,7 +217,7 @@ def _choose(
         columns=["family", "parameters", "cv_rmse", "pvalue", "chosen", "note"],
     ).astype({"parameters": "Int64"})
     order = table["cv_rmse"].map("{:.5g}".format).astype(float).sort_values(kind="stable").index
-    model = winner.model if data is whole else _fit(whole, winner.family, weighting)
+    model = winner.model if data is whole else fit_family(whole, winner.family, weighting)
     assert model is not None
     return model, table.loc[order].set_index("family")
 

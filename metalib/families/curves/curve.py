@@ -4,17 +4,17 @@ import inspect
 import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from metalib.core.data import Data, evenly
+from metalib.core.regression import LeastSquares, Regression
 from metalib.errors import FitError, MetalibError, _unknown
-from metalib.families._catalogue import CATALOGUE, GRIDS, Entry, evaluate
-from metalib.families._data import Data, evenly
-from metalib.families._regression import LeastSquares, Regression
-from metalib.families._search import Search, Solution, differences, minimise
+from metalib.families.curves.catalogue import CATALOGUE, GRIDS, Entry, evaluate
+from metalib.families.curves.search import Search, Solution, differences, minimise
 
 __all__ = ["Curve"]
 
@@ -75,11 +75,13 @@ class Curve(LeastSquares):
         for name in itertools.compress(region.inputs, region.levels):
             raise FitError(f"a curve needs numeric inputs, which {name!r} is not; try Kriging()")
         if isinstance(self.function, str):
-            blank: _Curve = _Named(region, empty, empty, self.function, CATALOGUE[self.name].names)
+            blank: _Curve = NamedCurve(
+                region, empty, empty, self.function, CATALOGUE[self.name].names
+            )
             start = None
         else:
             names, start = self._own_start()
-            blank = _Own(region, empty, empty, self.name, names, empty, self.function)
+            blank = OwnCurve(region, empty, empty, self.name, names, empty, self.function)
         if len(blank.names) > len(weights):
             raise FitError(
                 f"{self.name} has {len(blank.names)} parameters, "
@@ -94,7 +96,7 @@ class Curve(LeastSquares):
         if best is None or not np.isfinite(best.cost):
             raise FitError(f"no parameters were found at which {self.name} is finite at all points")
         curve = replace(blank, theta=best.theta)
-        if isinstance(curve, _Own):
+        if isinstance(curve, OwnCurve):
             curve = replace(curve, witness=curve.probe())
         return curve, {"converged": best.converged and curve.is_determined(data.x)}
 
@@ -153,7 +155,7 @@ class _Curve(Regression):
 
 
 @dataclass(frozen=True, eq=False)
-class _Named(_Curve):
+class NamedCurve(_Curve):
     worst_condition = 1e6  # these are written to be well scaled
 
     @property
@@ -226,9 +228,9 @@ class _Named(_Curve):
 
 
 @dataclass(frozen=True, eq=False)
-class _Own(_Curve):
+class OwnCurve(_Curve):
     witness: np.ndarray  # what `probe` gave, by which `load` knows the function again
-    function: Callable[..., Any] = field(metadata={"stored": False})
+    function: Callable[..., Any]
 
     def probe(self) -> np.ndarray:
         unit = np.linspace(0, 1, 7)[:, None] ** np.arange(1, len(self.region.inputs) + 1)

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from metalib.core.region import Region
 from metalib.errors import MetalibError, _unknown
-from metalib.families._catalogue import FUNCTIONS
-from metalib.families._region import Region
 
 RESERVED = set(
     "auto bool case char const default do double enum extern false float goto inline int long "
@@ -20,6 +19,13 @@ RESERVED = set(
 OPERATORS = {ast.Add: ("+", 1), ast.Sub: ("-", 1), ast.Mult: ("*", 2), ast.Div: ("/", 2)}
 SUM, PRODUCT, ATOM = 1, 2, 3  # how tightly a piece of text binds
 CELL_LIMIT = 8192
+
+
+def _exp(z: Any) -> Any:
+    return np.exp(np.where(np.real(z) > 700, 700, z))
+
+
+FUNCTIONS = {"exp": _exp, "log": np.log, "atan": np.arctan}
 
 
 def translate(expression: str, language: str, region: Region, given: Mapping[str, str]) -> str:

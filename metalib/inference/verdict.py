@@ -9,13 +9,14 @@ import numpy as np
 import scipy
 
 from metalib._jupyter import PLAIN
+from metalib.core.data import Data, evenly
+from metalib.core.metamodel import Metamodel
+from metalib.core.surface import chunked
 from metalib.errors import MetalibError
 from metalib.experiment import Experiment, _describe
-from metalib.families._data import Data, evenly
-from metalib.families.base import Metamodel, _chunked
 from metalib.validation._result import TestResult
-from metalib.validation.adequacy import _data_for, _is_fresh, _lack_of_fit
-from metalib.validation.cross_validation import _held_out_within
+from metalib.validation.adequacy import check_lack_of_fit, data_for, is_fresh
+from metalib.validation.cross_validation import held_out_within
 from metalib.validation.scores import accuracy
 
 __all__ = ["Verdict", "assess"]
@@ -72,12 +73,12 @@ def assess(
     """
     if tolerance is not None and not (isinstance(tolerance, int | float) and tolerance > 0):
         raise MetalibError(f"tolerance must be an error above 0, not {tolerance!r}")
-    data = _data_for(model, experiment)
-    test, fresh = _lack_of_fit(model, data, "calibrated", 0.05), _is_fresh(model, data)
+    data = data_for(model, experiment)
+    test, fresh = check_lack_of_fit(model, data, "calibrated", 0.05), is_fresh(model, data)
     if len(data.x) > 5000:
         data = data.take(evenly(len(data.x), 5000))
-    fitted = _chunked(model._surface.mean, data.x)
-    unseen = fitted if fresh else _held_out_within(model, data)
+    fitted = chunked(model._surface.mean, data.x)
+    unseen = fitted if fresh else held_out_within(model, data)
     if not (np.isfinite(unseen).all() and model._df > 0):
         reason = "There are too few points to check this model on one that it has not seen."
         advice = "Add design points, or fit fewer parameters."
@@ -111,7 +112,7 @@ class _Evidence:
         self.size, self.points = float(np.abs(data.mean).mean()), len(data.x)
         noise = np.sqrt(data.noise.variance / data.n) if data.noise else np.zeros(len(data.x))
         unit = scipy.stats.qmc.Halton(data.x.shape[1], rng=0).random(300)
-        own = _chunked(model._surface.variance, np.vstack([data.x, data.region.from_unit(unit)]))
+        own = chunked(model._surface.variance, np.vstack([data.x, data.region.from_unit(unit)]))
         missed, residual = np.abs(unseen - data.mean), np.abs(fitted - data.mean)
         # Held-out errors include the noise of the means that they are measured against.
         # With one input, leaving a point out doubles a gap; that is doubt enough for kriging.

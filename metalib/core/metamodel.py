@@ -1,8 +1,8 @@
-"""What every family has in common: how it is fitted, and what a fitted metamodel can do."""
+"""What a fitted metamodel can do, whatever its family."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import singledispatch
 from html import escape
 from typing import Any
 
@@ -13,15 +13,19 @@ from scipy import special
 
 from metalib._files import Location, write_atomically
 from metalib._jupyter import PLAIN
+from metalib.core.data import Data
+from metalib.core.formula import translate
+from metalib.core.region import Region
+from metalib.core.surface import Surface, chunked
 from metalib.errors import FitError, MetalibError, _check_choice, _check_share
-from metalib.families import _formula, _stored
-from metalib.families._data import Data
-from metalib.families._region import Region
-from metalib.families._surface import Surface, one_thread
 
 __all__ = ["Metamodel"]
 
-_CHUNK = 2000  # points predicted at a time, which bounds the memory
+
+@singledispatch
+def to_json(model: Any) -> str:
+    """The text that `save` writes. `storage`, which knows every family, registers the writer."""
+    raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +79,7 @@ class Metamodel:
 
     def predict(self, points: Any, outside: str = "warn") -> np.ndarray:
         """The mean response."""
-        return _chunked(self._surface.mean, self._region.encode(points, outside))
+        return chunked(self._surface.mean, self._region.encode(points, outside))
 
     def std(self, points: Any, outside: str = "warn") -> np.ndarray:
         """The standard deviation of one run."""
@@ -89,7 +93,7 @@ class Metamodel:
         _check_choice("kind", kind, ("mean", "run"))
         x = self._region.encode(points, outside)
         self._need_noise()
-        mean, variance = _chunked(self._surface.mean, x), self._mean_variance(x)
+        mean, variance = chunked(self._surface.mean, x), self._mean_variance(x)
         if kind == "run":
             variance = variance + self._std(x) ** 2
         tails = np.array([[1 - level], [1 + level]]) / 2
@@ -107,7 +111,7 @@ class Metamodel:
             raise MetalibError(f"rng must be a Generator, such as default_rng(1), not {rng!r}")
         x = self._region.encode(points, outside)
         self._need_noise()
-        mean, std = _chunked(self._surface.mean, x), self._std(x)
+        mean, std = chunked(self._surface.mean, x), self._std(x)
         if self._shape == "normal":
             return rng.normal(mean, std)
         return self._positive(x, mean, std).rvs(len(x), random_state=rng)
@@ -123,17 +127,17 @@ class Metamodel:
         expression = self._surface.expression()
         if expression is None:
             raise MetalibError(f"{self.name} has no formula; polynomials and catalogue curves do")
-        return _formula.translate(expression, language, self._region, variables or {})
+        return translate(expression, language, self._region, variables or {})
 
     def save(self, path: Location) -> None:
         """Write the model as versioned JSON, which `load` reads."""
-        write_atomically(path, _stored.dumps(self))
+        write_atomically(path, to_json(self))
 
     def _std(self, x: np.ndarray) -> np.ndarray:
-        return np.maximum(_chunked(self._deviation.mean, x), 0)
+        return np.maximum(chunked(self._deviation.mean, x), 0)
 
     def _mean_variance(self, x: np.ndarray) -> np.ndarray:
-        return _chunked(self._surface.variance, x) + self._misfit
+        return chunked(self._surface.variance, x) + self._misfit
 
     def _weights(self, data: Data) -> np.ndarray:
         """One over the variance of each point's mean, as this model sees it."""
@@ -165,44 +169,3 @@ class Metamodel:
             classes=PLAIN, float_format="{:.4g}".format, max_rows=30, na_rep=""
         )
         return f"<p class={PLAIN!r}>{escape(repr(self))}</p>{table if len(self.parameters) else ''}"
-
-
-class Family(ABC):
-    """A kind of metamodel, not yet fitted."""
-
-    @property
-    @abstractmethod
-    def name(self) -> str: ...
-
-    @abstractmethod
-    def _fit(self, data: Data, weighting: str) -> Metamodel: ...
-
-    def _model(self, data: Data, weighting: str, *parts: Any, **options: Any) -> Metamodel:
-        surface, deviation, df = parts
-        response, signature = data.experiment.response, data.signature()
-        freedom = float(df), float(options.pop("run_df", df))
-        return Metamodel(
-            self.name, response, weighting, surface, deviation, *freedom, signature, **options
-        )
-
-
-def _check_fit(data: Data, weighting: str) -> None:
-    _check_choice("weighting", weighting, ("auto", "equal", "sample_variance"))
-    if len(data.x) < 2:
-        raise FitError(
-            f"the experiment has only one design point ({data.region.describe(data.x[0])}); "
-            "a metamodel needs runs at two or more values of an input"
-        )
-
-
-def _fit(data: Data, family: Any, weighting: str) -> Metamodel:
-    if not isinstance(family, Family):
-        raise MetalibError(f"{family!r} is not a family; try Polynomial(2) or Curve('logistic')")
-    _check_fit(data, weighting)
-    with one_thread(), np.errstate(all="ignore"):
-        return family._fit(data, weighting)
-
-
-def _chunked(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
-    parts = [function(x[start : start + _CHUNK]) for start in range(0, len(x), _CHUNK)]
-    return np.concatenate(parts) if parts else np.empty(0)

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from metalib.core.data import Data
+from metalib.core.surface import Surface
 from metalib.errors import FitError
-from metalib.families._data import Data
-from metalib.families._surface import Surface
 
 RATE, SMOOTHING, FIRST_WEIGHTS = 1.0, 0.9, 0.5
 WIDENING, EPOCHS = 0.1, 750
@@ -54,7 +54,7 @@ class Sigmoids(Surface):
         return self.train(x, y, np.random.default_rng(0))
 
     def train(self, x: np.ndarray, y: np.ndarray, rng: np.random.Generator) -> "Sigmoids":
-        from metalib.families._backpropagation_kernel import train
+        from metalib.families.neural.kernel import train
 
         margin = WIDENING * np.ptp(y) or 1.0
         low, high = float(y.min() - margin), float(y.max() + margin)

@@ -7,10 +7,11 @@ import numpy as np
 import scipy
 from scipy import special
 
+from metalib.core.data import Data
+from metalib.core.family import Family
+from metalib.core.metamodel import Metamodel
+from metalib.core.surface import Deviation, Surface
 from metalib.errors import FitError, MetalibError, _check_choice, _check_whole
-from metalib.families._data import Data
-from metalib.families._surface import Deviation, Surface
-from metalib.families.base import Family, Metamodel
 
 __all__ = ["Neural"]
 
@@ -56,12 +57,14 @@ class Neural(Family):
                 f"points, not {_count(sizes):,} and {len(data.x):,}"
             )
         if self.method == "backpropagation":
-            from metalib.families._backpropagation import fit_pair
+            from metalib.families.neural.backpropagation import fit_pair
 
             pair = fit_pair(data, sizes, self.train_on, self.stop, np.random.default_rng(self.seed))
             return self._model(data, weighting, *pair, data.df.mean())
         variances = data.run_variances(weighting)
-        blank = _Network(data.region, sizes, self.seed, np.empty(0), 0.0, 1.0, np.empty(0), False)
+        blank = NetworkSurface(
+            data.region, sizes, self.seed, np.empty(0), 0.0, 1.0, np.empty(0), False
+        )
         weights = data.n / (1 if variances is None else variances)
         surface, scale = blank.train(
             data.x, data.mean, weights, starts=4, known=variances is not None
@@ -112,7 +115,7 @@ def _jacobian(layers: list[np.ndarray], values: list[np.ndarray]) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class _Network(Surface):
+class NetworkSurface(Surface):
     sizes: list[int]
     seed: int
     theta: np.ndarray
@@ -133,12 +136,12 @@ class _Network(Surface):
         slopes = _jacobian(layers, _forward(layers, self.region.features(x)))
         return ((self.spread * slopes @ self.root) ** 2).sum(axis=1)
 
-    def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "_Network":
+    def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "NetworkSurface":
         return self.train(x, y, weights, starts=2, known=False)[0]
 
     def train(
         self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, starts: int, known: bool
-    ) -> tuple["_Network", float]:
+    ) -> tuple["NetworkSurface", float]:
         """The network with the best evidence, and the factor on 1 / weights that it leaves."""
         centre, spread = float(y.mean()), float(y.std()) or 1e-30
         rng, unit = np.random.default_rng(self.seed), weights.mean()

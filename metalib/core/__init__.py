@@ -1,0 +1,1 @@
+"""What all families stand on: the region, the noise, and the fitted `Metamodel`."""

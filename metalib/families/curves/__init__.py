@@ -1,0 +1,1 @@
+"""Nonlinear curves: the catalogue, your own, and the search for their parameters."""

@@ -1,0 +1,1 @@
+"""Gaussian processes whose lengths may vary along each input."""

@@ -1,0 +1,1 @@
+"""Metamodels to and from JSON."""

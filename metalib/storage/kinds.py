@@ -1,0 +1,45 @@
+"""The keys of each stored kind. This table is the file format: see docs/formats.md."""
+
+from typing import Any, NamedTuple
+
+from metalib.core.metamodel import Metamodel
+from metalib.core.region import Region
+from metalib.core.surface import Deviation
+from metalib.families.curves.curve import NamedCurve, OwnCurve
+from metalib.families.kriging.family import Process
+from metalib.families.neural.backpropagation import Sigmoids
+from metalib.families.neural.network import NetworkSurface
+from metalib.families.polynomial import PolynomialSurface
+
+
+class Kind(NamedTuple):
+    cls: Any
+    fields: dict[str, str]  # each key in the file, and the field that it fills
+
+
+def _kind(cls: Any, keys: str, **renamed: str) -> Kind:
+    """`keys` fill the fields of the same names; `renamed` gives the field of any other key."""
+    return Kind(cls, {key: key for key in keys.split()} | renamed)
+
+
+KINDS = {
+    "metamodel": _kind(
+        Metamodel,
+        "name response weighting converged",
+        surface="_surface",
+        deviation="_deviation",
+        df="_df",
+        run_df="_run_df",
+        signature="_signature",
+        misfit="_misfit",
+        shape="_shape",
+    ),
+    "region": _kind(Region, "inputs low high levels"),
+    "deviation": _kind(Deviation, "region x std"),
+    "polynomial": _kind(PolynomialSurface, "region theta root terms"),
+    "named": _kind(NamedCurve, "region theta root name names"),
+    "own": _kind(OwnCurve, "region theta root name names witness"),
+    "process": _kind(Process, "region kernel rates amplitude x y noise widening"),
+    "network": _kind(NetworkSurface, "region sizes seed theta centre spread root exp"),
+    "sigmoids": _kind(Sigmoids, "region sizes layers low high stop epochs replications partner"),
+}
