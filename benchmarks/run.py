@@ -10,6 +10,7 @@ import bench_fitting
 import bench_kriging
 import bench_scale
 import bench_simulation
+import bench_verdict
 import pandas as pd
 
 BENCHMARKS: dict[str, Callable[[], Any]] = {
@@ -19,6 +20,7 @@ BENCHMARKS: dict[str, Callable[[], Any]] = {
     "runner": bench_simulation.runner,
     "curves": bench_fitting.curves,
     "choice": bench_fitting.choice,
+    "verdict": bench_verdict.measure,
     "kriging": bench_kriging.measure,
     "scale": bench_scale.scale,
     "import": bench_scale.start,

@@ -28,7 +28,7 @@ from metalib.families.distribution import Distribution
 from metalib.families.kriging.family import Kriging
 from metalib.families.neural.network import Neural
 from metalib.families.polynomial import Polynomial
-from metalib.inference.choice import compare, fit
+from metalib.inference.fitting import compare, fit
 from metalib.inference.verdict import Verdict, assess
 from metalib.io.tables import read
 from metalib.simulation.block import Block, ObservedInterarrival

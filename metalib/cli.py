@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import json
 import math
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -31,12 +32,20 @@ _FLAGS = {
     "missing='drop'": "--drop-missing",
     "common_random_numbers=True": "--common-random-numbers",
 }
-_FLAGS |= {f"{name}=": f"--{name} " for name in [*_FILE_OPTIONS, "count", "std"]}
+_FLAGS |= {f"{name}=": f"--{name} " for name in [*_FILE_OPTIONS, "count", "std", "bounds", "scale"]}
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _bound(text: str) -> float | None:
+    try:
+        value = math.inf if text.casefold() == "none" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'none'") from None
+    return None if math.isinf(value) else value
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -63,6 +72,14 @@ def _parser() -> argparse.ArgumentParser:
         type=float,
         help="the largest error that does not matter, in the response's units",
     )
+    add(
+        "--bounds",
+        nargs=2,
+        type=_bound,
+        metavar=("LOW", "HIGH"),
+        help="what no run can pass, each a number or 'none' (default: as the runs suggest)",
+    )
+    add("--scale", choices=["auto", "raw", "log", "logit"], default="auto", help="of the response")
     add("--drop-missing", action="store_true", help="leave out runs with a missing value")
     add("--count", metavar="COLUMN", help="for rows that are means: their numbers of runs")
     add("--std", metavar="COLUMN", help="for rows that are means: the deviation of one run")
@@ -110,7 +127,7 @@ def _in_flags(message: object) -> str:
     text = str(message)
     for argument, flag in _FLAGS.items():
         text = text.replace(f" {argument}", f" {flag}")
-    return text
+    return re.sub(r"(--\w+) ([ .,])", r"\1\2", text)
 
 
 def _say(kind: str, message: object) -> None:
@@ -132,11 +149,10 @@ def _fit(given: argparse.Namespace) -> None:
     options = {name: value for name, value in options.items() if value}
     files = [str(path) for path in _files(given.files)]
     experiment = ml.read(files, given.inputs, given.response, **options)
-    model = ml.fit(experiment, given.family)
+    model = ml.fit(experiment, given.family, bounds=given.bounds, scale=given.scale)
     verdict = ml.assess(model, experiment, given.tolerance)
-    settings = {
-        name: getattr(given, name) for name in ("inputs", "response", "family", "tolerance")
-    }
+    names = "inputs", "response", "family", "bounds", "scale", "tolerance"
+    settings = {name: getattr(given, name) for name in names}
     settings = {"files": files, **settings, "options": options}
     written = write_study(given.folder, model, None if given.no_report else settings)
     formula = model.formula("text") if model._surface.expression() else None

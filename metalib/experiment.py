@@ -36,6 +36,7 @@ class Experiment:
         self.common_random_numbers = common_random_numbers
         self.notes: list[str] = []  # what `read` set aside or assumed
         self._count, self._std = count, std
+        self._derived: dict[Any, Any] = {}  # costly results that fits and tests of these runs share
         try:
             self.runs = pd.DataFrame(frame).reset_index(drop=True)
         except (ValueError, TypeError) as error:

@@ -224,14 +224,14 @@ def profiles(model: Metamodel, experiment: Experiment, axes: Any = None) -> Any:
         with plt.rc_context(_STYLE):
             axes = plt.subplots(*shape, figsize=_size(*shape), sharey=True)[1]
     data = data.take(evenly(len(data.x), 1000))
-    base, residual = region.centre * region.numeric, data.mean - model._surface.mean(data.x)
+    base, residual = region.centre * region.numeric, data.mean - model._mean(data.x)
     for i, ax in enumerate(np.ravel(axes)):
         ax.set_visible(i < len(base))
         if i < len(base):
             moved = np.where(np.arange(len(base)) == i, data.x, base)
             ax.plot(
                 data.x[:, i],
-                model._surface.mean(moved) + residual,
+                model._mean(moved) + residual,
                 ".",
                 c="0.55",
                 alpha=0.6,
@@ -309,7 +309,7 @@ def diagnostics(model: Metamodel, experiment: Experiment, axes: Any = None) -> A
     left.plot(data.mean, held_out_within(model, data), "o", color=_COLOURS[0])
     left.axline((data.mean[0],) * 2, slope=1, color="0.5", lw=1)
     left.set(title="Points left out", xlabel="simulated mean", ylabel="predicted mean")
-    fitted, noise = model._surface.mean(data.x), model._std(data.x) / np.sqrt(data.n)
+    fitted, noise = model._mean(data.x), model._std(data.x) / np.sqrt(data.n)
     middle.errorbar(fitted, data.mean - fitted, 2 * noise, fmt="o", c=_COLOURS[0], ecolor="0.7")
     middle.axhline(0, color="0.5", lw=1)
     middle.set(title="Residuals, ± 2 standard errors", xlabel="fitted mean", ylabel="mean − fitted")

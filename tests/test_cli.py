@@ -62,11 +62,21 @@ def test_json_and_predict(fit, capsys, tmp_path):
     assert (table[f"'{KIND}"][0], table["note"][0]) == ("'=1+1", "'@a")
 
 
+def test_bounds_and_scale_reach_the_model_and_the_verdict(fit, capsys):
+    assert (
+        main([*fit, "--no-report", "--bounds", "-1", "none", "--scale", "log", "--family", "2"])
+        == 0
+    )
+    out = capsys.readouterr().out
+    assert "degree 2 on the log scale" in out and "never below -1, as you said" in out
+
+
 @pytest.mark.parametrize(
     "extra, message",
     [
         (["-y", "nothing"], "no column 'nothing'"),
         (["--family", "logistic"], "needs numeric inputs"),
+        (["--scale", "logit"], "give --bounds that"),
         (["--tolerance", "-1"], "above 0"),
         (["-o", "runs {1}.csv"], "cannot write"),
     ],

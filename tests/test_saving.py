@@ -12,6 +12,7 @@ from test_regression import TRUTHS
 
 import metalib as ml
 from metalib import designs
+from metalib.storage.kinds import KINDS
 
 NAMES = ["lambda", "cost ($) */", 'kind "k"', "on?"]
 
@@ -33,7 +34,20 @@ def four_inputs():
     return ml.simulate(system, designs.factorial(dict(zip(NAMES, levels, strict=True))), 3, 1)
 
 
-CASES = {
+def shares():
+    def system(rng, rate, kind):
+        return rng.binomial(40, min(0.97, rate ** (0.4 + 0.2 * kind))) / 40
+
+    design = designs.factorial({"rate": [0.001, 0.01, 0.1, 1], "kind": [False, True]})
+    return ml.simulate(system, design, 3, 1, common_random_numbers=True)
+
+
+def centre_point():
+    design = pd.DataFrame({"a": [0, 0, 2, 2, 1], "b": [0, 2, 0, 2, 1]})
+    return ml.simulate(lambda rng, a, b: rng.normal(a * b - 3 * a * a, 0.1), design, 3, 1)
+
+
+FORMAT_1 = {
     "polynomial": (four_inputs, ml.Polynomial(3)),
     "curve": (one_input, ml.Curve("exponential")),
     "own_curve": (one_input, ml.Curve(decay)),
@@ -41,6 +55,13 @@ CASES = {
     "network": (one_input, ml.Neural(hidden=[3])),
     "backpropagation": (one_input, ml.Neural(hidden=[3], method="backpropagation")),
     "distribution": (one_input, ml.Distribution(ml.Kriging(), ml.Polynomial(1), "gamma")),
+}
+CASES = FORMAT_1 | {
+    "chosen_curve": (one_input, None),
+    "chosen_for_shares": (shares, None),
+    "chosen_for_a_factorial": (centre_point, None),
+    "on_a_scale": (shares, "polynomial of degree 1 in log(rate) on the logit scale"),
+    "kriging_on_a_scale": (one_input, "kriging on the log scale"),
 }
 
 
@@ -61,12 +82,30 @@ def test_every_family_comes_back_the_same(tmp_path, name):
     assert repr(ml.assess(loaded, runs)) == repr(ml.assess(model, runs))
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_models_of_format_1_still_answer_as_they_did(root, name):
-    folder = root / "tests" / "data" / "models_v1"
+@pytest.mark.parametrize(
+    "version, name", [*((1, name) for name in FORMAT_1), *((2, name) for name in CASES)]
+)
+def test_stored_models_still_answer_as_they_did(root, version, name):
+    folder = root / "tests" / "data" / f"models_v{version}"
     then = json.loads((folder / "answers.json").read_text())[name]
     now = answers(ml.load(folder / f"{name}.json", decay), then["points"])
     np.testing.assert_allclose(now, then["answers"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", FORMAT_1)
+def test_a_model_of_format_1_can_be_judged_and_saved_again(root, tmp_path, name):
+    old, runs = ml.load(root / f"tests/data/models_v1/{name}.json", decay), CASES[name][0]()
+    old.save(tmp_path / "new.json")
+    new = ml.load(tmp_path / "new.json", decay)
+    np.testing.assert_array_equal(answers(new, runs.points), answers(old, runs.points))
+    if len(runs.inputs) == 1:
+        assert ml.assess(old, runs, tolerance=5).status == "adequate"
+        assert ml.suggest(old, runs, 6)["x"].dtype.kind == "i"
+
+
+def test_the_samples_hold_every_stored_kind(root):
+    text = "".join(path.read_text() for path in (root / "tests/data/models_v2").iterdir())
+    assert set(KINDS) <= set(re.findall(r'"kind": "(\w+)"', text))
 
 
 def test_the_catalogue_keeps_what_format_1_means_by_each_name(root):
@@ -95,7 +134,7 @@ def test_an_own_curve_must_be_supplied_and_be_the_same(tmp_path):
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: text.replace('"low": {', '"lo": {'), "damaged"),
         (lambda text: text.replace("[1.0]", "[2.0]"), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "later metalib"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "later metalib"),
         (lambda text: "[]", "not a saved"),
         (lambda text: "[" * 100_000, "damaged"),
     ],

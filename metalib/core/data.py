@@ -1,8 +1,8 @@
 """An experiment as the families see it: coded points with their means and variances."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,21 @@ from metalib.core.region import Region
 from metalib.errors import FitError, MetalibError
 from metalib.experiment import Experiment, _moments
 
-_noises: WeakKeyDictionary[Experiment, dict[int, Noise]] = WeakKeyDictionary()
+_MOST_REMEMBERED = 3000  # points that a model keeps
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """What a model keeps of the runs that it was fitted to, to be judged with fresh ones."""
+
+    x: np.ndarray
+    n: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    df: np.ndarray
+
+
+_COLUMNS = [field.name for field in fields(Summary)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +49,26 @@ class Data:
         return cls(e, region, region.encode(e.points), e._n, e._mean, e._variance, e._df)
 
     def take(self, rows: np.ndarray) -> "Data":
-        columns = {name: getattr(self, name)[rows] for name in ("x", "n", "mean", "variance", "df")}
-        return replace(self, **columns)
+        return replace(self, **{name: getattr(self, name)[rows] for name in _COLUMNS})
+
+    def at_most(self, size: int) -> "Data":
+        return self if len(self.x) <= size else self.take(evenly(len(self.x), size))
+
+    def summary(self) -> Summary:
+        kept = self.at_most(_MOST_REMEMBERED)
+        return Summary(*(getattr(kept, name) for name in _COLUMNS))
+
+    def joined(self, earlier: Summary) -> "Data":
+        """With the earlier points that are not among these, so that no run can count twice."""
+        here = set(map(tuple, self.x))
+        other = np.array([tuple(point) not in here for point in earlier.x])
+        if not other.any():
+            return self
+        both: dict[str, Any] = {
+            name: np.concatenate([getattr(self, name), getattr(earlier, name)[other]])
+            for name in _COLUMNS
+        }
+        return replace(self, **both)
 
     def of_runs(self, chosen: np.ndarray) -> "Data":
         """The same points with some of their runs, at least one each."""
@@ -50,9 +82,9 @@ class Data:
         if not self.variance.any():
             return None
         # An experiment's fits and tests all need the same estimate, so it is made once.
-        known = _noises.setdefault(self.experiment, {}) if self.is_whole else {}
+        known = self.experiment._derived if self.is_whole else {}
         features = self.region.features(self.x)
-        if (key := hash(features.tobytes())) not in known:
+        if (key := ("noise", hash(features.tobytes()))) not in known:
             known[key] = Noise(features, self.variance, self.df)
         return known[key]
 

@@ -25,6 +25,7 @@ class Family(ABC):
         surface, deviation, df = parts
         response, signature = data.experiment.response, data.signature()
         freedom = float(df), float(options.pop("run_df", df))
+        options["_runs"] = data.summary()
         return Metamodel(
             self.name, response, weighting, surface, deviation, *freedom, signature, **options
         )

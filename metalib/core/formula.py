@@ -25,16 +25,21 @@ def _exp(z: Any) -> Any:
     return np.exp(np.where(np.real(z) > 700, 700, z))
 
 
+def _add(*terms: Any) -> Any:
+    return sum(terms)
+
+
 FUNCTIONS = {"exp": _exp, "log": np.log, "atan": np.arctan}
 
 
 def translate(expression: str, language: str, region: Region, given: Mapping[str, str]) -> str:
-    """`expression` has numbers, x[i], x[i] == level, + - * / **, sum(...) and FUNCTIONS."""
+    """`expression` has numbers, x[i], x[i] == level, + - * / **, sum, min, max and FUNCTIONS."""
     for name in given.keys() - set(region.inputs):
         raise MetalibError(_unknown("input", name, region.inputs))
     names: list[str] = []
+    taken = [*given.values(), *(["max", "fmax"] if "max(" in expression else [])]
     for i, name in enumerate(region.inputs):
-        names.append(given.get(name) or _variable(name, i, language, [*names, *given.values()]))
+        names.append(given.get(name) or _variable(name, i, language, [*names, *taken]))
     text = _Writer(language, region, names).write(ast.parse(expression, mode="eval").body)[0]
     if language == "spreadsheet" and len(text) >= CELL_LIMIT:
         raise MetalibError(f"the formula has {len(text):,} characters; a cell holds {CELL_LIMIT:,}")
@@ -91,6 +96,8 @@ class _Writer:
                 for term in rest:
                     text = self.add(text, term, False)
                 return text, SUM
+            case ast.Call(func=ast.Name(id="min" | "max" as name), args=[value, limit]):
+                return self.extreme(name, self.write(value)[0], self.write(limit)[0]), ATOM
             case ast.Call(func=ast.Name(id=name), args=[argument]):
                 return self.call(name, argument), ATOM
         return self.indicator(node.left.slice.value, node.comparators[0].value), ATOM
@@ -101,16 +108,19 @@ class _Writer:
             text, subtract = text[1:], not subtract
         return f"{left} {'-' if subtract else '+'} {text}"
 
+    def extreme(self, name: str, value: str, limit: str) -> str:
+        function = {"c": f"f{name}", "spreadsheet": name.upper()}.get(self.language, name)
+        return f"{function}({value}, {limit})"
+
     def call(self, name: str, argument: Any) -> str:
         text, spreadsheet = self.write(argument)[0], self.language == "spreadsheet"
         if name == "exp" and self.language != "text":
             ends = np.array([self.region.low, self.region.high]).T
             code = compile(ast.Expression(argument), "<formula>", "eval")  # numbers and x alone
             with np.errstate(all="ignore"):
-                overflows = np.max(eval(code, {**FUNCTIONS, "x": ends})) > 700
+                overflows = np.max(eval(code, {**FUNCTIONS, "sum": _add, "x": ends})) > 700
             if overflows:
-                least = {"python": "min", "c": "fmin", "spreadsheet": "MIN"}[self.language]
-                text = f"{least}({text}, 700)"
+                text = self.extreme("min", text, "700")
         if spreadsheet:
             return f"{'LN' if name == 'log' else name.upper()}({text})"
         return f"{'math.' if self.language == 'python' else ''}{name}({text})"

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import singledispatch
+from functools import partial, singledispatch
 from html import escape
 from typing import Any
 
@@ -13,13 +13,16 @@ from scipy import special
 
 from metalib._files import Location, write_atomically
 from metalib._jupyter import PLAIN
-from metalib.core.data import Data
+from metalib.core.data import Data, Summary
 from metalib.core.formula import translate
 from metalib.core.region import Region
-from metalib.core.surface import Surface, chunked
+from metalib.core.support import Support
+from metalib.core.surface import Belief, Surface, chunked
 from metalib.errors import FitError, MetalibError, _check_choice, _check_share
 
 __all__ = ["Metamodel"]
+
+_PROBES = 1000  # points at which a formula is checked against its bounds
 
 
 @singledispatch
@@ -47,6 +50,13 @@ class Metamodel:
     _misfit: float = 0.0  # variance of the true mean around a family that is plainly wrong
     _shape: str = "normal"
     converged: bool = True
+    _support: Support = Support()  # unbounded, unless bounds were given or the choice was ours
+    _posterior: Belief | None = None  # gives a formula's intervals, if the choice was ours
+    _runs: Summary | None = None  # format 1 did not keep them
+
+    @property
+    def _belief(self) -> Belief | None:
+        return self._surface if isinstance(self._surface, Belief) else self._posterior
 
     @property
     def _region(self) -> Region:
@@ -79,7 +89,7 @@ class Metamodel:
 
     def predict(self, points: Any, outside: str = "warn") -> np.ndarray:
         """The mean response."""
-        return chunked(self._surface.mean, self._region.encode(points, outside))
+        return self._mean(self._region.encode(points, outside))
 
     def std(self, points: Any, outside: str = "warn") -> np.ndarray:
         """The standard deviation of one run."""
@@ -93,15 +103,8 @@ class Metamodel:
         _check_choice("kind", kind, ("mean", "run"))
         x = self._region.encode(points, outside)
         self._need_noise()
-        mean, variance = chunked(self._surface.mean, x), self._mean_variance(x)
-        if kind == "run":
-            variance = variance + self._std(x) ** 2
-        tails = np.array([[1 - level], [1 + level]]) / 2
-        if kind == "run" and self._shape != "normal":
-            low, high = self._positive(x, mean, np.sqrt(variance)).ppf(tails)
-        else:
-            df = self._run_df if kind == "run" else self._df
-            low, high = mean + special.stdtrit(df, tails) * np.sqrt(variance)
+        ends = self._run_interval if kind == "run" else self._mean_interval
+        low, high = self._support.clip(ends(x, self._mean(x), level))
         index = points.index if isinstance(points, pd.DataFrame) else None
         return pd.DataFrame({"low": low, "high": high}, index)
 
@@ -111,10 +114,10 @@ class Metamodel:
             raise MetalibError(f"rng must be a Generator, such as default_rng(1), not {rng!r}")
         x = self._region.encode(points, outside)
         self._need_noise()
-        mean, std = chunked(self._surface.mean, x), self._std(x)
-        if self._shape == "normal":
-            return rng.normal(mean, std)
-        return self._positive(x, mean, std).rvs(len(x), random_state=rng)
+        mean, std = self._mean(x), self._std(x)
+        if self._shape != "normal":
+            return self._support.clip(self._positive(x, mean, std).rvs(len(x), random_state=rng))
+        return self._support.draw(mean, std, rng) if self._support.ends else rng.normal(mean, std)
 
     def formula(self, language: str = "python", variables: Mapping[str, str] | None = None) -> str:
         """A polynomial or catalogue curve as one expression, at full precision.
@@ -127,17 +130,53 @@ class Metamodel:
         expression = self._surface.expression()
         if expression is None:
             raise MetalibError(f"{self.name} has no formula; polynomials and catalogue curves do")
-        return translate(expression, language, self._region, variables or {})
+        return translate(self._bounded(expression), language, self._region, variables or {})
 
     def save(self, path: Location) -> None:
         """Write the model as versioned JSON, which `load` reads."""
         write_atomically(path, to_json(self))
 
+    def _mean(self, x: np.ndarray) -> np.ndarray:
+        return self._support.clip(chunked(self._surface.mean, x))
+
+    def _mean_interval(self, x: np.ndarray, mean: np.ndarray, level: float) -> np.ndarray:
+        if self._belief is None:
+            return _around(mean, np.sqrt(self._mean_variance(x)), self._df, level)
+        ends = chunked(partial(self._belief.interval, level=level), x).reshape(-1, 2)
+        return _hull(ends.T, mean)
+
+    def _run_interval(self, x: np.ndarray, mean: np.ndarray, level: float) -> np.ndarray:
+        std = np.sqrt(self._mean_variance(x) + self._std(x) ** 2)
+        if self._shape != "normal":
+            return self._positive(x, mean, std).ppf(_tails(level))
+        if not (self._support.ends or self._belief):
+            return _around(mean, std, self._run_df, level)
+        if self._support.ends:
+            tail = _tails(level)[1]
+            widened = std * special.stdtrit(self._run_df, tail) / special.ndtri(tail)
+            ends = self._support.run_interval(mean, widened, level)
+        else:
+            ends = _around(mean, std, self._run_df, level)
+        # Whatever the shapes of the two distributions, a run is no better known than its mean.
+        return _hull(ends, *self._mean_interval(x, mean, level))
+
+    def _bounded(self, expression: str) -> str:
+        """The expression, cut off at any bound that it would pass within the region."""
+        support, region = self._support, self._region
+        if not support.ends:
+            return expression
+        values = self._surface.mean(np.vstack([region.sample(_PROBES), region.outskirts(_PROBES)]))
+        if values.min() < support.low:
+            expression = f"max({expression}, {support.low!r})"
+        if values.max() > support.high:
+            expression = f"min({expression}, {support.high!r})"
+        return expression
+
     def _std(self, x: np.ndarray) -> np.ndarray:
         return np.maximum(chunked(self._deviation.mean, x), 0)
 
     def _mean_variance(self, x: np.ndarray) -> np.ndarray:
-        return chunked(self._surface.variance, x) + self._misfit
+        return chunked((self._posterior or self._surface).variance, x) + self._misfit
 
     def _weights(self, data: Data) -> np.ndarray:
         """One over the variance of each point's mean, as this model sees it."""
@@ -169,3 +208,16 @@ class Metamodel:
             classes=PLAIN, float_format="{:.4g}".format, max_rows=30, na_rep=""
         )
         return f"<p class={PLAIN!r}>{escape(repr(self))}</p>{table if len(self.parameters) else ''}"
+
+
+def _tails(level: float) -> np.ndarray:
+    return np.array([[1 - level], [1 + level]]) / 2
+
+
+def _around(mean: np.ndarray, std: np.ndarray, df: float, level: float) -> np.ndarray:
+    return mean + special.stdtrit(df, _tails(level)) * std
+
+
+def _hull(ends: np.ndarray, *held: np.ndarray) -> np.ndarray:
+    """An interval, stretched if need be to hold further values."""
+    return np.array([np.min([ends[0], *held], axis=0), np.max([ends[1], *held], axis=0)])

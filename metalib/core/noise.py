@@ -31,7 +31,10 @@ class Noise:
         ]
         if not trend_only and len(df) <= 500 and np.median(df) < 8:
             found.append(_TwoGroups(observed, df))
-        chances = special.softmax([h.evidence for h in found])
+        evidences = [h.evidence for h in found]
+        chances = special.softmax(evidences)
+        # The log density of the log variances, which no rescaling of any of them changes.
+        self.evidence = special.logsumexp(evidences) + df @ np.log(observed) / 2
         self.hypotheses = [(p, h) for p, h in zip(chances, found, strict=True) if p > 1e-4]
         self.variance = self.unit * np.sum([p * h.variance() for p, h in self.hypotheses], axis=0)
 

@@ -1,14 +1,22 @@
 """The box of inputs that a metamodel was fitted in, and the coding of points as numbers."""
 
+import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from metalib.errors import DataError, RegionError, _check_choice, _unknown, _warn
 from metalib.experiment import _describe
+
+_LOG_RATIO = 5  # over a smaller ratio of high to low, a logarithm is close to a straight line
+_WIDEST_RATIO = 1000  # of an input that was not spaced in logs; beyond it, its log gets a shift
+_LOG_KNEE = 0.1  # of the lowest fitted value
+_MOST_CORNERS = 64  # in a sample of the region; with more inputs than six, a random choice of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,19 +27,52 @@ class Region:
     low: np.ndarray
     high: np.ndarray
     levels: list[list[Any] | None]  # None for a numeric input
+    whole: np.ndarray  # whether a numeric input takes whole numbers only
+    shift: np.ndarray  # what is added to an input before taking its log; NaN if it has no log
+    log_spaced: np.ndarray  # whether the design spread an input evenly in logs
+    logs: np.ndarray  # whether `scale` and `features` take an input's log
 
     @classmethod
     def of(cls, points: pd.DataFrame) -> "Region":
-        levels, ends = [], []
+        levels, ends, spacings = [], [], []
         for _, column in points.items():
             seen = None if column.dtype.kind in "iuf" else sorted(set(column.tolist()), key=str)
-            values = np.arange(len(seen)) if seen else column.to_numpy(float)
+            values = np.arange(len(seen)) if seen else np.unique(column.to_numpy(float))
             levels.append(seen)
             ends.append((values.min(), values.max()))
+            spacings.append(_spacing(values))
         low, high = np.array(ends, float).T
-        return cls(list(points), low, high, levels)
+        shift, log_spaced = map(np.array, zip(*spacings, strict=True))
+        whole = np.array([dtype.kind in "iu" for dtype in points.dtypes])
+        return cls(list(points), low, high, levels, whole, shift, log_spaced, np.zeros_like(whole))
 
-    @property
+    def in_logs(self, which: np.ndarray) -> "Region":
+        return replace(self, logs=which)
+
+    def as_spaced(self) -> "Region":
+        return self.in_logs(self.log_spaced)
+
+    def codings(self) -> list["Region"]:
+        """The codings worth trying: as the design was spaced, with no logs, and with all."""
+        choices = self.log_spaced, np.zeros_like(self.logs), np.isfinite(self.shift)
+        return [self.in_logs(np.array(which)) for which in dict.fromkeys(map(tuple, choices))]
+
+    def term(self, i: int) -> str:
+        """What `warp` makes of an input, as a part of an expression."""
+        if not self.logs[i]:
+            return f"x[{i}]"
+        return f"log(x[{i}] + {self.shift[i]})" if self.shift[i] else f"log(x[{i}])"
+
+    def scaled_term(self, i: int) -> str:
+        return f"(({self.term(i)} - {self.centre[i]}) / {self.radius[i]})"
+
+    def label(self, i: int) -> str:
+        """An input's name as it enters a formula."""
+        if not self.logs[i]:
+            return self.inputs[i]
+        return f"log({self.inputs[i]}{f' + {self.shift[i]:g}' if self.shift[i] else ''})"
+
+    @cached_property
     def numeric(self) -> np.ndarray:
         return np.array([levels is None for levels in self.levels])
 
@@ -87,23 +128,38 @@ class Region:
             {name: [levels[int(v)] for v in c] if levels else c for name, levels, c in columns}
         )
 
+    def point(self, x: np.ndarray) -> dict[str, Any]:
+        """One coded point by its inputs' names, with whole numbers as such."""
+        values = self.decode(x[None]).to_dict("records")[0]
+        whole = itertools.compress(self.inputs, self.whole & (x % 1 == 0))
+        return values | {name: int(values[name]) for name in whole}
+
     def describe(self, point: np.ndarray) -> str:
-        return _describe(self.decode(point[None]).to_dict("records")[0])
+        return _describe(self.point(point))
 
     def beyond(self, x: np.ndarray) -> np.ndarray:
         slack = 1e-9 * (self.high - self.low)
         return (x < self.low - slack) | (x > self.high + slack)
 
-    @property
-    def centre(self) -> np.ndarray:
-        return (self.low + self.high) / 2
+    def warp(self, x: np.ndarray) -> np.ndarray:
+        """Coded points, with the inputs of `logs` replaced by their logarithms."""
+        if not self.logs.any():
+            return x
+        shifted = np.where(self.logs, x + self.shift, 1)
+        # Far below the region the log goes on as a straight line, so that 0 has a prediction too.
+        knee = np.maximum(shifted, np.where(self.logs, _LOG_KNEE * (self.low + self.shift), 1))
+        return np.where(self.logs, np.log(knee) + (shifted - knee) / knee, x)
 
-    @property
+    @cached_property
+    def centre(self) -> np.ndarray:
+        return (self.warp(self.low) + self.warp(self.high)) / 2
+
+    @cached_property
     def radius(self) -> np.ndarray:
-        return np.where(self.high > self.low, (self.high - self.low) / 2, 1.0)
+        return np.where(self.high > self.low, (self.warp(self.high) - self.warp(self.low)) / 2, 1.0)
 
     def scale(self, x: np.ndarray) -> np.ndarray:
-        return (x - self.centre) / self.radius
+        return (self.warp(x) - self.centre) / self.radius
 
     def features(self, x: np.ndarray) -> np.ndarray:
         """Numeric inputs on [-1, 1], and a 0/1 column for each level of the others."""
@@ -119,3 +175,57 @@ class Region:
         """Coded points for points of the unit cube, with each category equally likely."""
         x = self.low + unit * (self.high - self.low + ~self.numeric)
         return np.minimum(np.where(self.numeric, x, np.floor(x)), self.high)
+
+    def spaced(self, unit: np.ndarray) -> np.ndarray:
+        """Like `from_unit`, but in logs where the design was, and whole where an input is."""
+        x, logs = self.from_unit(unit), self.log_spaced
+        low, high = (self.low + self.shift)[logs], (self.high + self.shift)[logs]
+        x[:, logs] = low * (high / low) ** unit[:, logs] - self.shift[logs]
+        return np.clip(np.where(self.whole, x.round(), x), self.low, self.high)
+
+    def sample(self, size: int) -> np.ndarray:
+        """Points that fill the region evenly, the same ones each time. Some may coincide."""
+        if len(self.inputs) == 1:
+            return self.spaced(np.linspace(0, 1, size)[:, None])
+        return self.spaced(scipy.stats.qmc.Halton(len(self.inputs), rng=0).random(size))
+
+    def rounded(self, x: np.ndarray, steps: int) -> np.ndarray:
+        """Points with round values, of which an input's range holds at least `steps`."""
+        spaced = self.as_spaced()
+        slope = np.where(spaced.logs, x + spaced.shift, 1)  # of an input by its coded value
+        step = 10 ** np.floor(np.log10(2 * spaced.radius * slope / steps))
+        step = np.where(self.numeric, np.where(self.whole, np.maximum(step, 1), step), 1)
+        clean = np.vectorize(lambda value: float(f"{value:.15g}"))(np.round(x / step) * step)
+        at_end = (x == self.low) | (x == self.high)
+        return np.clip(np.where(at_end, x, clean), self.low, self.high)
+
+    def outskirts(self, size: int) -> np.ndarray:
+        """Corners, and `size` points on the faces and edges, where errors tend to be largest."""
+        count = len(self.inputs)
+        if 2**count <= _MOST_CORNERS:
+            corners = np.array(list(itertools.product([0.0, 1.0], repeat=count)))
+        else:
+            corners = np.random.default_rng(0).integers(2, size=(_MOST_CORNERS, count))
+        unit = scipy.stats.qmc.Halton(count, rng=1).random(size)
+        faces = np.clip(2 * unit - 0.5, 0, 1)  # each input is at an end half of the time
+        return self.spaced(np.vstack([corners, faces]))
+
+
+def _spacing(values: np.ndarray) -> tuple[float, bool]:
+    """For an input's sorted levels: the shift of its log, and whether they are even in logs."""
+    if values[0] < 0 or len(values) < 3:
+        return np.nan, False
+    shift = 0.0 if values[0] > 0 else float(values[1])
+    if values[-1] + shift < _LOG_RATIO * (values[0] + shift):
+        return np.nan, False
+    log_spaced = _unevenness(np.log(values + shift)) < _unevenness(values) / 2
+    if log_spaced:
+        return shift, True
+    if values[-1] > _WIDEST_RATIO * values[0] > 0:  # few points would lie in most of its decades
+        return float(10 ** np.ceil(np.log10(values[-1] / _WIDEST_RATIO))), False
+    return (np.nan if shift else 0.0), False
+
+
+def _unevenness(values: np.ndarray) -> float:
+    even = np.linspace(values[0], values[-1], len(values))
+    return float(np.abs(values - even).max() / np.ptp(values))

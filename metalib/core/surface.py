@@ -16,7 +16,7 @@ _CHUNK = 2000  # points predicted at a time, which bounds the memory
 
 @dataclass(frozen=True, eq=False)
 class Surface(ABC):
-    """A function of coded points. Its fields are what a saved model stores."""
+    """A function of coded points."""
 
     region: Region
 
@@ -55,6 +55,15 @@ class Surface(ABC):
 
 
 @dataclass(frozen=True, eq=False)
+class Belief(Surface):
+    """A distribution of the true mean, which need not be normal."""
+
+    @abstractmethod
+    def interval(self, x: np.ndarray, level: float) -> np.ndarray:
+        """The central interval at each point, as (points, 2)."""
+
+
+@dataclass(frozen=True, eq=False)
 class Deviation(Surface):
     """The deviation of one run: known at some points, and log-linear between them."""
 
@@ -78,7 +87,8 @@ class Deviation(Surface):
             return np.broadcast_to(self.std, len(x)).copy()
         if x.shape[1] == 1:
             order = self.x[:, 0].argsort()
-            return np.exp(np.interp(x[:, 0], self.x[order, 0], np.log(self.std[order])))
+            wanted, known = self.region.warp(x)[:, 0], self.region.warp(self.x)[order, 0]
+            return np.exp(np.interp(wanted, known, np.log(self.std[order])))
         inside = np.clip(x, self.region.low, self.region.high)
         return np.exp(self._interpolate(self.region.features(inside)))
 

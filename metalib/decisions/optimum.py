@@ -1,5 +1,6 @@
 """The best point of a metamodel."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -39,14 +40,18 @@ def optimize(
     *,
     maximize: bool = False,
     fixed: Mapping[str, Any] | None = None,
-    integer: str | Sequence[str] = (),
+    integer: str | Sequence[str] | None = None,
     seed: int = 0,
 ) -> Optimum:
     """The lowest (or highest) predicted mean within the fitted region, by differential evolution.
 
-    `fixed` holds inputs at given values, and `integer` names those that take whole numbers.
+    `fixed` holds inputs at given values. Inputs whose column held integers take whole numbers,
+    unless `integer` names those that do; `integer=[]` frees them all.
     """
-    region, integer = model._region, [integer] if isinstance(integer, str) else list(integer)
+    region = model._region
+    if integer is None:
+        integer = list(itertools.compress(region.inputs, region.whole))
+    integer = [integer] if isinstance(integer, str) else list(integer)
     for name in set(integer) - set(region.inputs):
         raise MetalibError(_unknown("input", name, region.inputs))
     point, free = hold(model, fixed)
@@ -56,14 +61,24 @@ def optimize(
     for i in np.flatnonzero(free & (low > high)):
         raise MetalibError(f"the fitted range of {region.inputs[i]!r} holds no whole number")
 
-    def cost(values: np.ndarray) -> np.ndarray:
-        x = np.tile(point, (values.size // free.sum(), 1))
+    # A log-spaced input is searched in logs, or a dip in its lowest decade would be missed.
+    logs, shift = region.log_spaced & ~whole, np.nan_to_num(region.shift)
+
+    def coded(x: np.ndarray) -> np.ndarray:
+        return np.where(logs, np.log(np.where(logs, x + shift, 1)), x)
+
+    def decoded(values: np.ndarray) -> np.ndarray:
+        x = np.tile(coded(point), (values.size // free.sum(), 1))
         x[:, free] = values.T
-        return (-1 if maximize else 1) * np.nan_to_num(model._surface.mean(x), nan=np.inf)
+        x = np.where(logs, np.exp(np.where(logs, x, 0)) - shift, x)
+        return np.where(free, np.clip(x, low, high), point)
+
+    def cost(values: np.ndarray) -> np.ndarray:
+        return np.nan_to_num((-1 if maximize else 1) * model._mean(decoded(values)), nan=np.inf)
 
     best = scipy.optimize.differential_evolution(
         cost,
-        list(zip(low[free], high[free], strict=True)),
+        list(zip(coded(low)[free], coded(high)[free], strict=True)),
         strategy="rand1bin",
         popsize=30,
         maxiter=400,
@@ -74,11 +89,11 @@ def optimize(
         updating="deferred",
         rng=seed,
     )
-    point[free] = best.x
+    point, width = decoded(best.x)[0], coded(high) - coded(low)
     for end in (low, high):
-        point = np.where(free & (np.abs(point - end) < 1e-6 * region.radius), end, point)
+        point = np.where(free & (np.abs(coded(point) - coded(end)) < 1e-6 * width), end, point)
     found = region.decode(point[None]).to_dict("records")[0]
     found |= {name: round(found[name]) for name in integer if name not in (fixed or {})}
     edge = free & region.numeric & ((point == low) | (point == high))
-    value = float(model._surface.mean(point[None])[0])
+    value = float(model._mean(point[None])[0])
     return Optimum(found, value, [name for name, on in zip(region.inputs, edge, strict=True) if on])

@@ -8,8 +8,9 @@ import pandas as pd
 import scipy
 
 from metalib.core.metamodel import Metamodel
-from metalib.core.surface import chunked
 from metalib.decisions.held import hold
+from metalib.errors import _warn
+from metalib.validation.design import moving_together
 
 
 def sensitivity(
@@ -21,10 +22,13 @@ def sensitivity(
     """
     region, (point, free) = model._region, hold(model, fixed)
 
+    if model._runs is not None and (tied := moving_together(region, model._runs.x)):
+        _warn(tied)
+
     def mean(unit: np.ndarray) -> np.ndarray:
         full = np.zeros((unit.shape[1], len(point)))
         full[:, free] = unit[:-1].T
-        return chunked(model._surface.mean, np.where(free, region.from_unit(full), point))
+        return model._mean(np.where(free, region.from_unit(full), point))
 
     # One idle input is added, because SciPy cannot take a single one.
     units = [scipy.stats.uniform()] * (free.sum() + 1)

@@ -121,8 +121,9 @@ class PolynomialSurface(Regression):
             return f"{name}[{levels[power]}]" if levels else name + f"^{power}" * (power > 1)
 
         r = self.region
+        labels = list(map(r.label, range(len(r.inputs))))
         names = [
-            "*".join(factor(*each) for each in zip(r.inputs, r.levels, t, strict=True) if each[2])
+            "*".join(factor(*each) for each in zip(labels, r.levels, t, strict=True) if each[2])
             for t in self.terms.tolist()
         ]
         values = (self._raw @ self.theta).astype(float)
@@ -131,14 +132,14 @@ class PolynomialSurface(Regression):
     def expression(self) -> str:
         # Raw powers read best, but their terms can cancel beyond the digits that are shown.
         r, values = self.region, self.reported()[1]
-        reach = np.where(r.numeric, np.maximum(-r.low, r.high), 1) ** self.terms
+        reach = np.where(r.numeric, np.maximum(-r.warp(r.low), r.warp(r.high)), 1) ** self.terms
         raw = np.abs(values) @ reach.prod(axis=1) < 100 * np.abs(self.theta).sum()
         values = values if raw else (self._expansion(raw=False) @ self.theta).astype(float)
 
         def factor(i: int, power: int) -> str:
             if r.levels[i]:
                 return f"(x[{i}] == {power})"
-            base = f"x[{i}]" if raw else f"((x[{i}] - {r.centre[i]}) / {r.radius[i]})"
+            base = r.term(i) if raw else r.scaled_term(i)
             return base + f"**{power}" * (power > 1)
 
         parts = [

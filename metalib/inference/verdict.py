@@ -1,19 +1,21 @@
 """Is a metamodel good enough? The answer in plain words."""
 
 import math
+import numbers
 from dataclasses import dataclass
 from html import escape
 from typing import Any
 
 import numpy as np
-import scipy
 
 from metalib._jupyter import PLAIN
-from metalib.core.data import Data, evenly
+from metalib.core.data import Data
 from metalib.core.metamodel import Metamodel
-from metalib.core.surface import chunked
 from metalib.errors import MetalibError
 from metalib.experiment import Experiment, _describe
+from metalib.inference import remarks
+from metalib.inference.judging import HUGE, Errors, Knowledge, knowledge
+from metalib.inference.planning import runs_to_shrink
 from metalib.validation._result import TestResult
 from metalib.validation.adequacy import check_lack_of_fit, data_for, is_fresh
 from metalib.validation.cross_validation import held_out_within
@@ -21,34 +23,58 @@ from metalib.validation.scores import accuracy
 
 __all__ = ["Verdict", "assess"]
 
-_DEFAULT_TOLERANCE = 0.05  # of the response's range, where no test is possible and none is given
-_MORE_RUNS = "Add runs where `suggest` places them, and fit again."
-_USE_IT = "Use it within the fitted region, and confirm any decision with a few fresh runs."
+_DEFAULT_SHARE = 0.05  # of the response's range
+_SCORED_POINTS = 3000  # for MAS
+_LEAST_MARGIN = 0.3  # of the tolerance; an error yet nearer to it could take any number of runs
+_LEAST_GAIN = 1.2  # the bound after more runs is itself a matter of chance, so aim past it
 
 
 @dataclass(frozen=True, repr=False)
 class Verdict:
-    """`status` is "adequate", "not adequate" or "cannot tell". Printing it gives the reasons."""
+    """Whether a model is good enough, and why. Printing it gives the reasons.
+
+    Errors are those of the mean response, in its units, within the fitted region.
+
+    Attributes:
+        status: "adequate" if the largest error is within the tolerance with 95% confidence; "not
+            adequate" if it is as surely beyond it at some place; otherwise "cannot tell".
+        reason: The status in a sentence or two.
+        error: The root mean square error to expect.
+        mas: The percentage of the predictions at unseen points that lay within the band.
+        band: As multiples of the simulated mean.
+        worst_point: Where the error is likely to be largest.
+        worst_error: The error to expect there.
+        test: The test of lack of fit. It does not decide the status.
+        advice: What to do next.
+        largest_error: With 95% confidence, no error is larger.
+        tolerance: The one that was given, or the default.
+        runs_needed: About how many more runs would settle a "cannot tell"; otherwise 0.
+        limits: What the design cannot show.
+        assumptions: What was taken to hold.
+    """
 
     status: str
     reason: str
-    error: float  # the root mean square error to expect in the mean response, in its units
-    mas: float  # percent of the held-out predictions within the band
+    error: float
+    mas: float
     band: tuple[float, float]
     worst_point: dict[str, Any]
     worst_error: float
     test: TestResult
     advice: str
+    largest_error: float = math.nan
+    tolerance: float = math.nan
+    runs_needed: int = 0
+    limits: tuple[str, ...] = ()
+    assumptions: tuple[str, ...] = ()
 
     def _sentences(self) -> list[str]:
-        place = _describe(self.worst_point)
-        errors = [
-            f"Expect an error of about {self.error:.3g} in the mean response; {self.mas:.0f}% of "
-            f"the predictions at unseen points were {self.band[0]:g} to {self.band[1]:g} times "
-            "the simulated mean (MAS).",
-            f"It is worst near {place}, where it missed by {self.worst_error:.3g}.",
-        ]
-        return [self.reason, *(errors if math.isfinite(self.error) else []), f"Next: {self.advice}"]
+        errors = (
+            f"A typical error is {self.error:.2g}. It is likely to be worst near "
+            f"{_describe(self.worst_point)}, at about {self.worst_error:.2g}."
+        )
+        assumed = [f"Assumed: {sentence}" for sentence in self.assumptions]
+        return [self.reason, errors, *self.limits, *assumed, f"Next: {self.advice}"]
 
     def __repr__(self) -> str:
         return "\n".join([f"{self.status.capitalize()}.", *self._sentences()])
@@ -66,125 +92,123 @@ def assess(
     tolerance: float | None = None,
     band: tuple[float, float] = (0.8, 1.2),
 ) -> Verdict:
-    """Judge a model on the runs that it was fitted to, or on fresh ones.
+    """Judge how far a model may lie from the true mean response, anywhere in its region.
 
-    `tolerance` is the largest error in the mean response that would not matter, in the
-    response's units. Without it, any misfit that can be detected counts against the model.
+    Args:
+        model: A model of any family.
+        experiment: The runs that it was fitted to, or fresh ones, which count together with those.
+        tolerance: The largest error in the mean response that would not matter, in its units.
+            The default is 5% of the range of the points' means, or of the deviation of a run if
+            that is more.
+        band: For the verdict's `mas`.
+
+    Raises:
+        MetalibError: The tolerance is not above 0, or the runs have other inputs than the model.
     """
-    if tolerance is not None and not (isinstance(tolerance, int | float) and tolerance > 0):
+    if tolerance is not None and not (isinstance(tolerance, numbers.Real) and float(tolerance) > 0):
         raise MetalibError(f"tolerance must be an error above 0, not {tolerance!r}")
     data = data_for(model, experiment)
-    test, fresh = check_lack_of_fit(model, data, "calibrated", 0.05), is_fresh(model, data)
-    if len(data.x) > 5000:
-        data = data.take(evenly(len(data.x), 5000))
-    fitted = chunked(model._surface.mean, data.x)
-    unseen = fitted if fresh else held_out_within(model, data)
-    if not (np.isfinite(unseen).all() and model._df > 0):
-        reason = "There are too few points to check this model on one that it has not seen."
-        advice = "Add design points, or fit fewer parameters."
-        return Verdict("cannot tell", reason, np.nan, np.nan, band, {}, np.nan, test, advice)
-    evidence = _Evidence(model, data, fitted, unseen, test)
-    status, reason, advice = evidence.judge(tolerance)
-    if not evidence.replicated:
-        reason += " Without replications, the errors here include any noise of the runs."
-    if not model.converged:
-        status = "cannot tell" if status == "adequate" else status
-        reason, advice = f"The fit did not converge. {reason}", "Try another curve or other starts."
-    worst = int(np.abs(unseen - data.mean).argmax())
+    known = knowledge(model, data)
+    errors = Errors(model, known)
+    test = check_lack_of_fit(model, data, "calibrated", 0.05)
+    limit, source = _default_tolerance(known) if tolerance is None else (float(tolerance), "")
+    status = _status(model, errors, limit)
+    needed = _runs_needed(model, known, errors, limit) if status == "cannot tell" else 0
+    worst_error, worst_point = errors.worst
     return Verdict(
         status,
-        reason,
-        evidence.error,
-        accuracy(data.mean, unseen, band=band).mas,
+        _reason(status, model, errors, limit, source, test),
+        errors.typical,
+        _mas(model, data, band),
         band,
-        data.region.decode(data.x[[worst]]).to_dict("records")[0],
-        float(abs(unseen - data.mean)[worst]),
+        known.posterior.region.point(worst_point),
+        worst_error,
         test,
-        advice + _sharing_hint(experiment),
+        _advice(status, model, errors, needed, bool(source)) + remarks.sharing_hint(experiment),
+        errors.largest,
+        limit,
+        needed,
+        tuple(remarks.limits(known)),
+        tuple(remarks.assumptions(model, known, errors.predicted)),
     )
 
 
-class _Evidence:
-    def __init__(
-        self, model: Metamodel, data: Data, fitted: np.ndarray, unseen: np.ndarray, test: TestResult
-    ) -> None:
-        self.test, self.replicated, self.range = test, bool(data.df.any()), float(np.ptp(data.mean))
-        self.size, self.points = float(np.abs(data.mean).mean()), len(data.x)
-        noise = np.sqrt(data.noise.variance / data.n) if data.noise else np.zeros(len(data.x))
-        unit = scipy.stats.qmc.Halton(data.x.shape[1], rng=0).random(300)
-        own = chunked(model._surface.variance, np.vstack([data.x, data.region.from_unit(unit)]))
-        missed, residual = np.abs(unseen - data.mean), np.abs(fitted - data.mean)
-        # Held-out errors include the noise of the means that they are measured against.
-        # With one input, leaving a point out doubles a gap; that is doubt enough for kriging.
-        own = own[: len(noise)] if data.x.shape[1] == 1 and test.rejected is None else own
-        self.error = float(np.sqrt(max(np.mean(missed**2 - noise**2), own.mean())))
-        self.missed = float((missed - 3 * noise).max())
-        joint = scipy.stats.norm.isf(0.025 / len(noise))
-        self.surely = float((residual - joint * noise).max())  # the largest error is at least this
-        self.possibly = float(max(2 * np.sqrt(own.max()), (missed - 2 * noise).max(), self.error))
-        if test.rejected:  # then the model's own intervals cannot be trusted
-            self.possibly = max(self.possibly, float((residual + 1.645 * noise).max()))
+def _default_tolerance(known: Knowledge) -> tuple[float, str]:
+    """From the runs alone, so that it is the same for every family and any origin."""
+    data = known.data
+    spread = np.sqrt(data.df @ data.variance / max(data.df.sum(), 1))
+    if not (size := max(np.ptp(data.mean), spread)):
+        return 1e-9 * (abs(float(data.mean[0])) or 1), " (rounding, since all runs agree)"
+    basis = "the deviation of a run" if size == spread else "the response's range"
+    return float(_DEFAULT_SHARE * size), f" ({_DEFAULT_SHARE:.0%} of {basis})"
 
-    def judge(self, tolerance: float | None) -> tuple[str, str, str]:
-        """The status, the reason and the advice."""
-        test, p = (
-            self.test,
-            "p < 0.001" if self.test.pvalue < 0.001 else f"p = {self.test.pvalue:.2g}",
+
+def _status(model: Metamodel, errors: Errors, tolerance: float) -> str:
+    if errors.largest <= tolerance:
+        return "adequate" if model.converged else "cannot tell"
+    return "not adequate" if errors.surely > tolerance else "cannot tell"
+
+
+def _runs_needed(model: Metamodel, known: Knowledge, errors: Errors, tolerance: float) -> int:
+    """Until the doubt is less than what lies between the error that shows and the tolerance."""
+    bias = errors.bias if model._belief is None else 0.0  # a new choice would be rid of it
+    margin = max(abs(tolerance - bias), _LEAST_MARGIN * tolerance)
+    doubt = max(errors.largest - bias, bias - errors.surely)
+    runs = runs_to_shrink(known, max(doubt / margin, _LEAST_GAIN))
+    return math.ceil(float(f"{runs:.2g}"))
+
+
+def _reason(
+    status: str, model: Metamodel, errors: Errors, tolerance: float, source: str, test: TestResult
+) -> str:
+    figure = errors.surely if status == "not adequate" else errors.largest
+    shown, limit = _apart(figure, tolerance, exactly=not source)
+    limit = f"the tolerance of {limit}{source}"
+    if errors.largest <= tolerance:
+        reason = f"With 95% confidence, its error is nowhere above {shown}, within {limit}."
+    elif figure > HUGE / 2:
+        reason = "It is not finite throughout the region."
+    elif status == "not adequate":
+        reason = f"Its error reaches at least {shown}, which is more than {limit}."
+    else:
+        reason = f"Its error may reach {shown} in places, against {limit}."
+    if test.rejected:
+        reason += f" Its shape is detectably wrong (lack of fit, {remarks.pvalue(test)})"
+        reason += ", but not by enough to matter." if errors.largest <= tolerance else "."
+    return reason if model.converged else f"The fit did not converge. {reason}"
+
+
+def _apart(figure: float, tolerance: float, exactly: bool) -> tuple[str, str]:
+    """Both numbers, with enough digits that they read in their true order."""
+    for digits in range(2, 17):
+        shown, limit = (float(f"{value:.{digits}g}") for value in (figure, tolerance))
+        limit = tolerance if exactly else limit
+        if np.sign(shown - limit) == np.sign(figure - tolerance):
+            break
+    precision = max(digits, 6)
+    return f"{shown:.{precision}g}", f"{limit:.{precision}g}"
+
+
+def _advice(status: str, model: Metamodel, errors: Errors, needed: int, by_default: bool) -> str:
+    if not model.converged:
+        return "Try another curve or other starts."
+    if status == "adequate":
+        return "Use it within the fitted region, and confirm any decision with a few fresh runs."
+    if status == "cannot tell":
+        advice = (
+            f"About {needed:,} more run{'s' * (needed > 1)} would settle it. Make them where "
+            "`suggest` says, and fit again."
         )
-        found = {
-            True: f"The model is detectably wrong (lack of fit, {p}).",
-            False: f"No lack of fit was detected ({p}).",
-            None: f"No lack-of-fit test is possible: {test.note}.",
-        }[test.rejected]
-        more = _MORE_RUNS if self.replicated else "Replicate the runs, to tell noise from error."
-        change = "Try another family or a narrower region, or add points where it is worst."
-        if tolerance is not None:
-            limit = f"the tolerance of {tolerance:g}"
-            if self.replicated and (self.surely > tolerance or self._far_off(tolerance)):
-                return "not adequate", f"{found} Its error exceeds {limit}.", change
-            if self.possibly <= tolerance:
-                return "adequate", f"{found} Its error stays within {limit}.", _USE_IT
-            return (
-                "cannot tell",
-                f"{found} Its error may reach {self.possibly:.3g}, against {limit}.",
-                more,
-            )
-        if test.rejected:
-            return (
-                "not adequate",
-                found,
-                f"Give a tolerance, to learn whether that matters. {change}",
-            )
-        if test.rejected is False:
-            if self.possibly <= max(self.range / 3, _DEFAULT_TOLERANCE * self.size):
-                return "adequate", found, _USE_IT
-            return "cannot tell", f"{found} But the noise could hide a large one.", more
-        default = _DEFAULT_TOLERANCE * self.range + 1e-9 * (self.size or 1)
-        share = f"{_DEFAULT_TOLERANCE:.0%} of the response's range"
-        if self.error <= default and self.replicated and self.missed > default:
-            return "cannot tell", f"{found} In places the error may exceed {share}.", more
-        if self.error <= default:
-            return "adequate", f"{found} The expected error is within {share}.", _USE_IT
-        if self.replicated and self._far_off(default):
-            return "not adequate", f"{found} The expected error is far above {share}.", _MORE_RUNS
-        return "cannot tell", f"{found} The expected error is above {share}.", more
-
-    def _far_off(self, tolerance: float) -> bool:
-        """Cross-validation is pessimistic, so on its own it condemns only by a wide margin."""
-        return self.test.rejected is not False and self.points >= 8 and self.error > 2 * tolerance
+        if errors.miss.size == errors.largest:
+            advice = f"Check the runs at the worst point, which no smooth shape explains. {advice}"
+    elif model._belief is None:
+        advice = "Try another family or a narrower region, or let `fit` choose."
+    else:
+        advice = "Fit again, to all the runs."
+    return advice + " Or give the tolerance that your decision needs." * by_default
 
 
-def _sharing_hint(experiment: Experiment) -> str:
-    """A warning if runs of the same number rise and fall together at all points."""
-    if experiment.common_random_numbers or experiment._count or len(experiment.points) < 3:
-        return ""
-    table = experiment._table()
-    table = table[np.ptp(table, axis=1) > 0]
-    if min(table.shape) < 3:
-        return ""
-    if scipy.stats.friedmanchisquare(*table.T).pvalue > 1e-4:
-        return ""
-    return (
-        " The points seem to share their random numbers; if so, say common_random_numbers=True, "
-        "or the test and the intervals are wrong."
-    )
+def _mas(model: Metamodel, data: Data, band: tuple[float, float]) -> float:
+    fresh, data = is_fresh(model, data), data.at_most(_SCORED_POINTS)
+    unseen = model._mean(data.x) if fresh else held_out_within(model, data)
+    return accuracy(data.mean, unseen, band=band).mas if np.isfinite(unseen).all() else math.nan

@@ -13,10 +13,12 @@ from metalib.core.metamodel import Metamodel
 from metalib.errors import DataError, MetalibError
 from metalib.families.curves.curve import OwnCurve
 from metalib.storage.kinds import KINDS
+from metalib.storage.migrations import from_format_1
 from metalib.storage.writing import FORMAT, VERSION, checksum
 
 __all__ = ["load"]
 
+_ARRAYS = {"numbers": float, "integers": np.int64, "flags": bool}
 _MOST_BYTES = 500_000_000
 
 
@@ -39,10 +41,11 @@ def load(path: Location, *functions: Callable[..., Any]) -> Metamodel:
             f"{path} has format version {version}, from a later metalib; "
             f"this one reads up to {VERSION}, so upgrade it"
         )
-    if version != VERSION or document.get("sha256") != checksum(document.get("model")):
+    content = document.get("model")
+    if version not in range(1, VERSION + 1) or document.get("sha256") != checksum(content):
         raise DataError(f"{path} is damaged or was edited: its version or checksum is wrong")
     try:
-        model = _decode(document["model"], functions)
+        model = _decode(from_format_1(content) if version == 1 else content, functions)
         middle = model._region.from_unit(np.full((1, len(model.inputs)), 0.5))
         model._surface.mean(middle), model._mean_variance(middle), model._std(middle)
     except MetalibError as error:
@@ -59,8 +62,7 @@ def _decode(value: Any, functions: tuple[Callable[..., Any], ...]) -> Any:
         return value
     if value["kind"] == "number":
         return float(value["value"])
-    if value["kind"] in ("numbers", "integers"):
-        dtype = float if value["kind"] == "numbers" else np.int64
+    if dtype := _ARRAYS.get(value["kind"]):
         return np.array(_decode(value["values"], functions), dtype).reshape(value["shape"])
     cls, keys = KINDS[value["kind"]]
     fields = {name: _decode(value[key], functions) for key, name in keys.items()}

@@ -10,7 +10,7 @@ import numpy as np
 from metalib.core.metamodel import Metamodel, to_json
 from metalib.storage.kinds import KINDS
 
-FORMAT, VERSION = "metalib model", 1
+FORMAT, VERSION = "metalib model", 2
 _NAMES = {kind.cls: name for name, kind in KINDS.items()}
 
 
@@ -20,7 +20,7 @@ def _encode(value: Any) -> Any:
         return {"kind": name} | {key: _encode(getattr(value, fields[key])) for key in fields}
     if isinstance(value, np.ndarray):
         values = [_encode(each) for each in value.ravel().tolist()]
-        name = "integers" if value.dtype.kind == "i" else "numbers"
+        name = {"i": "integers", "b": "flags"}.get(value.dtype.kind, "numbers")
         return {"kind": name, "shape": list(value.shape), "values": values}
     if isinstance(value, list):
         return [_encode(each) for each in value]

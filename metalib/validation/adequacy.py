@@ -8,10 +8,12 @@ from metalib.core.data import Data
 from metalib.core.metamodel import Metamodel
 from metalib.core.noise import Noise
 from metalib.core.regression import Regression, decompose
+from metalib.core.support import Support
 from metalib.core.surface import one_thread
 from metalib.errors import FitError, MetalibError, _check_choice, _check_share
 from metalib.experiment import Experiment
 from metalib.validation._result import TestResult, f_test, impossible
+from metalib.validation.skewed import is_uneven, single_outcomes, variance_ratio
 
 __all__ = ["bonferroni_intervals", "lack_of_fit"]
 
@@ -28,8 +30,9 @@ def lack_of_fit(
 ) -> TestResult:
     """Test a polynomial or a curve against the runs it was fitted to, or against fresh ones.
 
-    "calibrated" holds its level with few replications, unequal variances and common random
-    numbers. "f" assumes equal variances; "weighted_f" and "rao" are the papers' tests.
+    "calibrated" holds its level with few replications, unequal variances, common random
+    numbers, skewed runs, counts and 0/1 outcomes. "f" assumes equal variances;
+    "weighted_f" and "rao" are the papers' tests.
     """
     _check_choice("method", method, _NAMES)
     _check_share("alpha", alpha)
@@ -49,14 +52,19 @@ def is_fresh(model: Metamodel, data: Data) -> bool:
     return not np.allclose(data.signature(), model._signature, rtol=1e-9, atol=0)
 
 
-def check_lack_of_fit(model: Metamodel, data: Data, method: str, alpha: float) -> TestResult:
-    name, surface, fresh = _NAMES[method], model._surface, is_fresh(model, data)
+def check_lack_of_fit(
+    model: Metamodel, data: Data, method: str, alpha: float, fresh: bool | None = None
+) -> TestResult:
+    """`fresh` need be given only for a sample of the points, which would pass for fresh runs."""
+    name, surface = _NAMES[method], model._surface
+    fresh = is_fresh(model, data) if fresh is None else fresh
     if not isinstance(surface, Regression):
         return impossible(name, f"{model.name} is flexible; judge it by cross-validation", alpha)
     spare, within = len(data.x) - (0 if fresh else len(surface.theta)), data.df.sum()
     if spare <= 0:
         return impossible(name, "no spare degrees of freedom: a parameter for every point", alpha)
-    if not data.variance.any():
+    single = not within and Support.of(data.experiment).is_binary and method == "calibrated"
+    if not (data.variance.any() or single):
         why = "the replications all agree" if within else "there are no replications"
         return impossible(name, f"{why}; judge by cross-validation", alpha)
     residual = data.mean - surface.mean(data.x)
@@ -64,6 +72,11 @@ def check_lack_of_fit(model: Metamodel, data: Data, method: str, alpha: float) -
         return TestResult(name, np.inf, 0.0, np.nan, alpha, note="the curve is not finite")
     if method == "calibrated":
         with one_thread():
+            if single:
+                rng = np.random.default_rng(0)  # fixed: the same runs, the same answer
+                return _against(*single_outcomes(surface, data, fresh, rng), spare, alpha)
+            if is_uneven(data):
+                return f_test(name, *variance_ratio(surface, data, fresh), alpha)
             return _calibrated(surface, data, residual, fresh, alpha)
     if method != "f" and not data.variance.all():
         return impossible(name, "a point has no sample variance; use 'calibrated'", alpha)

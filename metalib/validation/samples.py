@@ -146,7 +146,7 @@ def interval_test(model: Metamodel, experiment: Experiment, level: float = 0.95)
     On runs at other points than those of the fit, this is the paper's predictive validation.
     """
     found, x = _estimates(experiment, level), model._region.encode(experiment.points, "warn")
-    for name, values in (("mean", model._surface.mean(x)), ("std", model._std(x))):
+    for name, values in (("mean", model._mean(x)), ("std", model._std(x))):
         found |= {f"model_{name}": values, f"{name}_ok": _within(found, name, values)}
     return _beside(experiment.points, **found)
 
@@ -162,7 +162,7 @@ def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataF
             if counts:
                 break
             raise
-        values = {"mean": model._surface.mean(data.x), "std": model._std(data.x)}
+        values = {"mean": model._mean(data.x), "std": model._std(data.x)}
         counts[degree] = {name: int((~_within(found, name, v)).sum()) for name, v in values.items()}
     return pd.DataFrame.from_dict(counts, "index").rename_axis("degree")
 

@@ -13,10 +13,13 @@ import pandas as pd
 from metalib.core.data import Data, evenly
 from metalib.core.regression import LeastSquares, Regression
 from metalib.errors import FitError, MetalibError, _unknown
+from metalib.experiment import _describe
 from metalib.families.curves.catalogue import CATALOGUE, GRIDS, Entry, evaluate
 from metalib.families.curves.search import Search, Solution, differences, minimise
 
 __all__ = ["Curve"]
+
+_TRIALS = 200  # of random parameters, to find a point at which a curve is never finite
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,7 @@ class Curve(LeastSquares):
             if best is None or solution.cost < best.cost * (1 - 1e-6):
                 best = solution
         if best is None or not np.isfinite(best.cost):
-            raise FitError(f"no parameters were found at which {self.name} is finite at all points")
+            raise FitError(blank.why_not_finite(data.x, start))
         curve = replace(blank, theta=best.theta)
         if isinstance(curve, OwnCurve):
             curve = replace(curve, witness=curve.probe())
@@ -124,6 +127,28 @@ class _Curve(Regression):
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             return self.slopes(x, self.theta)
+
+    def why_not_finite(self, x: np.ndarray, start: np.ndarray | None) -> str:
+        """The message for a failed fit, with the point at fault and whether the start is."""
+        trials = np.random.default_rng(0).lognormal(0, 2, (_TRIALS, len(self.names)))
+        trials *= np.random.default_rng(1).choice([-1, 1], trials.shape)
+        with np.errstate(all="ignore"):
+            finite = np.array([np.isfinite(self.evaluate(x, theta)) for theta in trials])
+            first = np.zeros(len(x)) if start is None else self.evaluate(x, start)
+        never = ~finite.any(axis=0)
+        if never.any() and not never.all():
+            return (
+                f"{self.name} is not finite at {self.region.describe(x[never][0])}, for any "
+                "parameters that were tried; change the curve, or leave that point out"
+            )
+        if start is not None and not np.isfinite(first).all():
+            i = np.isfinite(first).argmin()
+            values = _describe(dict(zip(self.names, start.tolist(), strict=True)))
+            return (
+                f"from its start ({values}), {self.name} is {first[i]} at "
+                f"{self.region.describe(x[i])}; give another start, or none"
+            )
+        return f"no parameters were found at which {self.name} is finite at all points"
 
     def is_determined(self, x: np.ndarray) -> bool:
         """False if parameters can trade off without limit, as when they run away to infinity."""
@@ -205,7 +230,8 @@ class NamedCurve(_Curve):
         return list(theta[np.argsort(cost, kind="stable")[: max(1, len(entry.starts) + 1)]])
 
     def has_pole(self) -> bool:
-        x = np.linspace(self.region.low[0], self.region.high[0], 2001)
+        unit = np.linspace(0, 1, 2001)[:, None]
+        x = np.r_[self.region.from_unit(unit), self.region.spaced(unit)][:, 0]
         with np.errstate(all="ignore"):
             signs = [np.sign(self._value(d, x, self.theta)) for d in self.entry.denominators]
         return any(np.ptp(sign) > 0 for sign in signs)

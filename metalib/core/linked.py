@@ -1,0 +1,110 @@
+"""A formula fitted on a scale, as a generalised linear model is."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from metalib.core.observations import Observations
+from metalib.core.region import Region
+from metalib.core.regression import LeastSquares, Regression, decompose
+from metalib.core.scales import Scale
+
+_MOST_STEPS = 25  # of Fisher scoring, which usually settles within ten
+SETTLED = 1e-4  # a step of so many standard errors ends it
+
+
+@dataclass(frozen=True, eq=False)
+class Linked(Regression):
+    """The mean that a scale makes of a formula. The parameters are the formula's."""
+
+    inner: Regression
+    link: Scale
+
+    @classmethod
+    def of(cls, inner: Regression, link: Scale) -> "Linked":
+        return cls(inner.region, inner.theta, inner.root, inner, link)
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        return self.link.mean(self.inner.mean(x))
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self.inner.jacobian(x) * self.link.slope(self.inner.mean(x))[:, None]
+
+    def reported(self) -> tuple[list[str], np.ndarray, np.ndarray]:
+        return self.inner.reported()
+
+    def expression(self) -> str | None:
+        inner = self.inner.expression()
+        return inner and self.link.expression(inner)
+
+    def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Linked":
+        """By Gauss-Newton steps from the present fit."""
+        inner = self.inner
+        for _ in range(_MOST_STEPS):
+            f = inner.mean(x)
+            slope = self.link.slope(f)
+            step = (y - self.link.unclipped(f)) / slope
+            inner = inner.refit(x, f + step, weights * slope**2)
+            if not np.abs((inner.mean(x) - f) * slope * np.sqrt(weights)).max() > SETTLED:
+                break
+        return Linked.of(inner, self.link)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A formula on a scale, by quasi-likelihood."""
+
+    family: LeastSquares
+    scale: Scale
+    surface: Regression  # on that scale
+    f: np.ndarray  # where its last step began, at the design points
+    level: float  # of the noise; 1 if that was known
+    converged: bool
+
+    @property
+    def response(self) -> Regression:
+        """The formula in the response's own units."""
+        return self.surface if self.scale.name == "raw" else Linked.of(self.surface, self.scale)
+
+    @property
+    def name(self) -> str:
+        return self.family.name + suffix(self.surface.region, self.scale.name)
+
+
+def suffix(region: Region, scale: str) -> str:
+    """What a coding and a scale add to a family's name."""
+    logs = ", ".join(map(region.label, np.flatnonzero(region.logs).tolist()))
+    return (f" in {logs}" if logs else "") + (f" on the {scale} scale" if scale != "raw" else "")
+
+
+def fit_formula(family: LeastSquares, seen: Observations, scale: Scale, f: np.ndarray) -> Fit:
+    """Iteratively reweighted least squares, from the values `f` at the design points."""
+    data = seen.data
+    z, variance = seen.linearise(scale, f)
+    surface, extra = family._solve(replace(data, mean=z), 1 / variance)
+    for _ in range(_MOST_STEPS):
+        fitted = surface.mean(data.x)
+        if not np.isfinite(fitted).all():
+            break
+        earlier, f = f, seen.towards(scale, f, fitted)
+        z, variance = seen.linearise(scale, f)
+        if (np.abs(f - earlier) < SETTLED * np.sqrt(variance)).all():
+            break
+        surface = surface.refit(data.x, z, 1 / variance)
+    level = noise_level(seen, scale.unclipped(surface.mean(data.x)), len(surface.theta))
+    basis, bread = decompose(surface.jacobian(data.x) / np.sqrt(variance)[:, None])
+    correlation = seen.covariance(np.ones(len(z)))
+    if correlation.ndim == 2:
+        bread = bread @ np.linalg.cholesky(basis.T @ correlation @ basis)
+    surface = replace(surface, root=np.sqrt(level) * bread)
+    return Fit(family, scale, surface, f, level, extra.get("converged", True))
+
+
+def noise_level(seen: Observations, mean: np.ndarray, parameters: int) -> float:
+    """1 if the noise is known, or else Pearson's estimate."""
+    if seen.known:
+        return 1.0
+    data = seen.data
+    squares = (data.mean - mean) ** 2 + data.df * data.variance / data.n
+    df = len(mean) + data.df.sum() - parameters
+    return float((squares / seen.variance(mean)).sum() / df) if df > 0 else np.nan

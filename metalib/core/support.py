@@ -1,0 +1,114 @@
+"""The values that a response can take, and the distribution of a run within them."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from metalib.errors import MetalibError
+from metalib.experiment import Experiment, _refuse
+
+_PERCENT = 100.0
+_LEAST_SHAPE, _MOST_SHAPE = 1e-6, 1e12  # of a gamma or beta, between which SciPy is reliable
+
+
+@dataclass(frozen=True)
+class Support:
+    """What a run, and so a mean, can be."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    whole: bool = False  # whether all runs were whole numbers
+    touched: bool = False  # whether some run lay on a bound
+    assumed: bool = False  # whether the bounds were read off the runs, and not given
+
+    @classmethod
+    def of(cls, experiment: Experiment, bounds: Any = None) -> "Support":
+        """Within `bounds` or, without them, within the bounds that the runs suggest."""
+        y = experiment._y
+        low, high = _suggested(experiment) if bounds is None else _checked(bounds)
+        outside = (y < low) | (y > high)
+        _refuse(pd.Series(y, name=experiment.response), outside, f"within {low:g} to {high:g}")
+        whole = bool(np.ptp(y) and not experiment._count and (y % 1 == 0).all())
+        touched = bool(y.min() == low or y.max() == high)
+        return cls(low, high, whole, touched, assumed=bounds is None)
+
+    @property
+    def ends(self) -> int:
+        """How many of the bounds are finite."""
+        return math.isfinite(self.low) + math.isfinite(self.high)
+
+    @property
+    def is_binary(self) -> bool:
+        return self.whole and self.high - self.low == 1
+
+    def clip(self, y: np.ndarray) -> np.ndarray:
+        return np.clip(y, self.low, self.high)
+
+    def room(self, y: np.ndarray) -> np.ndarray:
+        """About the distance to the nearer bound: y for a wait, y (1 - y) for a share."""
+        above, below = self.clip(y) - self.low, self.high - self.clip(y)
+        if self.ends == 2:
+            return above * below / (self.high - self.low)
+        return np.minimum(above, below) if self.ends else np.ones_like(above)
+
+    def inside(self, y: np.ndarray, margin: float | np.ndarray) -> np.ndarray:
+        return np.clip(y, self.low + margin, self.high - margin)
+
+    def run_interval(self, mean: np.ndarray, std: np.ndarray, level: float) -> np.ndarray:
+        """The lower and the upper ends of a central interval for a run, given a finite bound."""
+        tail = (1 - level) / 2
+        near, far = self._from_distance(self._distance(mean, std).ppf([[tail], [1 - tail]]))
+        low, high = np.minimum(near, far), np.maximum(near, far)
+        if self.touched:  # a run lies on a bound about as often as a Poisson count is zero
+            reach = std * np.sqrt(-np.log(tail))
+            low = np.where(mean - self.low < reach, self.low, low)
+            high = np.where(self.high - mean < reach, self.high, high)
+        return self.clip(np.round([low, high]) if self.whole else np.array([low, high]))
+
+    def draw(self, mean: np.ndarray, std: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Runs with this mean and about this deviation, given a finite bound."""
+        values = self._from_distance(self._distance(mean, std).rvs(len(mean), random_state=rng))
+        if self.whole:  # rounding at random keeps the mean
+            values = np.floor(values + rng.random(len(values)))
+        return self.clip(values)
+
+    def _distance(self, mean: np.ndarray, std: np.ndarray) -> Any:
+        """A gamma for a run's distance from the one bound, or a beta between two."""
+        room = np.maximum(self.room(mean), 1e-150)
+        variance = np.maximum(std, 1e-150) ** 2
+        if self.ends == 1:
+            shape = np.clip(room**2 / variance, _LEAST_SHAPE, _MOST_SHAPE)
+            return scipy.stats.gamma(shape, scale=room / shape)
+        width = self.high - self.low
+        size = np.clip(room * width / variance - 1, _LEAST_SHAPE**0.5, _MOST_SHAPE)
+        share = np.clip((mean - self.low) / width, 1e-12, 1 - 1e-12)
+        return scipy.stats.beta(share * size, (1 - share) * size, scale=width)
+
+    def _from_distance(self, distance: np.ndarray) -> np.ndarray:
+        return self.low + distance if math.isfinite(self.low) else self.high - distance
+
+
+def _suggested(experiment: Experiment) -> tuple[float, float]:
+    """Runs that are never negative are taken to stay so, and shares and percentages likewise."""
+    y = experiment._y
+    if y.min() < 0:
+        return -math.inf, math.inf
+    if y.max() <= 1:
+        return 0.0, 1.0
+    saturated = y.max() == _PERCENT and experiment._n[experiment._mean == _PERCENT].sum() > 1
+    return 0.0, _PERCENT if saturated else math.inf
+
+
+def _checked(bounds: Any) -> tuple[float, float]:
+    pair = list(bounds) if isinstance(bounds, tuple | list | np.ndarray) else []
+    if len(pair) == 2 and all(end is None or isinstance(end, numbers.Real) for end in pair):
+        low = -math.inf if pair[0] is None else float(pair[0])
+        high = math.inf if pair[1] is None else float(pair[1])
+        if low < high:
+            return low, high
+    raise MetalibError(f"bounds must be (low, high), such as (0, None) or (0, 1), not {bounds!r}")

@@ -1,0 +1,91 @@
+"""The model of a two-level factorial with a centre point: effects, and one common curvature."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from metalib.core.data import Data
+from metalib.core.region import Region
+from metalib.core.regression import LeastSquares, Regression, decompose
+from metalib.errors import FitError
+from metalib.families.polynomial import Polynomial, PolynomialSurface
+
+
+def _within(region: Region, x: np.ndarray) -> np.ndarray:
+    return (x > region.low) & (x < region.high) & region.numeric
+
+
+def centre_points(region: Region, x: np.ndarray) -> np.ndarray | None:
+    """Which points are centres, if two or more inputs are otherwise at their ends only."""
+    within = _within(region, x)
+    curved, centres = within.sum(axis=0) > 0, within.sum(axis=1) > 0
+    if curved.sum() < 2 or centres.all() or np.ptp(x[np.ix_(centres, curved)], axis=0).any():
+        return None
+    return centres if within[np.ix_(centres, curved)].all() else None
+
+
+def is_two_level(region: Region, x: np.ndarray) -> bool:
+    """Whether the design is a factorial of two levels, with or without a centre point."""
+    at_ends = region.numeric.any() and not _within(region, x).any()
+    return bool(at_ends or centre_points(region, x) is not None)
+
+
+@dataclass(frozen=True)
+class Factorial(LeastSquares):
+    """Main effects, with or without the interactions of pairs and the curvature."""
+
+    interactions: bool
+    curvature: bool
+
+    @property
+    def name(self) -> str:
+        parts = ["interactions"] * self.interactions + ["curvature"] * self.curvature
+        return " and ".join([", ".join(["main effects", *parts[:-1]]), *parts[-1:]])
+
+    def _solve(self, data: Data, weights: np.ndarray) -> tuple[Regression, dict[str, Any]]:
+        centres = centre_points(data.region, data.x)
+        if centres is None:
+            raise FitError(f"{self.name} are for a two-level factorial with a centre point")
+        terms = Polynomial(1 + self.interactions)._terms(data.take(np.flatnonzero(~centres)))
+        blank = PolynomialSurface(data.region, np.empty(0), np.empty(0), terms)
+        if self.curvature:
+            curved = _within(data.region, data.x).sum(axis=0) > 0
+            blank = CurvedSurface(data.region, np.empty(0), np.empty(0), terms, curved)
+        basis = blank.jacobian(data.x)
+        if decompose(basis)[0].shape[1] < basis.shape[1]:
+            raise FitError(f"this fraction of a factorial cannot tell {self.name} apart")
+        return blank.refit(data.x, data.mean, weights), {}
+
+
+FACTORIALS = [Factorial(True, False), Factorial(False, True), Factorial(True, True)]
+
+
+@dataclass(frozen=True, eq=False)
+class CurvedSurface(PolynomialSurface):
+    """A polynomial, and last the curvature: how far the corners lie above the centre.
+
+    The design cannot say which input is curved, so each takes an equal share.
+    """
+
+    curved: np.ndarray  # the inputs that have a middle level
+
+    @cached_property
+    def _flat(self) -> PolynomialSurface:
+        return PolynomialSurface(self.region, self.theta[:-1], np.empty(0), self.terms)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        bowl = (self.region.scale(x)[:, self.curved] ** 2).mean(axis=1)
+        return np.column_stack([super().jacobian(x), bowl])
+
+    def reported(self) -> tuple[list[str], np.ndarray, np.ndarray]:
+        names, values, slopes = self._flat.reported()
+        slopes = np.pad(slopes, (0, 1))
+        slopes[-1, -1] = 1
+        return [*names, "curvature"], np.r_[values, self.theta[-1]], slopes
+
+    def expression(self) -> str:
+        squares = [f"{self.region.scaled_term(i)}**2" for i in np.flatnonzero(self.curved).tolist()]
+        share = float(self.theta[-1] / len(squares))
+        return f"{self._flat.expression()} + {share!r}*({' + '.join(squares)})"

@@ -1,0 +1,90 @@
+"""One explanation of the runs: on some scale, the mean is a formula plus a Gaussian process."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from metalib.core.region import Region
+from metalib.core.regression import Regression
+from metalib.core.scales import Scale
+from metalib.families.kriging.kernel import rates_of
+from metalib.families.kriging.process import Process
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent(Regression):
+    """A curve as a trend on some scale: its derivatives there, and its own value."""
+
+    curve: Regression
+    link: Scale
+    margin: float  # that it keeps from the bounds, which have no log
+
+    @classmethod
+    def of(cls, curve: Regression, link: Scale, margin: float) -> "Tangent":
+        return cls(curve.region, curve.theta, curve.root, curve, link, margin)
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        values = self.curve.mean(x)
+        raw = self.link.name == "raw"
+        return values if raw else self.link.link(self.link.support.inside(values, self.margin))
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        f = self.mean(x)
+        terms = np.column_stack([self.curve.jacobian(x) / self.link.slope(f)[:, None], f])
+        return np.nan_to_num(terms, posinf=0, neginf=0)
+
+    def reported(self) -> tuple[list[str], np.ndarray, np.ndarray]:
+        return self.curve.reported()
+
+    def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Regression:
+        return self.curve.refit(x, y, weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Member(Process):
+    """A process around a linearised formula, whose coefficients have a normal prior."""
+
+    trend: Regression | None = None  # its `root` is that of the prior
+
+    def _terms(self, x: np.ndarray) -> np.ndarray:
+        assert self.trend is not None
+        return self.trend.jacobian(x) @ self.trend.root / np.sqrt(self.amplitude)
+
+    @cached_property
+    def _own_terms(self) -> np.ndarray:
+        return self._terms(self.x)
+
+    def _with_points(self, x: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
+        share = super()._with_points(x, others)
+        if self.trend is None:
+            return share
+        return (
+            share + self._terms(x) @ (self._own_terms if others is None else self._terms(others)).T
+        )
+
+    def _prior_share(self, x: np.ndarray) -> np.ndarray:
+        return 1 + (self._terms(x) ** 2).sum(axis=1) if self.trend else np.ones(len(x))
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """A scale, a kernel and perhaps a formula, with draws of the kernel's settings."""
+
+    region: Region
+    link: Scale
+    kernel: str
+    trend: Regression | None
+    z: np.ndarray  # the working response at the design points
+    noise: np.ndarray  # its variances at level 1
+    settings: np.ndarray  # a row a member: log variance, log level, log lengths, any bumps
+    chance: float = 1.0
+    widening: float = 1.0  # of the variance, if held-out points were missed by more than foretold
+    hidden: Regression | None = None  # the shapes that the design cannot show
+
+    def member(self, setting: np.ndarray, x: np.ndarray, noise: np.ndarray) -> Member:
+        """`noise` is this hypothesis's own, perhaps as a matrix."""
+        amplitude, level = np.exp(setting[:2])
+        rates = rates_of(self.region, setting[2:])
+        parts = self.region, self.kernel, rates, amplitude, x, self.z, level * noise
+        return Member(*parts, self.widening, self.trend)

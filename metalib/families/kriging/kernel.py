@@ -1,0 +1,75 @@
+"""Correlation functions, on inputs that are stretched by lengths which may vary along them."""
+
+from functools import cache
+
+import numpy as np
+
+from metalib.core.region import Region
+
+SLICES = 128  # of each input's range, within which its length is constant
+JITTER = 1e-11  # of the process variance, added to the diagonal so that it can be factored
+_BUMP_SPREAD = 0.5  # a bump of height 1 changes the log length by this much
+
+
+def owners(region: Region) -> np.ndarray:
+    """The input behind each column of `Region.features`."""
+    return np.repeat(np.arange(len(region.inputs)), [len(v or [0]) for v in region.levels])
+
+
+def positions(region: Region, x: np.ndarray) -> np.ndarray:
+    """Features as shares of their range. Two categories come out a whole range apart."""
+    numeric, features = region.numeric[owners(region)], region.features(x)
+    return np.where(numeric, (features + 1) / 2, features * np.sqrt(0.5))
+
+
+def stretch(position: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Positions measured in lengths. The outer slices go on beyond the region."""
+    place = position * SLICES
+    own = np.clip(place, 0, SLICES - 1).astype(int)
+    feature = np.arange(len(rates))
+    below = rates.cumsum(axis=1) - rates
+    return (below[feature, own] + (place - own) * rates[feature, own]) / SLICES
+
+
+def covered(position: np.ndarray) -> np.ndarray:
+    """The derivatives of `stretch` by the rates, as (features, points, slices)."""
+    low, high = np.r_[-np.inf, np.zeros(SLICES - 1)], np.r_[np.ones(SLICES - 1), np.inf]
+    return np.clip(position.T[..., None] * SLICES - np.arange(SLICES), low, high) / SLICES
+
+
+@cache
+def bumps(count: int) -> np.ndarray:
+    """Overlapping bells along an input, as (bumps, slices)."""
+    offsets = np.linspace(0, count - 1, SLICES) - np.arange(count)[:, None]
+    return np.exp(-(offsets**2) / 1.2) * _BUMP_SPREAD
+
+
+def bump_count(points: int, inputs: int) -> int:
+    """Bumps an input: its ends and middle, or along a single input as many as the points allow."""
+    return 3 if inputs > 1 else min(max(2 * points // 3, 5), 16)
+
+
+def rates_of(region: Region, shape: np.ndarray) -> np.ndarray:
+    """One over the length, as (features, slices), from log lengths and any heights of bumps."""
+    inputs = len(region.inputs)
+    lengths, heights = shape[:inputs], shape[inputs:].reshape(inputs, -1)
+    bend = heights @ bumps(heights.shape[1]) * region.numeric[:, None]
+    return np.exp(bend - lengths[:, None])[owners(region)]
+
+
+def correlation(kernel: str, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The correlation at squared distances, and -2 times its derivative by them."""
+    if kernel == "gaussian":
+        value = np.exp(-np.minimum(squares, 200) / 2)
+        return value, value
+    if kernel == "cauchy":
+        base = 1 / (1 + squares / 2)
+        return base, base * base
+    order = {"exponential": 1, "matern32": 3, "matern52": 5}[kernel]
+    r = np.sqrt(order * squares)
+    decay = np.exp(-np.minimum(r, 100))
+    if order == 1:
+        return decay, decay / np.maximum(r, 1e-8)
+    if order == 3:
+        return (1 + r) * decay, 3 * decay
+    return (1 + r + r * r / 3) * decay, 5 / 3 * (1 + r) * decay

@@ -1,0 +1,121 @@
+"""A Gaussian process with given settings, conditioned on noisy means."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from metalib.core.surface import Surface
+from metalib.families.kriging.kernel import JITTER, correlation, owners, positions, stretch
+
+
+@dataclass(frozen=True, eq=False)
+class Process(Surface):
+    kernel: str
+    rates: np.ndarray  # one over the length, as a share of the range: (features, slices)
+    amplitude: float  # the variance of the process
+    x: np.ndarray
+    y: np.ndarray
+    noise: np.ndarray  # the variance of each mean, or their covariance matrix
+    widening: float = 1.0  # of the variance, because the kernel is itself estimated
+
+    @property
+    def tuned(self) -> int:
+        return 1 + len(self.region.inputs) + 2 * int(np.ptp(self.rates, axis=1).astype(bool).sum())
+
+    @property
+    def own_noise(self) -> np.ndarray:
+        """The variance of each mean."""
+        return self.noise.diagonal() if self.noise.ndim == 2 else self.noise
+
+    def _stretch(self, x: np.ndarray) -> np.ndarray:
+        return stretch(positions(self.region, x), self.rates)
+
+    @cached_property
+    def _stretched(self) -> np.ndarray:
+        return self._stretch(self.x)
+
+    def _with_points(self, x: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
+        """The prior covariance with other points, or the design's, as a share of `amplitude`."""
+        others = self._stretched if others is None else self._stretch(others)
+        squares = scipy.spatial.distance.cdist(self._stretch(x), others, "sqeuclidean")
+        return correlation(self.kernel, squares)[0]
+
+    @cached_property
+    def _solved(self) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+        """The Cholesky factor, the whitened constant, the fitted constant and the weights."""
+        prior = self._with_points(self.x)
+        noise = self.noise if self.noise.ndim == 2 else np.diag(self.noise)
+        matrix = prior + noise / self.amplitude
+        for jitter in JITTER * 100.0 ** np.arange(5):
+            diagonal = np.diag(jitter * prior.diagonal())
+            factor, failed = scipy.linalg.lapack.dpotrf(matrix + diagonal, lower=True)
+            if not failed:
+                break
+        centre = self.y.mean()
+        sides = np.column_stack([np.ones(len(self.y)), self.y - centre])
+        ones, y = scipy.linalg.solve_triangular(factor, sides, lower=True).T
+        shift = ones @ y / (ones @ ones)
+        weights = scipy.linalg.solve_triangular(factor, y - shift * ones, lower=True, trans="T")
+        return factor, ones, centre + shift, weights
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        _, _, constant, weights = self._solved
+        return constant + self._with_points(x) @ weights
+
+    def fitted(self) -> np.ndarray:
+        """`mean` at the design's points."""
+        weights = self._solved[3] / self.amplitude
+        return self.y - (self.noise @ weights if self.noise.ndim == 2 else self.noise * weights)
+
+    def _learned(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Roots of the variance that the data explain, and of what the constant's error adds."""
+        factor, ones, _, _ = self._solved
+        near = scipy.linalg.solve_triangular(factor, self._with_points(x).T, lower=True)
+        return near, (1 - ones @ near) / np.sqrt(ones @ ones)
+
+    def _prior_share(self, x: np.ndarray) -> np.ndarray:
+        return np.ones(len(x))
+
+    def variance(self, x: np.ndarray) -> np.ndarray:
+        near, level = self._learned(x)
+        share = self._prior_share(x) - (near**2).sum(axis=0) + level**2
+        return self.widening * self.amplitude * np.maximum(share, 0)
+
+    def between(self, x: np.ndarray) -> np.ndarray:
+        """The covariance of the true means at these points."""
+        near, level = self._learned(x)
+        share = self._with_points(x, x) - near.T @ near + np.outer(level, level)
+        return self.widening * self.amplitude * share
+
+    def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Process":
+        return replace(self, x=x, y=y, noise=1 / weights * self.noise.any())
+
+    def left_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each mean less its prediction from the others, and the variance of that (Dubrule)."""
+        factor, ones, _, alpha = self._solved
+        inverse = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
+        precision = (inverse**2).sum(axis=0) - (ones @ inverse) ** 2 / (ones @ ones)
+        return alpha / precision, self.amplitude / precision
+
+    def held_out(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """In closed form, with the kernel as it was tuned on all the points."""
+        return y - self.refit(x, y, weights).left_out()[0]
+
+    def cost(self) -> float:
+        """Minus the log of the restricted likelihood of the means, but for a constant."""
+        factor, ones, constant, weights = self._solved
+        squares = (self.y - constant) @ weights / self.amplitude
+        logdet = 2 * np.log(factor.diagonal()).sum() + np.log(ones @ ones)
+        return float(squares + logdet + (len(self.y) - 1) * np.log(self.amplitude)) / 2
+
+    def parameters(self) -> pd.DataFrame:
+        labels = map(self.region.label, range(len(self.region.inputs)))
+        names = ["constant", "process std", *(f"length of {name}" for name in labels)]
+        spans = np.where(self.region.numeric, 2 * self.region.radius, 1)
+        first = np.unique(owners(self.region), return_index=True)[1]
+        lengths = spans / self.rates.mean(axis=1)[first]
+        values = [self._solved[2], np.sqrt(self.amplitude), *lengths]
+        return pd.DataFrame({"estimate": values, "std_error": np.nan}, names)

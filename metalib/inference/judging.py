@@ -1,0 +1,167 @@
+"""How far a model may lie from the true mean, by the posterior of all the runs that are known."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from metalib.core.data import Data
+from metalib.core.metamodel import Metamodel
+from metalib.core.region import Region
+from metalib.core.support import Support
+from metalib.core.surface import Surface, chunked, one_thread
+from metalib.families.curves.curve import OwnCurve
+from metalib.families.kriging.posterior import Posterior
+from metalib.inference.search import Question, infer
+from metalib.validation.adequacy import is_fresh
+
+CONFIDENCE = 0.95
+HUGE = 1e150  # its square is still finite
+_DRAWS = 2000
+_LINE_POINTS, _BOX_POINTS = 250, 400  # of the region, with one input and with several
+_EDGE_POINTS, _DESIGN_POINTS = 60, 100
+_STEPS = 200  # the points have round values, so that the worst of them reads well
+_FALSE_ALARMS = 0.001  # the chance that noise alone makes some miss look plain
+_NEARLY = 0.8  # a miss that was seen is named before a slightly larger one that is only inferred
+_USUAL = 0.68  # the share of draws within one deviation
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    """All that is known of the true mean."""
+
+    posterior: Posterior
+    deviation: Surface  # of one run
+    data: Data  # the runs behind both
+
+
+def knowledge(model: Metamodel, data: Data) -> Knowledge:
+    """From these runs and, if they are fresh, those that the model was fitted to as well."""
+    fresh = is_fresh(model, data)
+    if isinstance(model._belief, Posterior) and not fresh:
+        return Knowledge(model._belief, model._deviation, data)
+    region = model._region.in_logs(np.zeros_like(model._region.logs))
+    if model._runs is None and not fresh:  # format 1 knew nothing of whole numbers or spacing
+        region = Region.of(data.experiment.points[model.inputs])
+    data = replace(data, region=region)
+    if fresh and model._runs is not None:
+        data = data.joined(model._runs)
+    own = model._surface if isinstance(model._surface, OwnCurve) else None
+    found = infer(data, Question(_support(model, data)), own)
+    return Knowledge(found.posterior, found.deviation, data)
+
+
+def _support(model: Metamodel, data: Data) -> Support:
+    """The bounds that the user gave, or else those that all the runs keep to."""
+    own = model._support
+    if own.ends and not own.assumed:
+        return Support.of(data.experiment, (own.low, own.high))
+    support = Support.of(data.experiment)
+    if data.is_whole:
+        return support
+    earlier = model._belief.support if isinstance(model._belief, Posterior) else None
+    low = min(support.low, earlier.low if earlier else -np.inf if data.mean.min() < 0 else 0.0)
+    high = max(support.high, earlier.high if earlier else 0.0)
+    high = high if data.mean.max() <= high and np.isfinite(low) else np.inf
+    return replace(support, low=low, high=high)
+
+
+class Miss(NamedTuple):
+    size: float = 0.0
+    place: np.ndarray | None = None
+    sure: float = 0.0  # an error that no noise accounts for
+
+
+class Errors:
+    """Draws of the model's error: within the region, on its outskirts and at design points."""
+
+    def __init__(self, model: Metamodel, known: Knowledge) -> None:
+        posterior, region = known.posterior, known.posterior.region
+        single = len(region.inputs) == 1
+        inner = region.rounded(region.sample(_LINE_POINTS if single else _BOX_POINTS), _STEPS)
+        outer = region.rounded(region.outskirts(0 if single else _EDGE_POINTS), _STEPS)
+        data = known.data.take(np.flatnonzero(~region.beyond(known.data.x).any(axis=1)))
+        with one_thread(), np.errstate(all="ignore"):
+            self._data, self._known = data.at_most(len(posterior.x)), known
+            self._residuals = _finite(model._mean(self._data.x)) - self._data.mean
+            missed = self._data.x[np.argsort(-np.abs(self._residuals))[:_DESIGN_POINTS]]
+            self.x, place = np.unique(
+                np.vstack([inner, outer, missed]), return_inverse=True, axis=0
+            )
+            truths, self._chances = posterior.draws(self.x, _DRAWS)
+            self.predicted = _finite(model._mean(self.x))
+            self._draws = self.predicted - truths
+        self._inner = place.ravel()[: len(inner)]
+
+    def _quantile(self, values: np.ndarray, share: float) -> np.ndarray:
+        return np.quantile(values, share, axis=0, weights=self._chances, method="inverted_cdf")
+
+    @cached_property
+    def typical(self) -> float:
+        """The root mean square error over the region, as likely to be more as less."""
+        return float(self._quantile(np.sqrt((self._draws[:, self._inner] ** 2).mean(axis=1)), 0.5))
+
+    @cached_property
+    def largest(self) -> float:
+        """A bound on the largest error, which no plain miss of a point's runs exceeds."""
+        return max(
+            float(self._quantile(np.abs(self._draws).max(axis=1), CONFIDENCE)), self.miss.size
+        )
+
+    @cached_property
+    def miss(self) -> Miss:
+        """The largest miss of a point's average that its noise cannot explain."""
+        data = self._data
+        if not len(data.x):
+            return Miss()
+        noise = chunked(self._known.deviation.mean, data.x) / np.sqrt(data.n)
+        noise = np.maximum(noise, np.sqrt(data.variance / data.n))
+        predicted, level = data.mean + self._residuals, 1 - _FALSE_ALARMS / len(noise)
+        reach = special.ndtri((1 + level) / 2) * noise
+        low, high = predicted - reach, predicted + reach
+        support = replace(self._known.posterior.support, whole=False)
+        if support.ends:  # noise near a bound has a long tail away from it
+            possible = support.clip(predicted)
+            ends = support.run_interval(possible, noise, level) + (predicted - possible)
+            low, high = np.minimum(low, ends[0]), np.maximum(high, ends[1])
+        unexplained = np.maximum(low - data.mean, data.mean - high)
+        if not (unexplained > 0).any():
+            return Miss()
+        worst = int(np.argmax(np.abs(self._residuals) * (unexplained > 0)))
+        # Without replications, one odd run may be the noise of that place.
+        sure = np.max(unexplained, where=data.df > 0, initial=0)
+        return Miss(float(abs(self._residuals[worst])), data.x[worst], float(sure))
+
+    @cached_property
+    def worst(self) -> tuple[float, np.ndarray]:
+        """The error to expect where that is largest, and that point."""
+        sizes = np.abs(self._draws)
+        medians = self._quantile(sizes, 0.5)
+        size, place, _ = self.miss
+        if place is None or size < _NEARLY * medians.max():
+            size = float(self._quantile(sizes[:, medians.argmax()], _USUAL))
+            place = self.x[medians.argmax()]
+        return max(size, self.typical), place
+
+    @cached_property
+    def surely(self) -> float:
+        """An error that the model exceeds at a place that can be named."""
+        centre = self._quantile(self._draws, 0.5)
+        spread = self._quantile(np.abs(self._draws - centre), _USUAL) + 1e-300
+        joint = self._quantile((np.abs(self._draws - centre) / spread).max(axis=1), CONFIDENCE)
+        one_sided = self._quantile(self._draws * np.sign(centre), 1 - CONFIDENCE)
+        return float(
+            max(self.miss.sure, np.minimum(np.abs(centre) - joint * spread, one_sided).max())
+        )
+
+    @cached_property
+    def bias(self) -> float:
+        """The largest error as far as the runs show it, which more of them would only confirm."""
+        return float(np.abs(self._quantile(self._draws, 0.5)).max())
+
+
+def _finite(predictions: np.ndarray) -> np.ndarray:
+    """A curve that is undefined somewhere is off there by more than any tolerance."""
+    return np.clip(np.nan_to_num(predictions, nan=np.inf), -HUGE, HUGE)

@@ -1,0 +1,54 @@
+"""The noise of runs that have too few replications to show it, from a first fit's residuals."""
+
+import numpy as np
+
+from metalib.core.observations import Observations
+from metalib.core.scales import Scale
+from metalib.core.surface import Deviation
+from metalib.inference.tuning import Form, Tuning
+
+_USUAL_POWERS = {"raw": 0, "log": 2, "logit": 1}  # of normal runs, gamma runs and shares
+_FEWEST_RESIDUALS = 20
+_CLEAR_NOISE = 0.3  # below this share of the held-out error, residuals show the fit, not the noise
+_TRACE = 0.01  # of the range; less scatter is as likely rounding or a wrinkle as noise
+
+
+def learn_noise(seen: Observations, scales: list[Scale], rows: np.ndarray) -> Observations:
+    """With the noise's form as the points of `rows` show it. Its level stays open."""
+    region, pilots = seen.data.region.as_spaced(), []
+    for scale in scales:
+        trial = seen.unscaled(1 if seen.on_bound else _USUAL_POWERS[scale.name])
+        pilots.append(Tuning.first(Form(region, scale), trial.take(rows)))
+    best = max(pilots, key=lambda pilot: pilot.evidence)
+    if len(rows) < _FEWEST_RESIDUALS or not is_clear(best):
+        return seen.unscaled(best.seen.power)
+    scale, few = best.form.scale, best.seen
+    misses, variances = best.mode.left_out()
+    squares = misses**2 / variances * best.mode.noise * scale.slope(best.f) ** 2 * few.data.n
+    if not squares.any():
+        return seen.unscaled(few.power)
+    mean = seen.support.inside(scale.mean(best.f), seen.resolution)
+    found = few.with_noise_from(squares, np.ones(len(rows)), mean, trend_only=True)
+    shape = Deviation.of(region, few.data.x, found.dispersion).mean(seen.data.x) ** 2
+    return seen.unscaled(found.power, shape)
+
+
+def is_clear(tuning: Tuning) -> bool:
+    return _noise_share(tuning) > _CLEAR_NOISE
+
+
+def _noise_share(tuning: Tuning) -> float:
+    """How much of the variance of a held-out point's miss is its own noise."""
+    return float(np.mean(tuning.mode.own_noise / tuning.mode.left_out()[1]))
+
+
+def is_noisy(seen: Observations, tunings: list[Tuning], chances: np.ndarray) -> bool:
+    """Whether the runs vary by chance: as replications show, or else as their pattern does."""
+    data = seen.data
+    if seen.is_plainly_noisy:
+        return True
+    level = chances @ [tuning.level for tuning in tunings]
+    scatter = np.sqrt(level * seen.variance(data.mean).mean())
+    clear = chances @ [_noise_share(tuning) for tuning in tunings] > _CLEAR_NOISE
+    clear |= not data.region.numeric.any()  # categories have no pattern, and no points between
+    return bool(clear and scatter > _TRACE * np.ptp(data.mean) > 0 and not data.df.any())

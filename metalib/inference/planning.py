@@ -1,0 +1,88 @@
+"""What further runs would teach: the posterior's covariance, updated as if they had been made."""
+
+import numpy as np
+
+from metalib.core.data import evenly
+from metalib.core.region import Region
+from metalib.core.surface import one_thread
+from metalib.inference.judging import Knowledge
+
+_TARGETS, _EDGE_TARGETS = 250, 30  # points at which the error is to shrink
+_NEW_POINTS, _OLD_POINTS = 300, 200  # candidates for runs
+_STEPS_A_RANGE = 40  # new points have round values, of which a range holds at least so many
+_LOYALTY = 1.05  # a point already in use is preferred to a new one that is hardly better
+_FLOOR = 1e-6  # of the first variance; noise below it would only magnify rounding
+_TRIAL, _TRIAL_BATCHES = 0.5, 40  # a trial plan adds this share of the runs so far
+_LEAST_WORTH = 0.5  # of a run that is spread like the old ones, whose doubt falls with their root
+_HOPELESS = 1e6
+
+
+class Plan:
+    """Greedy: each batch goes where it most reduces the variance, weighted by that variance."""
+
+    def __init__(self, known: Knowledge, old: np.ndarray, wanted: int = 0) -> None:
+        """`old` holds the points that can be replicated; `wanted`, new points that must exist."""
+        region = known.posterior.region
+        self.replicates = known.posterior.noisy
+        self.old = evenly(len(old), _OLD_POINTS) if self.replicates else np.empty(0, int)
+        self.x = np.vstack([old[self.old], _new_points(region, known.data.x, wanted)])
+        self.counts = np.zeros(len(self.x), int)
+        targets = np.vstack([region.sample(_TARGETS), region.outskirts(_EDGE_TARGETS)])
+        with one_thread():
+            between = known.posterior.between(np.vstack([self.x, targets]))
+        unit = between.diagonal().max() or 1.0
+        self._between = between / unit
+        self._noise = known.deviation.mean(self.x) ** 2 / unit if len(self.x) else np.empty(0)
+
+    @property
+    def _variances(self) -> np.ndarray:
+        return np.maximum(self._between.diagonal(), 0)
+
+    @property
+    def doubt(self) -> float:
+        """The largest deviation left in the region, in a unit of its own."""
+        return float(np.sqrt(self._variances[len(self.x) :].max() + _FLOOR**2))
+
+    def add(self, runs: int) -> bool:
+        """Place so many runs at one point. False if no point is left that could take them."""
+        size = len(self.x)
+        used = (self.counts > 0) | (np.arange(size) < len(self.old))
+        if not size or (used.all() and not self.replicates):
+            return False
+        total = self._variances[:size] + self._noise / runs + _FLOOR
+        gain = self._variances[size:] @ self._between[size:, :size] ** 2 / total
+        gain = np.where(used, gain * _LOYALTY if self.replicates else -1, gain)
+        best = int(gain.argmax())
+        self.counts[best] += runs
+        self._between -= np.outer(self._between[best], self._between[best] / total[best])
+        return True
+
+
+def runs_to_shrink(known: Knowledge, factor: float) -> float:
+    """About how many more runs, well placed, would divide the largest doubt by this factor.
+
+    Doubt falls with the root of the runs. A trial plan shows how many of the old runs a
+    well-placed one is worth. That is taken from the gain in deviation and not in variance,
+    since a bound on all places gains less than the worst place does.
+    """
+    plan, made = Plan(known, known.data.x), known.data.n.sum()
+    before, batch = plan.doubt, max(1, int(_TRIAL * made / _TRIAL_BATCHES) * plan.replicates)
+    for _ in range(min(_TRIAL_BATCHES, int(np.ceil(_TRIAL * made / batch)))):
+        plan.add(batch)
+    worth = max((before / plan.doubt - 1) * made / max(plan.counts.sum(), 1), _LEAST_WORTH)
+    inputs = known.data.region.numeric.sum()
+    power = 2 if plan.replicates else np.clip(inputs / 2, 1, 2)  # exact runs gain faster
+    return float(max(1, made * (min(factor, _HOPELESS) ** power - 1) / worth))
+
+
+def _new_points(region: Region, taken: np.ndarray, wanted: int) -> np.ndarray:
+    """Points with round values, which the design does not have yet."""
+    size = max(_NEW_POINTS, min(2 * wanted, 5 * _NEW_POINTS))
+    spread = np.vstack([region.sample(size), region.outskirts(size // 5)])
+    known = set(map(tuple, taken))
+    for fineness in (_STEPS_A_RANGE * 10**finer for finer in range(4)):
+        x = np.unique(region.rounded(spread, fineness), axis=0)
+        x = x[[tuple(row) not in known for row in x]]
+        if len(x) >= min(max(2 * wanted, _STEPS_A_RANGE // 2), size / 2):
+            break
+    return x

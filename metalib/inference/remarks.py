@@ -1,0 +1,127 @@
+"""What a verdict assumed, and what the design keeps it from knowing, in plain sentences."""
+
+import math
+
+import numpy as np
+import scipy
+
+from metalib.core.metamodel import Metamodel
+from metalib.core.thinning import MOST_POINTS
+from metalib.experiment import Experiment
+from metalib.inference.judging import Knowledge
+from metalib.validation._result import TestResult
+from metalib.validation.design import curvature, listed, moving_together
+
+_FEW_LEVELS = 3  # show a bend, but nothing of what else may lie between them
+_SHARING_LEVEL = 1e-4  # of the test for undeclared common random numbers
+
+
+def limits(known: Knowledge) -> list[str]:
+    """What the design cannot show."""
+    data = known.data
+    found = [moving_together(data.region, data.x), _coarseness(known), _curvature(known)]
+    return list(filter(None, found))
+
+
+def assumptions(model: Metamodel, known: Knowledge, predicted: np.ndarray) -> list[str]:
+    found = [_bounds(model, known, predicted), _whole(known), _noise(known), _thinning(known)]
+    return list(filter(None, found))
+
+
+def pvalue(test: TestResult) -> str:
+    return "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.2g}"
+
+
+def _coarseness(known: Knowledge) -> str:
+    region, coarse = known.data.region, []
+    for i in np.flatnonzero(region.numeric & (region.high > region.low)):
+        levels = len(np.unique(known.data.x[:, i]))
+        complete = region.whole[i] and levels > region.high[i] - region.low[i]
+        if levels <= _FEW_LEVELS and not complete:
+            coarse.append(region.inputs[i])
+    if not coarse:
+        return ""
+    return (
+        f"We cannot tell what happens between the levels of {listed(coarse)}: there are too few. "
+        "The errors above allow for shapes that are usual, and only runs there can confirm them."
+    )
+
+
+def _curvature(known: Knowledge) -> str:
+    test = curvature(known.data)
+    if test is None:
+        return ""
+    if not test.rejected:
+        return f"The centre point shows no curvature ({pvalue(test)})."
+    size = test.details["estimate"]
+    return (
+        f"The centre point shows curvature ({pvalue(test)}): it lies {abs(size):.3g} "
+        f"{'below' if size > 0 else 'above'} the corners' average. This design cannot say which "
+        "input is curved."
+    )
+
+
+def _bounds(model: Metamodel, known: Knowledge, predicted: np.ndarray) -> str:
+    s = known.posterior.support
+    if not s.ends:
+        return ""
+    if s.ends == 2:
+        rule = f"stays between {s.low:g} and {s.high:g}"
+    elif s.low == 0:
+        rule = "is never negative"
+    else:
+        rule = f"is never below {s.low:g}" if math.isfinite(s.low) else f"is never above {s.high:g}"
+    if not s.assumed:
+        return f"{model.response} {rule}, as you said."
+    sentence = f"{model.response} {rule}, as in all the runs; bounds= can say otherwise."
+    if (s.clip(predicted) != predicted).any():
+        sentence += " This model does not keep to that, unless it is fitted with bounds=."
+    return sentence
+
+
+def _whole(known: Knowledge) -> str:
+    region = known.posterior.region
+    names = [region.inputs[i] for i in np.flatnonzero(region.whole & (region.high > region.low))]
+    if not names:
+        return ""
+    return f"{listed(names)} take{'s' * (len(names) == 1)} whole numbers only."
+
+
+def _noise(known: Knowledge) -> str:
+    data = known.data
+    if data.variance.any() or known.posterior.support.is_binary:
+        return ""
+    if data.df.any():
+        return "The model is deterministic, since its replications agree."
+    if not known.posterior.noisy:
+        return "The runs have little or no noise, to judge by their pattern; none was replicated."
+    size = np.sqrt(np.mean(known.deviation.mean(data.at_most(MOST_POINTS).x) ** 2))
+    return (
+        f"Scatter of about {size:.2g} a run is noise and not error, to judge by its pattern; "
+        "no run was replicated."
+    )
+
+
+def _thinning(known: Knowledge) -> str:
+    used, points = len(known.posterior.x), len(known.data.x)
+    if used == points:
+        return ""
+    if used == MOST_POINTS:
+        return f"A sample of {used:,} of the {points:,} points stands for them all."
+    return f"The {points:,} points were pooled with their neighbours, into {used:,}."
+
+
+def sharing_hint(experiment: Experiment) -> str:
+    """A warning if runs of the same number rise and fall together at all points."""
+    if experiment.common_random_numbers or experiment._count or len(experiment.points) < 3:
+        return ""
+    table = experiment._table()
+    table = table[np.ptp(table, axis=1) > 0] if table.size else table
+    if min(table.shape) < 3:
+        return ""
+    if scipy.stats.friedmanchisquare(*table.T).pvalue > _SHARING_LEVEL:
+        return ""
+    return (
+        " The points seem to share their random numbers; if so, say common_random_numbers=True, "
+        "or the test and the intervals are wrong."
+    )

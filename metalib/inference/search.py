@@ -1,0 +1,248 @@
+"""From the runs to the posterior: finding the hypotheses that matter, and weighing them."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from metalib.core.data import Data, evenly
+from metalib.core.linked import Fit, noise_level
+from metalib.core.observations import Observations, tiny
+from metalib.core.regression import Regression
+from metalib.core.scales import Scale
+from metalib.core.support import Support
+from metalib.core.surface import Deviation, chunked, one_thread
+from metalib.core.thinning import thinned
+from metalib.families.curves.curve import Curve
+from metalib.families.kriging.hypothesis import Tangent
+from metalib.families.kriging.posterior import Posterior
+from metalib.inference import priors
+from metalib.inference.blind import blind_spots
+from metalib.inference.formulas import Attempt, attempts
+from metalib.inference.noise import is_clear, is_noisy, learn_noise
+from metalib.inference.tuning import Form, Tuning
+from metalib.inference.widening import needed_widening
+from metalib.inference.zeros import firm_at_bounds
+
+# These set the effort, not the answer: more of any of them changes little.
+_TUNING_POINTS = 320  # settings are tuned on at most so many points, then applied to all
+_WINDOW = 10.0  # a hypothesis whose log evidence trails by more is not varied further
+_FORMULA_WINDOW = 4.0  # likewise around a formula, where less is to be gained
+_EFFORT = 5000  # the processes that are tuned, times the points ...
+_FEWEST_TUNINGS = 5  # ... but at least so many beyond the pilots
+_PROBES = 100  # points at which a curve is checked against the bounds
+_FORMULAS = 8  # the most promising, which get a process of their own
+_MANY_POINTS = 200  # evidence is then decisive, and runners-up need less attention
+_NEGLIGIBLE, _MOST_HYPOTHESES = 0.003, 24
+_MEMBERS = 32  # in all, shared out by chance
+_FINALISTS = 2  # processes, and as many formulas, that are weighed on all of a large design
+_NEXT_KERNELS = {
+    "cauchy": ["matern52"],
+    "matern52": ["cauchy", "matern32"],
+    "matern32": ["exponential"],
+    "exponential": [],
+}
+
+
+@dataclass(frozen=True)
+class Question:
+    """What is settled beforehand."""
+
+    support: Support
+    scale: str = "auto"
+    weighting: str = "auto"
+    formulas: bool = True
+
+    @property
+    def scales(self) -> list[Scale]:
+        if self.scale != "auto":
+            return [Scale(self.scale, self.support)]
+        return list(dict.fromkeys([Scale("raw", self.support), Scale.natural(self.support)]))
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    posterior: Posterior
+    seen: Observations
+    deviation: Deviation  # of one run
+    attempts: list[Attempt]
+
+
+def infer(data: Data, question: Question, own: Regression | None = None) -> Inference:
+    """The posterior, with the user's `own` curve among its hypotheses. The runs remember it."""
+    known = data.experiment._derived if data.is_whole and own is None else {}
+    region = data.region
+    box = *region.inputs, *region.low, *region.high, *region.whole, *region.log_spaced
+    key = question, box, data.table is None
+    if key not in known:
+        with one_thread(), np.errstate(all="ignore"):
+            known[key] = _infer(thinned(data), question, own)
+    return known[key]
+
+
+def _infer(data: Data, question: Question, own: Regression | None) -> Inference:
+    seen = Observations.of(data, question.support, question.weighting)
+    rows = evenly(len(data.x), _TUNING_POINTS)
+    if not seen.known and question.weighting == "auto":
+        seen = learn_noise(seen, question.scales, rows)
+    few = seen if len(rows) == len(data.x) else seen.take(rows)
+    pilots = _pilots(few, question)
+    processes = _vary(pilots)
+    tried, starts = _formulas(pilots, seen, rows) if question.formulas else ([], [])
+    if own is not None:
+        starts += _own_start(own, pilots)
+    around = _settle(starts, max(t.evidence for t in processes))
+    tunings, evidences = _weigh(processes, around, seen)
+    posterior, level = _mixture(tunings, evidences, few, seen)
+    variances = level * seen.variance(chunked(posterior.mean, data.x)) * data.n
+    region = data.region.as_spaced()
+    return Inference(posterior, seen, Deviation.of(region, data.x, variances), tried)
+
+
+def _pilots(seen: Observations, question: Question) -> list[Tuning]:
+    """A first process for each coding and scale, with noise and, if that may be so, without."""
+    codings = seen.data.region.codings()
+    forms = [Form(region, scale) for region in codings for scale in question.scales]
+    pilots = [Tuning.first(form, seen) for form in forms]
+    if seen.is_plainly_noisy or (len(seen.data.x) >= _MANY_POINTS and all(map(is_clear, pilots))):
+        return pilots
+    possible = [form for form in forms if form.scale.name == "raw" or not seen.on_bound]
+    return pilots + [Tuning.first(replace(form, exact=True), seen) for form in possible]
+
+
+def _vary(pilots: list[Tuning]) -> list[Tuning]:
+    """The pilots and, best first, their neighbours: another kernel, or uneven lengths."""
+    found = {t.form.key: t for t in pilots}
+    waiting = list(pilots)
+    most = max(_EFFORT // len(pilots[0].f), len(pilots) + _FEWEST_TUNINGS)
+    while waiting and len(found) < most:
+        tuning = max(waiting, key=lambda t: t.evidence)
+        waiting.remove(tuning)
+        if tuning.evidence < max(t.evidence for t in found.values()) - _WINDOW:
+            break
+        others = [tuning.changed(kernel=name) for name in _NEXT_KERNELS[tuning.form.kernel]]
+        for start in [tuning.changed(uneven=True), *others]:
+            if start.form.key not in found:
+                found[start.form.key] = start.descend()
+                waiting.append(found[start.form.key])
+    return list(found.values())
+
+
+def _formulas(
+    pilots: list[Tuning], seen: Observations, rows: np.ndarray
+) -> tuple[list[Attempt], list[Tuning]]:
+    """Every formula's fit to all the points, and starts for the most promising of them."""
+    tried, ranked = [], []
+    noisy = [pilot for pilot in pilots if not pilot.form.exact]
+    for pilot in noisy:
+        coded = seen.coded(pilot.form.region)
+        for attempt in attempts(coded, pilot.form.scale, pilot.start_on(seen)):
+            tried.append(attempt)
+            if not attempt.fit or attempt.flaw:
+                continue
+            fit, chance = attempt.fit, attempt.chance
+            hosts = [(pilot, fit.surface)]
+            if isinstance(fit.family, Curve):
+                hosts = _hosts(fit.surface, noisy)
+            for host, trend in hosts:
+                f = host.held(trend.mean(seen.data.x))
+                promise = np.log(chance) + _promise(fit, seen, host, f)
+                start = partial(host.around, trend, chance, f[rows], fit.level)
+                ranked.append((np.nan_to_num(promise, nan=-np.inf), start))
+    most = _FORMULAS if len(rows) < _MANY_POINTS else _FORMULAS // 2
+    ranked.sort(key=lambda entry: -entry[0])
+    return tried, [start() for _, start in ranked[:most]]
+
+
+def _hosts(curve: Regression, pilots: list[Tuning]) -> list[tuple[Tuning, Regression]]:
+    """A curve of the mean itself may be off by an amount, or by a factor: it has both scales."""
+    hosts: list[tuple[Tuning, Regression]] = []
+    for pilot in pilots:
+        form, seen = pilot.form, pilot.seen
+        values = curve.mean(form.region.sample(_PROBES))
+        possible = form.scale.name == "raw" or seen.support.room(values).min() > seen.resolution
+        if possible and not form.exact and not form.region.logs.any():
+            hosts.append((pilot, Tangent.of(curve, form.scale, seen.resolution)))
+    return hosts
+
+
+def _promise(fit: Fit, seen: Observations, host: Tuning, f: np.ndarray) -> float:
+    """About the log evidence of the formula alone, with each term charged as in its prior."""
+    level = np.maximum(np.nan_to_num(fit.level, nan=1), tiny(np.ones(1)))
+    misfit = seen.deviance(fit.scale.unclipped(fit.surface.mean(seen.data.x))).sum() / level
+    terms = len(fit.surface.theta) - 1
+    information = host.unit * (1 / seen.linearise(host.form.scale, f)[1]).sum() / level
+    price = terms * np.log1p(priors.FORMULA_VARIANCE * information / max(terms, 1))
+    return float(-(misfit + len(fit.f) * np.log(level) + price) / 2)
+
+
+def _own_start(own: Regression, pilots: list[Tuning]) -> list[Tuning]:
+    seen = pilots[0].seen
+    mean = own.mean(seen.data.x)
+    if not np.isfinite(mean).all():
+        return []
+    level = noise_level(seen, mean, len(own.theta))
+    return [
+        host.around(trend, priors.OWN_CURVE, host.held(trend.mean(seen.data.x)), level)
+        for host, trend in _hosts(own, pilots)
+    ]
+
+
+def _settle(starts: list[Tuning], best: float) -> list[Tuning]:
+    """The processes around formulas, with uneven lengths too for those that stand a chance."""
+    even = [start.descend() for start in starts]
+    best = max([best, *(t.evidence for t in even)])
+    near = [t for t in even if t.evidence > best - _FORMULA_WINDOW]
+    return even + [t.changed(uneven=True).descend() for t in near]
+
+
+def _weigh(
+    processes: list[Tuning], around: list[Tuning], seen: Observations
+) -> tuple[list[tuple[Tuning, Tuning]], np.ndarray]:
+    """Pairs of a tuning and the same on all the points, and the log evidence of each."""
+    if processes[0].seen is seen:
+        tunings = processes + around
+        return [(t, t) for t in tunings], np.array([t.evidence for t in tunings])
+    # A formula was chosen on all the points, so the first of them is kept whatever these few say.
+    best, formulas = (sorted(some, key=lambda t: -t.evidence) for some in (processes, around))
+    finalists = dict.fromkeys(best[:_FINALISTS] + around[:1] + formulas[: _FINALISTS - 1])
+    pairs = [(t, t.on(seen)) for t in finalists]
+    evidences = [few.log_room + whole.log_likelihood for few, whole in pairs]
+    return pairs, np.nan_to_num(evidences, nan=-np.inf)
+
+
+def _mixture(
+    pairs: list[tuple[Tuning, Tuning]], evidences: np.ndarray, few: Observations, seen: Observations
+) -> tuple[Posterior, float]:
+    """The posterior, and the level of the noise that it expects."""
+    chances = special.softmax(priors.TEMPERING * evidences)
+    order = np.argsort(-evidences, kind="stable")
+    alone = next(i for i in order if pairs[i][0].form.formula is None)
+    kept = [i for i in order[:_MOST_HYPOTHESES] if chances[i] > _NEGLIGIBLE or i == order[0]]
+    kept = list(dict.fromkeys([*kept, alone]))
+    chances = chances[kept] / chances[kept].sum()
+    widening = needed_widening(*pairs[kept[0]])
+    rng, hypotheses = np.random.default_rng(0), []  # fixed: the same runs, the same model
+    for chance, (tuning, whole) in zip(chances.tolist(), (pairs[i] for i in kept), strict=True):
+        members = max(1, int(np.ceil(chance * _MEMBERS)))
+        # Draws would carry the doubt of the few points over to all of them.
+        scores = tuning.draw(members, rng) if few is seen else tuning.scores[None]
+        hidden = blind_spots(tuning.mode, seen.data.x)
+        found = firm_at_bounds(whole, whole.hypothesis(scores))
+        hypotheses.append(replace(found, chance=chance, widening=widening, hidden=hidden))
+    level = sum(h.chance * np.exp(h.settings[:, 1]).mean() for h in hypotheses)
+    noisy = is_noisy(seen, [pairs[i][0] for i in kept], chances)
+    data = seen.data
+    posterior = Posterior(
+        data.region,
+        seen.support,
+        seen.resolution,
+        data.x,
+        data.mean,
+        hypotheses,
+        list(seen.shared),
+        seen.is_deterministic,
+        noisy,
+    )
+    return posterior, float(level)

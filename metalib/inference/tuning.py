@@ -1,0 +1,271 @@
+"""The settings of one hypothesis: their mode, its evidence by Laplace's method, and draws."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from metalib.core.observations import Observations, tiny
+from metalib.core.region import Region
+from metalib.core.regression import Regression, decompose
+from metalib.core.scales import Scale
+from metalib.core.surface import chunked
+from metalib.families.kriging.hypothesis import Hypothesis, Member
+from metalib.families.kriging.kernel import bump_count
+from metalib.families.kriging.likelihood import Likelihood
+from metalib.inference import priors
+
+_NO_NOISE = -45.0  # the log level of exact runs, which is lost beside the kernel's jitter
+_FURTHEST = 8.0  # prior deviations that a setting may stray
+_EFFORT, _FEWEST_CALLS = 32_000, 100  # calls of the likelihood in one descent, times the points
+_OPTIONS = {"ftol": 1e-9, "gtol": 0.01, "maxcor": 20}
+_NUDGE = 0.02  # of a prior deviation, for the curvature by differences
+_LEAST_CURVATURE = 0.5  # the prior's own is 1; a flatter mode is not believed
+_MOST_STEPS = 12  # of Fisher scoring at given settings ...
+_SETTLED = 0.01  # ... which a step of so many standard errors ends
+_FORMULA_POINTS = 400  # over which a formula's terms are measured
+_STEPS_A_DRAW = 12  # of the Markov chain
+_START_LEVELS, _START_LENGTHS = (-1.0, 0.0, 0.7), (-2.0, -1.0, 0.0, 1.0)  # as scores
+_ACCEPTED = 0.35  # the share of its steps that the chain aims to accept
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """The discrete part of a hypothesis."""
+
+    region: Region
+    scale: Scale
+    exact: bool = False
+    kernel: str = "matern52"
+    uneven: bool = False
+    formula: Regression | None = None  # its `root` is that of the prior, at a `unit` of 1
+    formula_chance: float = 1 - priors.FORMULA
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """Tells forms without a formula apart."""
+        return *self.region.logs, self.scale.name, self.exact, self.kernel, self.uneven
+
+    @property
+    def log_prior(self) -> float:
+        chance = self.formula_chance * (priors.EXACT if self.exact else 1 - priors.EXACT)
+        if self.formula is None:
+            chance *= priors.KERNELS[self.kernel]
+        chance *= priors.UNEVEN if self.uneven else 1 - priors.UNEVEN
+        return float(np.log(chance))
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """A form with values for its settings. `scores` are these, in deviations of their priors."""
+
+    form: Form
+    seen: Observations
+    f: np.ndarray  # the fit around which the likelihood is linearised
+    unit: float  # the variance of the response on this scale
+    scores: np.ndarray
+    bumps: int = 0
+
+    @classmethod
+    def first(cls, form: Form, seen: Observations) -> "Tuning":
+        """At the mode, found from the averages themselves."""
+        f = form.scale.link(seen.data.mean) if form.exact else seen.start(form.scale)
+        variance = seen.linearise(form.scale, f)[1]
+        unit = f.var() + (1 / np.mean(1 / variance) if seen.known else 0) or tiny(f)
+        blank = cls(form, seen, f, unit, np.zeros(2 + len(form.region.inputs)))
+        tuning = blank._best_start().rescored().descend()
+        return tuning if tuning._is_linear else tuning.descend()
+
+    def around(self, formula: Regression, chance: float, f: np.ndarray, level: float) -> "Tuning":
+        """A start for a small process around a formula, whose fit left noise of this level."""
+        form = replace(self.form, formula=_with_prior(formula), formula_chance=chance)
+        tuning = replace(self, form=form, f=f, scores=np.zeros(len(self.scores)))
+        if self.seen.known:
+            return tuning
+        means, deviations = (part[:2] for part in tuning._prior)
+        wanted = np.log(np.nan_to_num(level, nan=1) + 1e-300) - np.array(
+            [deviations[0], 0]
+        )  # the process starts below the noise
+        tuning.scores[:2] = np.clip((wanted - means) / deviations, -_FURTHEST, 0)
+        return tuning
+
+    def held(self, f: np.ndarray) -> np.ndarray:
+        """Values on this scale, kept to where Fisher scoring can start from them."""
+        return self.seen.towards(self.form.scale, f, f)
+
+    def on(self, seen: Observations) -> "Tuning":
+        """The same settings, conditioned on other points."""
+        return replace(self, seen=seen, f=self.start_on(seen)).rescored()
+
+    def start_on(self, seen: Observations) -> np.ndarray:
+        """The fit at other points, as a start for Fisher scoring there."""
+        scale = self.form.scale
+        if seen is self.seen:
+            return self.f
+        if self.form.exact:
+            return scale.link(seen.data.mean)
+        return seen.towards(scale, seen.start(scale), chunked(self.mode.mean, seen.data.x))
+
+    @property
+    def _is_linear(self) -> bool:
+        """Whether the working response is the same around any fit."""
+        return self.form.exact or (self.form.scale.name == "raw" and not self.seen.power)
+
+    def changed(self, **changes: Any) -> "Tuning":
+        """A start for a form that differs from this one."""
+        form, inputs = replace(self.form, **changes), len(self.form.region.inputs)
+        if form.uneven == self.form.uneven:
+            return replace(self, form=form)
+        bumps = bump_count(len(self.f), inputs) if form.uneven else 0
+        scores = np.r_[self.scores[: 2 + inputs], np.zeros(inputs * bumps)]
+        return replace(self, form=form, scores=scores, bumps=bumps)
+
+    @cached_property
+    def _prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the deviation of each setting."""
+        inputs = len(self.form.region.inputs)
+        variance = priors.VARIANCE if self.form.formula is None else priors.DISCREPANCY
+        level = (_NO_NOISE, 0) if self.form.exact else (0, 0) if self.seen.known else priors.LEVEL
+        length = priors.LENGTH[0] + np.log(inputs) / 2, priors.LENGTH[1]
+        ends = (0, self.bumps - 1)
+        bumps = [(0, priors.END_BUMP if i in ends else priors.BUMP) for i in range(self.bumps)]
+        rows = [variance, level, *[length] * inputs, *bumps * inputs]
+        means, deviations = np.transpose(rows)
+        return means, deviations
+
+    def _settings(self, scores: np.ndarray) -> np.ndarray:
+        means, deviations = self._prior
+        return means + deviations * scores
+
+    @property
+    def level(self) -> float:
+        return float(np.exp(self._settings(self.scores)[1]))
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        form, x = self.form, self.seen.data.x
+        z, variance = self.seen.linearise(form.scale, self.f)
+        y = (z - self.f.mean()) / np.sqrt(self.unit)
+        trend = form.formula.jacobian(x) @ form.formula.root if form.formula else None
+        return Likelihood(form.region, x, y, self.seen.covariance(variance / self.unit), trend)
+
+    def _cost(self, scores: np.ndarray) -> float:
+        """Minus the log posterior density, but for a constant."""
+        theta = self._settings(scores)
+        replications = self.seen.replication_cost(theta[1])[0]
+        return self._likelihood.cost(theta, self.form.kernel) + replications + scores @ scores / 2
+
+    def _cost_and_slope(self, scores: np.ndarray) -> tuple[float, np.ndarray]:
+        theta = self._settings(scores)
+        cost, slope = self._likelihood(theta, self.form.kernel)
+        replications, by_level = self.seen.replication_cost(theta[1])
+        slope[1] += by_level
+        return cost + replications + scores @ scores / 2, slope * self._prior[1] + scores
+
+    def _best_start(self) -> "Tuning":
+        """With the likeliest of a few lengths and levels."""
+        inputs = len(self.scores) - 2
+        levels = _START_LEVELS if self._prior[1][1] else (0.0,)
+        starts = [np.r_[0, v, [length] * inputs] for v in levels for length in _START_LENGTHS]
+        return replace(self, scores=min(starts, key=self._cost))
+
+    def descend(self) -> "Tuning":
+        bounds = [(-_FURTHEST, _FURTHEST)] * len(self.scores)
+        options = _OPTIONS | {"maxfun": max(_EFFORT // len(self.f), _FEWEST_CALLS)}
+        found = scipy.optimize.minimize(
+            self._cost_and_slope, self.scores, (), "L-BFGS-B", True, bounds=bounds, options=options
+        )
+        return replace(self, scores=found.x).rescored()
+
+    def rescored(self) -> "Tuning":
+        """With `f` at the mode for these settings, by Fisher scoring."""
+        scale, seen, tuning = self.form.scale, self.seen, self
+        if self._is_linear:
+            return self
+        for _ in range(_MOST_STEPS):
+            f = seen.towards(scale, tuning.f, tuning.mode.fitted())
+            errors = np.sqrt(self.level * seen.linearise(scale, f)[1])
+            if (np.abs(f - tuning.f) < _SETTLED * errors).all():
+                break
+            tuning = replace(self, f=f)
+        return tuning
+
+    def hypothesis(self, scores: np.ndarray) -> Hypothesis:
+        """With a member for each row of `scores`."""
+        form, settings = self.form, self._settings(scores)
+        settings[:, 0] += np.log(self.unit)
+        trend = form.formula and replace(form.formula, root=form.formula.root * np.sqrt(self.unit))
+        z, variance = self.seen.linearise(form.scale, self.f)
+        return Hypothesis(form.region, form.scale, form.kernel, trend, z, variance, settings)
+
+    @cached_property
+    def mode(self) -> Member:
+        found = self.hypothesis(self.scores[None])
+        return found.member(found.settings[0], self.seen.data.x, self.seen.covariance(found.noise))
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        """The symmetric root of the scores' covariance, from the curvature at the mode."""
+        here = self._cost_and_slope(self.scores)[1]
+        nudged = self.scores + _NUDGE * np.eye(len(here))
+        hessian = np.array([self._cost_and_slope(each)[1] - here for each in nudged]) / _NUDGE
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        return axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE)) @ axes.T
+
+    @cached_property
+    def log_room(self) -> float:
+        """The prior chance of the form, and of settings that are about as good as these."""
+        volume = np.linalg.slogdet(self._spread)[1]
+        return float(self.form.log_prior - self.scores @ self.scores / 2 + volume)
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """Of the means, in the response's own units. The constant's prior is as wide as `unit`."""
+        seen, scale = self.seen, self.form.scale
+        if self.form.exact:
+            correction = -np.log(scale.slope(self.f)).sum()
+        else:
+            correction = seen.correction(scale, self.f, self.mode.fitted(), self.level)
+        replications = seen.replication_cost(np.log(self.level))[0]
+        return float(correction - self.mode.cost() - replications - np.log(self.unit) / 2)
+
+    @property
+    def evidence(self) -> float:
+        return float(np.nan_to_num(self.log_room + self.log_likelihood, nan=-np.inf))
+
+    def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        """Scores from their posterior, by Crank-Nicolson steps that keep Laplace's normal."""
+
+        def excess(point: np.ndarray) -> float:
+            return self._cost(self.scores + self._spread @ point) - point @ point / 2
+
+        point, stride, drawn = np.zeros(len(self.scores)), 0.6, []
+        cost = excess(point)
+        for step in range(1, size * _STEPS_A_DRAW + 1):
+            trial = np.sqrt(1 - stride**2) * point + stride * rng.normal(size=len(point))
+            trial_cost = excess(trial)
+            accepted = rng.exponential() > trial_cost - cost
+            if accepted:
+                point, cost = trial, trial_cost
+            stride = min(1.0, stride * np.exp((accepted - _ACCEPTED) / np.sqrt(step)))
+            if step % _STEPS_A_DRAW == 0:
+                drawn.append(self.scores + self._spread @ point)
+        return np.array(drawn)
+
+
+def _with_prior(formula: Regression) -> Regression:
+    """With a `root` that gives its terms equal shares of a variance over the region.
+
+    This is Zellner's prior, taken over the region and not over the design. The constant is left to
+    the process.
+    """
+    slopes = formula.jacobian(formula.region.sample(_FORMULA_POINTS))
+    varied = np.ptp(slopes, axis=0) > 1e-9 * np.abs(slopes).max(axis=0)
+    if not varied.any():
+        return replace(formula, root=np.zeros((len(varied), 1)))
+    inverse = decompose((slopes - slopes.mean(axis=0))[:, varied])[1]
+    root = np.zeros((len(varied), inverse.shape[1]))
+    root[varied] = inverse * np.sqrt(priors.FORMULA_VARIANCE * len(slopes) / inverse.shape[1])
+    return replace(formula, root=root)

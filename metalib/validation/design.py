@@ -1,0 +1,60 @@
+"""What a design can and cannot tell apart."""
+
+import numpy as np
+import scipy
+
+from metalib.core.data import Data, evenly
+from metalib.core.family import fit_family
+from metalib.core.region import Region
+from metalib.errors import FitError
+from metalib.families.factorial import Factorial, centre_points
+from metalib.families.kriging.kernel import owners
+from metalib.validation._result import TestResult, f_test
+
+_TIED = 0.95  # of an input's variation, explained by the others: a variance inflation of 20
+_PARTY = 0.01  # an input with less than this share in such a tie is a bystander
+_MOST_POINTS = 2000
+
+
+def moving_together(region: Region, x: np.ndarray) -> str:
+    """A sentence naming the inputs that the design does not vary separately, if there are any."""
+    features = region.features(x[evenly(len(x), _MOST_POINTS)])
+    owner = owners(region)
+    first_level = ~region.numeric[owner] & np.r_[True, np.diff(owner) > 0]
+    used = (np.ptp(features, axis=0) > 0) & ~first_level
+    features, owner = features[:, used], owner[used]
+    tied: set[int] = set()
+    for columns in (features, scipy.stats.rankdata(features, axis=0)):
+        scores = scipy.stats.zscore(columns, axis=0)
+        for j, column in enumerate(scores.T):
+            others = owner != owner[j]
+            weights = np.linalg.lstsq(scores[:, others], column)[0]
+            if np.var(scores[:, others] @ weights) > _TIED:
+                tied |= {owner[j], *owner[others][weights**2 > _PARTY]}
+    if not tied:
+        return ""
+    return (
+        f"The inputs {listed([region.inputs[i] for i in sorted(tied)])} move together in these "
+        "runs, so their effects cannot be told apart; add runs in which they vary separately."
+    )
+
+
+def curvature(data: Data) -> TestResult | None:
+    """For a two-level factorial, whether its centre point lies off the surface of its corners."""
+    if centre_points(data.region, data.x) is None:
+        return None
+    for interactions in (True, False):
+        try:
+            model = fit_family(data, Factorial(interactions, curvature=True), "equal")
+        except FitError:
+            continue
+        estimate, error = model.parameters.iloc[-1]
+        if model._df > 0:
+            rounding = 1e-9 * np.abs(data.mean).max() or 1.0  # exact runs have no other error
+            statistic = (estimate / max(error, rounding)) ** 2
+            return f_test("Curvature", statistic, (1, model._df), 0.05, estimate=estimate)
+    return None
+
+
+def listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -1,0 +1,76 @@
+"""Lack of fit for runs that are not normal: skewed ones, counts, shares and 0/1 outcomes.
+
+Their sample variances rise and fall with their means, so a point must not be weighted by its own.
+"""
+
+import numpy as np
+import scipy
+
+from metalib.core.data import Data
+from metalib.core.observations import Observations
+from metalib.core.regression import Regression, decompose
+from metalib.core.support import Support
+
+_ROUNDS = 3  # of estimating the variances at the fitted means, and fitting again
+_DRAWS = 3000
+_SMOOTHED_POINTS = 1500
+_SMOOTHING = 0.3  # the length over which residuals of single outcomes are pooled, of a range of 2
+_THICK_TAILS = 0.4  # exponential runs say this share of what normal ones do of their variance
+
+
+def is_uneven(data: Data) -> bool:
+    """Whether the runs are skewed, or reach a bound as counts and shares do."""
+    if not data.is_whole or data.table is not None:
+        return False
+    support = Support.of(data.experiment)
+    on_bound = np.isin(data.experiment._y, [support.low, support.high])
+    return data.is_skewed or bool(on_bound[data.variance[data.experiment._point] > 0].any())
+
+
+def variance_ratio(
+    surface: Regression, data: Data, fresh: bool
+) -> tuple[float, tuple[float, float]]:
+    """The classical F and its degrees of freedom, with weights that are smooth in the inputs."""
+    support = Support.of(data.experiment)
+    seen = Observations.blank(data, support)
+    slopes, mean = surface.jacobian(data.x), surface.mean(data.x)
+    if fresh:  # the model's own uncertainty enters as further observations of its parameters
+        slopes = slopes @ np.nan_to_num(surface.root)
+    prior = np.eye(slopes.shape[1])[: slopes.shape[1] * fresh]
+    residual = data.mean - mean
+    for _ in range(_ROUNDS):
+        centre = support.inside(data.mean - residual, seen.margin)
+        found = seen.with_noise_from(data.variance, _THICK_TAILS * data.df, centre, trend_only=True)
+        root = 1 / np.sqrt(found.variance(centre))
+        basis = decompose(np.vstack([slopes * root[:, None], prior]))[0]
+        scaled = np.pad((data.mean - mean) * root, (0, len(prior)))
+        scaled = scaled - basis @ (scaled @ basis)
+        residual = scaled[: len(root)] / root
+    spare, within = len(basis) - basis.shape[1], data.df.sum()
+    pure = data.df @ (data.variance / data.n * root**2) / within
+    return float(scaled @ scaled / spare / pure), (spare, within)
+
+
+def single_outcomes(
+    surface: Regression, data: Data, fresh: bool, rng: np.random.Generator
+) -> tuple[float, np.ndarray]:
+    """For one 0/1 run a point: the smoothed residuals' sum of squares, and draws of it.
+
+    After le Cessie and van Houwelingen (1991), with the fit's own chances as the truth.
+    """
+    few = data.at_most(_SMOOTHED_POINTS)
+    features, fitted = few.region.as_spaced().features(few.x), surface.mean(few.x)
+    squares = scipy.spatial.distance.cdist(features, features, "sqeuclidean")
+    near = np.exp(-squares / (2 * _SMOOTHING**2 * features.shape[1]))
+    slopes = surface.jacobian(few.x)
+    basis = decompose(slopes)[0]
+
+    def misfit(residuals: np.ndarray) -> np.ndarray:
+        left = residuals if fresh else residuals - residuals @ basis @ basis.T
+        return (left @ near * left).sum(axis=-1) / len(fitted)
+
+    chances = np.clip(fitted, 1 / len(fitted), 1 - 1 / len(fitted))
+    null = (rng.random((_DRAWS, len(chances))) < chances) - chances
+    if fresh:
+        null += rng.normal(size=(_DRAWS, surface.root.shape[1])) @ (slopes @ surface.root).T
+    return float(misfit(few.mean - fitted)), misfit(null)
