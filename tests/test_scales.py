@@ -101,8 +101,10 @@ def test_counts_with_zeros_get_whole_draws_and_intervals_that_hold_zero():
 
 def test_percentages_that_reach_100_stay_below_it(root):
     runs = ml.read(root / "data" / "examples" / "forest_fire.csv", "density", "burned")
-    found = everything(ml.fit(runs), np.arange(10, 101))
+    model = ml.fit(runs)
+    found = everything(model, np.arange(10, 101))
     assert found.min() >= 0 and found.max() == 100
+    assert model.interval([95, 100])["low"].min() > 99.5  # all 20 runs at 100 burned everything
 
 
 @pytest.mark.parametrize(

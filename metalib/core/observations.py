@@ -16,6 +16,7 @@ from metalib.core.noise import Noise
 from metalib.core.region import Region
 from metalib.core.scales import Scale
 from metalib.core.support import Support
+from metalib.core.surface import Deviation
 
 _POWERS = (0, 1, 2, 3)
 # Fewer runs than this can all miss a rare long one, and then look quieter than the point is.
@@ -97,19 +98,22 @@ class Observations:
         self, variance: np.ndarray, df: np.ndarray, mean: np.ndarray, trend_only: bool = False
     ) -> "Observations":
         """With the power and the dispersions that best explain these variances at these means."""
-        features = self.data.region.as_spaced().features(self.data.x)
+        region, x = self.data.region.as_spaced(), self.data.x
         # Runs that all lie on a bound agree whatever the dispersion is.
         silent = self.support.room(mean) == 0
-        df = np.where(silent, 0, df)
+        used = ~silent & (df > 0)
+        features, variance, df = region.features(x[used]), variance[used], df[used]
         powers = _POWERS[int(silent.any()) :] if self.support.ends else _POWERS[:1]
         trials = [replace(self, power=power) for power in powers]
-        noises = [Noise(features, variance / each.growth(mean), df, trend_only) for each in trials]
+        scaled = [variance / trial.growth(mean[used]) for trial in trials]
+        noises = [Noise(features, each, df, trend_only) for each in scaled]
         best = int(np.argmax([noise.evidence for noise in noises]))
         dispersion = noises[best].variance
         if not trend_only:
-            trend = Noise(features, variance / trials[best].growth(mean), df, True).variance
+            trend = Noise(features, scaled[best], df, trend_only=True).variance
             dispersion = np.maximum(dispersion, trend * np.minimum(1, _SURE_RUNS / (df + 1)))
-        return replace(trials[best], dispersion=dispersion)
+        everywhere = Deviation.of(region, x[used], dispersion).mean(x) ** 2
+        return replace(trials[best], dispersion=everywhere)
 
     def take(self, rows: np.ndarray) -> "Observations":
         return replace(self, data=self.data.take(rows), dispersion=self.dispersion[rows])

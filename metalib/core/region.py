@@ -14,7 +14,7 @@ from metalib.errors import DataError, RegionError, _check_choice, _unknown, _war
 from metalib.experiment import _describe
 
 _LOG_RATIO = 5  # over a smaller ratio of high to low, a logarithm is close to a straight line
-_WIDEST_RATIO = 1000  # of an input that was not spaced in logs; beyond it, its log gets a shift
+_WIDEST_RATIO = 200  # of an input that was not spaced in logs; beyond it, its log gets a shift
 _LOG_KNEE = 0.1  # of the lowest fitted value
 _MOST_CORNERS = 64  # in a sample of the region; with more inputs than six, a random choice of them
 

@@ -2,8 +2,8 @@
 
 Runs that are all zero rule out a large mean, but hardly a smaller one. Laplace's method looks only
 at the mode, where they say next to nothing, and so would leave room for a large mean after all.
-Here their information is averaged over the posterior, as in a variational approximation (Opper and
-Archambeau, 2009). The fit itself stays where it is.
+Here such a point gains precision until, in the least sure member, two deviations reach no further
+than its likelihood allows. The fit itself stays where it is.
 """
 
 from dataclasses import replace
@@ -13,23 +13,32 @@ import numpy as np
 from metalib.families.kriging.hypothesis import Hypothesis
 from metalib.inference.tuning import Tuning
 
-_ROUNDS = 3
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
+_DEVIATIONS = 2.0  # at which a normal likelihood's deviance would have risen by their square
+_SHARES = np.linspace(0.05, 1, 20)  # of the present deviation, which are tried
 
 
 def firm_at_bounds(tuning: Tuning, hypothesis: Hypothesis) -> Hypothesis:
     seen, scale, member = tuning.seen, tuning.form.scale, tuning.mode
-    on_bound = seen.support.room(seen.data.mean) == 0
-    if scale.name == "raw" or not on_bound.any():
+    rows = np.flatnonzero(seen.support.room(seen.data.mean) == 0)
+    if scale.name == "raw" or not len(rows):
         return hypothesis
-    fitted, noise = member.fitted(), hypothesis.noise
-    for done in range(_ROUNDS):
-        if done:
-            member = replace(member, noise=seen.covariance(tuning.level * noise))
-        plausible = fitted + _NODES[:, None] * np.sqrt(member.variance(member.x))
-        information = _WEIGHTS @ (1 / seen.linearise(scale, plausible)[1]) / _WEIGHTS.sum()
-        wanted = np.minimum(1 / information, hypothesis.noise)
-        # Neighbours share their doubt, so all of them together must go only half of the way.
-        noise = np.where(on_bound, np.sqrt(noise * wanted), noise)
+    bound, fitted = seen.take(rows), member.fitted()
+    f, x = fitted[rows], bound.data.x
+    matrix = seen.covariance(hypothesis.noise)
+    drawn = (hypothesis.member(setting, member.x, matrix) for setting in hypothesis.settings)
+    std = np.sqrt(np.max([each.variance(x) + (each.mean(x) - f) ** 2 for each in drawn], axis=0))
+    inward = np.where(bound.data.mean == seen.support.low, 1, -1) * _DEVIATIONS * std
+    rises = [bound.deviance(scale.mean(f + share * inward)) for share in _SHARES]
+    allowed = rises - bound.deviance(scale.mean(f)) <= _DEVIATIONS**2 * tuning.level
+    share = np.max(_SHARES[:, None] * allowed, axis=0, initial=_SHARES[0])
+    needy = (share < 1) & (std > 0)
+    if not needy.any():
+        return hypothesis
+    between = member.between(x[needy]) + 1e-12 * np.diag(std[needy] ** 2)
+    squares = between**2 / np.outer(between.diagonal(), between.diagonal())  # of correlations
+    # Neighbours share their doubt, so each supplies only its part of the precision.
+    gain = (share[needy] ** -2 - 1) / std[needy] ** 2 / squares.sum(axis=1)
+    noise = hypothesis.noise.copy()
+    noise[rows[needy]] = 1 / (1 / noise[rows[needy]] + tuning.level * gain)
     z = fitted + (hypothesis.z - fitted) * noise / hypothesis.noise
     return replace(hypothesis, z=z, noise=noise)

@@ -18,6 +18,8 @@ _MOST_POINTS = 2000
 
 def moving_together(region: Region, x: np.ndarray) -> str:
     """A sentence naming the inputs that the design does not vary separately, if there are any."""
+    if len(region.inputs) == 1:
+        return ""
     features = region.features(x[evenly(len(x), _MOST_POINTS)])
     owner = owners(region)
     first_level = ~region.numeric[owner] & np.r_[True, np.diff(owner) > 0]
