@@ -100,6 +100,8 @@ def test_a_model_of_format_1_can_be_judged_and_saved_again(root, tmp_path, name)
     np.testing.assert_array_equal(answers(new, runs.points), answers(old, runs.points))
     if len(runs.inputs) == 1:
         assert ml.assess(old, runs, tolerance=5).status == "adequate"
+        fresh = ml.Experiment({"x": [3, 3], "y": [3.6, 3.7]}, "x", "y")
+        assert ml.assess(old, fresh).status == "cannot tell"
         assert ml.suggest(old, runs, 6)["x"].dtype.kind == "i"
 
 

@@ -98,7 +98,14 @@ def test_environment_and_lock_are_in_step_with_pyproject(root):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/choosing.md", "docs/networks.md", "docs/batch.md", "docs/your-data.md"],
+    [
+        "README.md",
+        "docs/choosing.md",
+        "docs/families.md",
+        "docs/networks.md",
+        "docs/batch.md",
+        "docs/your-data.md",
+    ],
 )
 def test_the_manuals_examples_run(root, tmp_path, monkeypatch, page):
     from metalib.cli import main

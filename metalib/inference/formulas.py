@@ -12,7 +12,7 @@ from metalib.core.regression import LeastSquares, Regression
 from metalib.core.scales import Scale
 from metalib.errors import FitError
 from metalib.families.curves.catalogue import CATALOGUE
-from metalib.families.curves.curve import Curve, NamedCurve
+from metalib.families.curves.curve import Curve, NamedCurve, Trend
 from metalib.families.factorial import FACTORIALS, centre_points
 from metalib.families.polynomial import Polynomial
 from metalib.inference import priors
@@ -77,6 +77,7 @@ def _families(data: Data, curves: bool) -> Iterator[tuple[LeastSquares, float]]:
     if single and curves:
         chance = priors.FORMULA * priors.CURVES / len(CATALOGUE)
         yield from ((Curve(name), chance) for name in CATALOGUE)
+        yield Trend("corner"), priors.CORNER
 
 
 def _polynomials(data: Data, single: bool) -> Iterator[Polynomial]:

@@ -25,6 +25,7 @@ _EDGE_POINTS, _DESIGN_POINTS = 60, 100
 _STEPS = 200  # the points have round values, so that the worst of them reads well
 _FALSE_ALARMS = 0.001  # the chance that noise alone makes some miss look plain
 _NEARLY = 0.8  # a miss that was seen is named before a slightly larger one that is only inferred
+_POINTS_AN_INPUT = 6  # that fresh runs need, to judge a model that has not kept its own
 _USUAL = 0.68  # the share of draws within one deviation
 
 
@@ -35,6 +36,7 @@ class Knowledge:
     posterior: Posterior
     deviation: Surface  # of one run
     data: Data  # the runs behind both
+    is_thin: bool = False  # whether these are a few fresh runs, too few to show the whole shape
 
 
 def knowledge(model: Metamodel, data: Data) -> Knowledge:
@@ -50,7 +52,8 @@ def knowledge(model: Metamodel, data: Data) -> Knowledge:
         data = data.joined(model._runs)
     own = model._surface if isinstance(model._surface, OwnCurve) else None
     found = infer(data, Question(_support(model, data)), own)
-    return Knowledge(found.posterior, found.deviation, data)
+    few = len(data.x) < _POINTS_AN_INPUT * len(region.inputs)
+    return Knowledge(found.posterior, found.deviation, data, few and fresh and model._runs is None)
 
 
 def _support(model: Metamodel, data: Data) -> Support:
@@ -61,11 +64,17 @@ def _support(model: Metamodel, data: Data) -> Support:
     support = Support.of(data.experiment)
     if data.is_whole:
         return support
-    earlier = model._belief.support if isinstance(model._belief, Posterior) else None
-    low = min(support.low, earlier.low if earlier else -np.inf if data.mean.min() < 0 else 0.0)
-    high = max(support.high, earlier.high if earlier else 0.0)
-    high = high if data.mean.max() <= high and np.isfinite(low) else np.inf
-    return replace(support, low=low, high=high)
+    # Of the earlier runs there are only means, or the bounds that they gave the chosen model.
+    if data.mean.min() < 0 or (model._belief and not own.ends):
+        return Support(assumed=True)
+    high = max(support.high, own.high if own.ends else 0)
+    totals = data.mean * data.n
+    return replace(
+        support,
+        high=high if data.mean.max() <= high else np.inf,
+        whole=support.whole and np.allclose(totals, totals.round()),
+        touched=support.touched or not data.mean.all(),
+    )
 
 
 class Miss(NamedTuple):

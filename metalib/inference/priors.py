@@ -9,6 +9,7 @@ UNEVEN = 0.6  # lengths vary along the inputs
 EXACT = 0.4  # runs without replications have no noise
 FORMULA = 0.4  # the mean is close to some formula, of which ...
 CURVES = 0.55  # ... this share goes evenly to the catalogue, and the rest to polynomials
+CORNER = 0.05  # with one input, the mean is close to two straight lines
 OWN_CURVE = 0.3  # the user's own curve, when that is what is judged
 
 # Normal priors, as (mean, deviation). Variances are logs of shares of the response's own.

@@ -1,10 +1,9 @@
-"""From the runs to the posterior: finding the hypotheses that matter, and weighing them."""
+"""From the runs to the posterior: finding the hypotheses that matter."""
 
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import special
 
 from metalib.core.data import Data, evenly
 from metalib.core.linked import Fit, noise_level
@@ -14,16 +13,15 @@ from metalib.core.scales import Scale
 from metalib.core.support import Support
 from metalib.core.surface import Deviation, chunked, one_thread
 from metalib.core.thinning import thinned
+from metalib.families.curves.catalogue import TRENDS
 from metalib.families.curves.curve import Curve
 from metalib.families.kriging.hypothesis import Tangent
 from metalib.families.kriging.posterior import Posterior
 from metalib.inference import priors
-from metalib.inference.blind import blind_spots
 from metalib.inference.formulas import Attempt, attempts
-from metalib.inference.noise import is_clear, is_noisy, learn_noise
+from metalib.inference.mixture import mixture, weigh
+from metalib.inference.noise import is_clear, learn_noise
 from metalib.inference.tuning import Form, Tuning
-from metalib.inference.widening import needed_widening
-from metalib.inference.zeros import firm_at_bounds
 
 # These set the effort, not the answer: more of any of them changes little.
 _TUNING_POINTS = 320  # settings are tuned on at most so many points, then applied to all
@@ -34,9 +32,6 @@ _FEWEST_TUNINGS = 5  # ... but at least so many beyond the pilots
 _PROBES = 100  # points at which a curve is checked against the bounds
 _FORMULAS = 8  # the most promising, which get a process of their own
 _MANY_POINTS = 200  # evidence is then decisive, and runners-up need less attention
-_NEGLIGIBLE, _MOST_HYPOTHESES = 0.003, 24
-_MEMBERS = 32  # in all, shared out by chance
-_FINALISTS = 2  # processes, and as many formulas, that are weighed on all of a large design
 _NEXT_KERNELS = {
     "cauchy": ["matern52"],
     "matern52": ["cauchy", "matern32"],
@@ -93,8 +88,8 @@ def _infer(data: Data, question: Question, own: Regression | None) -> Inference:
     if own is not None:
         starts += _own_start(own, pilots)
     around = _settle(starts, max(t.evidence for t in processes))
-    tunings, evidences = _weigh(processes, around, seen)
-    posterior, level = _mixture(tunings, evidences, few, seen)
+    tunings, evidences = weigh(processes, around, seen)
+    posterior, level = mixture(tunings, evidences, few, seen)
     variances = level * seen.variance(chunked(posterior.mean, data.x)) * data.n
     region = data.region.as_spaced()
     return Inference(posterior, seen, Deviation.of(region, data.x, variances), tried)
@@ -138,7 +133,8 @@ def _formulas(
     for pilot in noisy:
         coded = seen.coded(pilot.form.region)
         for attempt in attempts(coded, pilot.form.scale, pilot.start_on(seen)):
-            tried.append(attempt)
+            if attempt.name not in TRENDS:
+                tried.append(attempt)
             if not attempt.fit or attempt.flaw:
                 continue
             fit, chance = attempt.fit, attempt.chance
@@ -195,54 +191,3 @@ def _settle(starts: list[Tuning], best: float) -> list[Tuning]:
     best = max([best, *(t.evidence for t in even)])
     near = [t for t in even if t.evidence > best - _FORMULA_WINDOW]
     return even + [t.changed(uneven=True).descend() for t in near]
-
-
-def _weigh(
-    processes: list[Tuning], around: list[Tuning], seen: Observations
-) -> tuple[list[tuple[Tuning, Tuning]], np.ndarray]:
-    """Pairs of a tuning and the same on all the points, and the log evidence of each."""
-    if processes[0].seen is seen:
-        tunings = processes + around
-        return [(t, t) for t in tunings], np.array([t.evidence for t in tunings])
-    # A formula was chosen on all the points, so the first of them is kept whatever these few say.
-    best, formulas = (sorted(some, key=lambda t: -t.evidence) for some in (processes, around))
-    finalists = dict.fromkeys(best[:_FINALISTS] + around[:1] + formulas[: _FINALISTS - 1])
-    pairs = [(t, t.on(seen)) for t in finalists]
-    evidences = [few.log_room + whole.log_likelihood for few, whole in pairs]
-    return pairs, np.nan_to_num(evidences, nan=-np.inf)
-
-
-def _mixture(
-    pairs: list[tuple[Tuning, Tuning]], evidences: np.ndarray, few: Observations, seen: Observations
-) -> tuple[Posterior, float]:
-    """The posterior, and the level of the noise that it expects."""
-    chances = special.softmax(priors.TEMPERING * evidences)
-    order = np.argsort(-evidences, kind="stable")
-    alone = next(i for i in order if pairs[i][0].form.formula is None)
-    kept = [i for i in order[:_MOST_HYPOTHESES] if chances[i] > _NEGLIGIBLE or i == order[0]]
-    kept = list(dict.fromkeys([*kept, alone]))
-    chances = chances[kept] / chances[kept].sum()
-    widening = needed_widening(*pairs[kept[0]])
-    rng, hypotheses = np.random.default_rng(0), []  # fixed: the same runs, the same model
-    for chance, (tuning, whole) in zip(chances.tolist(), (pairs[i] for i in kept), strict=True):
-        members = max(1, int(np.ceil(chance * _MEMBERS)))
-        # Draws would carry the doubt of the few points over to all of them.
-        scores = tuning.draw(members, rng) if few is seen else tuning.scores[None]
-        hidden = blind_spots(tuning.mode, seen.data.x)
-        found = firm_at_bounds(whole, whole.hypothesis(scores))
-        hypotheses.append(replace(found, chance=chance, widening=widening, hidden=hidden))
-    level = sum(h.chance * np.exp(h.settings[:, 1]).mean() for h in hypotheses)
-    noisy = is_noisy(seen, [pairs[i][0] for i in kept], chances)
-    data = seen.data
-    posterior = Posterior(
-        data.region,
-        seen.support,
-        seen.resolution,
-        data.x,
-        data.mean,
-        hypotheses,
-        list(seen.shared),
-        seen.is_deterministic,
-        noisy,
-    )
-    return posterior, float(level)

@@ -24,6 +24,10 @@ from metalib.validation.scores import accuracy
 __all__ = ["Verdict", "assess"]
 
 _DEFAULT_SHARE = 0.05  # of the response's range
+_TOO_FEW = (
+    "This model's file keeps none of its runs, and these points are too few to show the whole "
+    "shape, so the errors below are rough. Judge it on the runs that it was fitted to."
+)
 _SCORED_POINTS = 3000  # for MAS
 _LEAST_MARGIN = 0.3  # of the tolerance; an error yet nearer to it could take any number of runs
 _LEAST_GAIN = 1.2  # the bound after more runs is itself a matter of chance, so aim past it
@@ -113,11 +117,14 @@ def assess(
     test = check_lack_of_fit(model, data, "calibrated", 0.05)
     limit, source = _default_tolerance(known) if tolerance is None else (float(tolerance), "")
     status = _status(model, errors, limit)
+    reason = _reason(status, model, errors, limit, source, test)
+    if known.is_thin and errors.miss.sure <= limit:
+        status, reason = "cannot tell", _TOO_FEW
     needed = _runs_needed(model, known, errors, limit) if status == "cannot tell" else 0
     worst_error, worst_point = errors.worst
     return Verdict(
         status,
-        _reason(status, model, errors, limit, source, test),
+        reason,
         errors.typical,
         _mas(model, data, band),
         band,

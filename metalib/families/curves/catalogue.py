@@ -31,6 +31,7 @@ GRIDS: dict[str, Grid] = {
     "centre": lambda x: np.r_[
         np.quantile(x, np.linspace(0, 1, 15)), x.min() - np.ptp(x) / 3, x.max() + np.ptp(x) / 3
     ],
+    "between": lambda x: np.quantile(x, np.linspace(0.06, 0.94, 30)),
     "rate": lambda x: np.geomspace(1, 150, 10) / np.ptp(x),
     "signed rate": lambda x: _both_signs(np.geomspace(0.3, 100, 10)) / np.ptp(x),
     "inverse": lambda x: 1 / np.r_[np.quantile(x[x > 0], np.linspace(0, 1, 15)), 2 * x.max()],
@@ -108,3 +109,8 @@ CATALOGUE = {
         {"d": "denominator", "e": "denominator"},
     ),
 }
+
+# Trends for the posterior alone. A corner is common where a capacity sets in, but the lines to its
+# sides are seldom straight enough to hand over as a formula.
+TRENDS = {"corner": Entry("a + b*(x - x0) + d*((x - c)**2)**0.5", {"c": "between"})}
+ENTRIES = CATALOGUE | TRENDS

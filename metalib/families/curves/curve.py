@@ -14,7 +14,7 @@ from metalib.core.data import Data, evenly
 from metalib.core.regression import LeastSquares, Regression
 from metalib.errors import FitError, MetalibError, _unknown
 from metalib.experiment import _describe
-from metalib.families.curves.catalogue import CATALOGUE, GRIDS, Entry, evaluate
+from metalib.families.curves.catalogue import CATALOGUE, ENTRIES, GRIDS, Entry, evaluate
 from metalib.families.curves.search import Search, Solution, differences, minimise
 
 __all__ = ["Curve"]
@@ -79,7 +79,7 @@ class Curve(LeastSquares):
             raise FitError(f"a curve needs numeric inputs, which {name!r} is not; try Kriging()")
         if isinstance(self.function, str):
             blank: _Curve = NamedCurve(
-                region, empty, empty, self.function, CATALOGUE[self.name].names
+                region, empty, empty, self.function, ENTRIES[self.name].names
             )
             start = None
         else:
@@ -102,6 +102,13 @@ class Curve(LeastSquares):
         if isinstance(curve, OwnCurve):
             curve = replace(curve, witness=curve.probe())
         return curve, {"converged": best.converged and curve.is_determined(data.x)}
+
+
+class Trend(Curve):
+    """A curve of `TRENDS`, which users cannot name."""
+
+    def __post_init__(self) -> None:
+        pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +192,7 @@ class NamedCurve(_Curve):
 
     @property
     def entry(self) -> Entry:
-        return CATALOGUE[self.name]
+        return ENTRIES[self.name]
 
     def _value(self, source: str, x: Any, theta: Any) -> Any:
         values = dict(zip(self.names, theta, strict=True))
