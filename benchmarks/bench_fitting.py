@@ -12,6 +12,8 @@ import nist
 import numpy as np
 import pandas as pd
 from bench_kriging import POLICIES
+from problem import ANY, Problem, cube, normal
+from problems import friedman
 from scipy import optimize
 from timing import side_by_side, timed
 
@@ -66,13 +68,18 @@ def choice() -> pd.Series:
     def fit_and_test(runs: ml.Experiment) -> Any:
         return ml.lack_of_fit(ml.fit(runs := unseen(runs), ml.Polynomial(4)), runs)
 
+    def choose_and_judge(runs: ml.Experiment) -> Any:
+        return ml.assess(ml.fit(runs := unseen(runs)), runs)
+
+    large = Problem(cube(2000, 8), 1, "raw gp", ANY, friedman, normal(1)).runs(seed=1)
     cars = partial(ml.simulate, ml.systems.inspection_centre)
     policies = ml.simulate(ml.systems.inventory, ml.designs.latin_hypercube(POLICIES, 150, seed=1))
     few, many, usual = (cars(np.linspace(1, 90, n), r) for n, r in [(50, 3), (50, 30), (14, 30)])
     calls = {
         "fit and test, 50 x 3": lambda: fit_and_test(few),
         "fit and test, 50 x 30": lambda: fit_and_test(many),
-        "choose, 14 x 30": lambda: ml.fit(unseen(usual)),
-        "choose, 150 points in 4 inputs": lambda: ml.fit(unseen(policies)),
+        "choose and judge, 14 x 30": lambda: choose_and_judge(usual),
+        "choose and judge, 150 points in 4 inputs": lambda: choose_and_judge(policies),
+        "choose and judge, 2,000 points in 8 inputs": lambda: choose_and_judge(large),
     }
-    return pd.Series(side_by_side(calls, 5), name="seconds")
+    return pd.Series(side_by_side(calls, 3), name="seconds")
