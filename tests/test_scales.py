@@ -124,6 +124,15 @@ def test_the_formula_gives_what_predict_does(options):
     assert values == pytest.approx(model.predict([1, 7]), rel=1e-10)
 
 
+def test_a_formula_on_the_log_scale_keeps_below_an_upper_bound():
+    def share(rng, x):
+        return rng.binomial(50, min(0.97, 0.02 * np.exp(0.7 * x))) / 50
+
+    model = ml.fit(ml.simulate(share, np.arange(8.0), 5), 1, "equal", scale="log")
+    values = [eval(model.formula(), {"math": math, "x": x}) for x in (3, 7)]
+    assert values == pytest.approx(model.predict([3, 7]), rel=1e-10) and values[1] == 1
+
+
 @pytest.mark.parametrize(
     "options, error, message",
     [

@@ -168,7 +168,7 @@ class Metamodel:
         values = self._surface.mean(np.vstack([region.sample(_PROBES), region.outskirts(_PROBES)]))
         if values.min() < support.low:
             expression = f"max({expression}, {support.low!r})"
-        if values.max() > support.high:
+        if values.max() >= support.high:  # on the log scale they have been cut off there already
             expression = f"min({expression}, {support.high!r})"
         return expression
 
