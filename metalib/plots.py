@@ -223,7 +223,7 @@ def profiles(model: Metamodel, experiment: Experiment, axes: Any = None) -> Any:
         shape = -(-len(region.inputs) // 4), min(4, len(region.inputs))
         with plt.rc_context(_STYLE):
             axes = plt.subplots(*shape, figsize=_size(*shape), sharey=True)[1]
-    data = data.take(evenly(len(data.x), 1000))
+    data = data.at_most(1000)
     base, residual = region.centre * region.numeric, data.mean - model._mean(data.x)
     for i, ax in enumerate(np.ravel(axes)):
         ax.set_visible(i < len(base))
@@ -305,7 +305,7 @@ def diagnostics(model: Metamodel, experiment: Experiment, axes: Any = None) -> A
         with plt.rc_context(_STYLE):
             axes = plt.subplots(1, 3, figsize=_size(1, 3))[1]
     whole = data_for(model, experiment)
-    data, (left, middle, right) = whole.take(evenly(len(whole.x), 2000)), axes
+    data, (left, middle, right) = whole.at_most(2000), axes
     left.plot(data.mean, held_out_within(model, data), "o", color=_COLOURS[0])
     left.axline((data.mean[0],) * 2, slope=1, color="0.5", lw=1)
     left.set(title="Points left out", xlabel="simulated mean", ylabel="predicted mean")

@@ -17,7 +17,7 @@ from metalib.core.data import Data, Summary
 from metalib.core.formula import translate
 from metalib.core.region import Region
 from metalib.core.support import Support
-from metalib.core.surface import Belief, Surface, chunked
+from metalib.core.surface import Belief, Surface, chunked, tails
 from metalib.errors import FitError, MetalibError, _check_choice, _check_share
 
 __all__ = ["Metamodel"]
@@ -148,15 +148,15 @@ class Metamodel:
     def _run_interval(self, x: np.ndarray, mean: np.ndarray, level: float) -> np.ndarray:
         std = np.sqrt(self._mean_variance(x) + self._std(x) ** 2)
         if self._shape != "normal":
-            return self._positive(x, mean, std).ppf(_tails(level))
-        if not (self._support.ends or self._belief):
-            return _around(mean, std, self._run_df, level)
+            return self._positive(x, mean, std).ppf(tails(level))
         if self._support.ends:
-            tail = _tails(level)[1]
+            tail = tails(level)[1]
             widened = std * special.stdtrit(self._run_df, tail) / special.ndtri(tail)
             ends = self._support.run_interval(mean, widened, level)
         else:
             ends = _around(mean, std, self._run_df, level)
+        if not (self._support.ends or self._belief):
+            return ends
         # Whatever the shapes of the two distributions, a run is no better known than its mean.
         return _hull(ends, *self._mean_interval(x, mean, level))
 
@@ -210,12 +210,8 @@ class Metamodel:
         return f"<p class={PLAIN!r}>{escape(repr(self))}</p>{table if len(self.parameters) else ''}"
 
 
-def _tails(level: float) -> np.ndarray:
-    return np.array([[1 - level], [1 + level]]) / 2
-
-
 def _around(mean: np.ndarray, std: np.ndarray, df: float, level: float) -> np.ndarray:
-    return mean + special.stdtrit(df, _tails(level)) * std
+    return mean + special.stdtrit(df, tails(level)) * std
 
 
 def _hull(ends: np.ndarray, *held: np.ndarray) -> np.ndarray:

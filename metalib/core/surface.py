@@ -12,6 +12,7 @@ import pandas as pd
 from metalib.core.region import Region
 
 _CHUNK = 2000  # points predicted at a time, which bounds the memory
+HUGE = 1e150  # its square is still finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +104,16 @@ def _thread_pools() -> Any:
 def one_thread() -> Any:
     """Small matrices are quicker on one thread, and results then ignore the number of cores."""
     return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def tails(level: float) -> np.ndarray:
+    """The shares below the two ends of a central interval, as a column."""
+    return np.array([[1 - level], [1 + level]]) / 2
+
+
+def finite(predictions: np.ndarray) -> np.ndarray:
+    """A curve that is undefined somewhere is off there by more than any tolerance."""
+    return np.clip(np.nan_to_num(predictions, nan=np.inf), -HUGE, HUGE)
 
 
 def chunked(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from metalib.core.data import evenly
 from metalib.core.regression import Regression
-from metalib.core.surface import Surface, chunked, one_thread
+from metalib.core.surface import Surface, chunked, finite, one_thread
 from metalib.families.factorial import is_two_level
 from metalib.families.kriging.posterior import Posterior
 from metalib.families.polynomial import PolynomialSurface
@@ -66,7 +66,7 @@ class Yardstick:
         if surface is self.posterior:
             return self.mean
         with np.errstate(all="ignore"):
-            return np.clip(np.nan_to_num(chunked(surface.mean, self.x), nan=np.inf), -1e150, 1e150)
+            return finite(chunked(surface.mean, self.x))
 
     def error(self, surface: Surface) -> float:
         misses = (self._values(surface) - self.mean)[: self.size]

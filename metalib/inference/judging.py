@@ -11,14 +11,13 @@ from metalib.core.data import Data
 from metalib.core.metamodel import Metamodel
 from metalib.core.region import Region
 from metalib.core.support import Support
-from metalib.core.surface import Surface, chunked, one_thread
+from metalib.core.surface import Surface, chunked, finite, one_thread
 from metalib.families.curves.curve import OwnCurve
 from metalib.families.kriging.posterior import Posterior
 from metalib.inference.search import Question, infer
 from metalib.validation.adequacy import is_fresh
 
 CONFIDENCE = 0.95
-HUGE = 1e150  # its square is still finite
 _DRAWS = 2000
 _LINE_POINTS, _BOX_POINTS = 250, 400  # of the region, with one input and with several
 _EDGE_POINTS, _DESIGN_POINTS = 60, 100
@@ -94,13 +93,13 @@ class Errors:
         data = known.data.take(np.flatnonzero(~region.beyond(known.data.x).any(axis=1)))
         with one_thread(), np.errstate(all="ignore"):
             self._data, self._known = data.at_most(len(posterior.x)), known
-            self._residuals = _finite(model._mean(self._data.x)) - self._data.mean
+            self._residuals = finite(model._mean(self._data.x)) - self._data.mean
             missed = self._data.x[np.argsort(-np.abs(self._residuals))[:_DESIGN_POINTS]]
             self.x, place = np.unique(
                 np.vstack([inner, outer, missed]), return_inverse=True, axis=0
             )
             truths, self._chances = posterior.draws(self.x, _DRAWS)
-            self.predicted = _finite(model._mean(self.x))
+            self.predicted = finite(model._mean(self.x))
             self._draws = self.predicted - truths
         self._inner = place.ravel()[: len(inner)]
 
@@ -169,8 +168,3 @@ class Errors:
     def bias(self) -> float:
         """The largest error as far as the runs show it, which more of them would only confirm."""
         return float(np.abs(self._quantile(self._draws, 0.5)).max())
-
-
-def _finite(predictions: np.ndarray) -> np.ndarray:
-    """A curve that is undefined somewhere is off there by more than any tolerance."""
-    return np.clip(np.nan_to_num(predictions, nan=np.inf), -HUGE, HUGE)

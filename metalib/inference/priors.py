@@ -22,8 +22,8 @@ END_BUMP = 2.5  # of the first and the last, since poles and roots lie at the en
 FORMULA_VARIANCE = 3.0  # that a formula's terms share, as a multiple of the response's
 
 # Deviations of the terms that a design hides, as shares of an input's effect.
-HIDDEN_POWERS = (0.5, 0.14, 0.06, 0.02, 0.007, 0.002)  # of degree 1, 2, ...
-HIDDEN_BEND = 0.45  # a square, as a share of the curvature that all inputs show together
+HIDDEN_POWERS = (0.5, 0.1, 0.06, 0.02, 0.007, 0.002)  # of degree 1, 2, ...
+HIDDEN_BEND = 0.36  # a square, as a share of the curvature that all inputs show together
 HIDDEN_PAIR = 0.1  # an interaction, as a share of the lesser of its two effects
 
 # Real responses are none of these hypotheses, so evidence is taken at less than its face value.

@@ -84,7 +84,8 @@ def _whole(known: Knowledge) -> str:
     names = [region.inputs[i] for i in np.flatnonzero(region.whole & (region.high > region.low))]
     if not names:
         return ""
-    return f"{listed(names)} take{'s' * (len(names) == 1)} whole numbers only."
+    verb = "takes" if len(names) == 1 else "take"
+    return f"{listed(names)} {verb} whole numbers only; a column of floats would say otherwise."
 
 
 def _noise(known: Knowledge) -> str:

@@ -11,10 +11,11 @@ import numpy as np
 from metalib._jupyter import PLAIN
 from metalib.core.data import Data
 from metalib.core.metamodel import Metamodel
+from metalib.core.surface import HUGE
 from metalib.errors import MetalibError
 from metalib.experiment import Experiment, _describe
 from metalib.inference import remarks
-from metalib.inference.judging import HUGE, Errors, Knowledge, knowledge
+from metalib.inference.judging import Errors, Knowledge, knowledge
 from metalib.inference.planning import runs_to_shrink
 from metalib.validation._result import TestResult
 from metalib.validation.adequacy import check_lack_of_fit, data_for, is_fresh

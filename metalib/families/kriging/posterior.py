@@ -13,7 +13,7 @@ from scipy import special
 from metalib.core.observations import covariance
 from metalib.core.scales import Scale
 from metalib.core.support import Support
-from metalib.core.surface import Belief, one_thread
+from metalib.core.surface import Belief, one_thread, tails
 from metalib.families.kriging.hypothesis import Hypothesis, Member
 
 _BISECTIONS = 40
@@ -100,9 +100,9 @@ class Posterior(Belief):
 
     def interval(self, x: np.ndarray, level: float) -> np.ndarray:
         """The mixture's quantiles, by bisection between those of its members."""
-        tails = np.array([[1 - level], [1 + level]]) / 2
+        shares = tails(level)
         groups = self._by_scale(x)
-        scores = special.ndtri(tails)[:, None]
+        scores = special.ndtri(shares)[:, None]
         own = np.hstack([link.mean(f + scores * std) for link, _, f, std in groups])
         low, high = own.min(axis=1), own.max(axis=1)
         for _ in range(_BISECTIONS):
@@ -110,7 +110,7 @@ class Posterior(Belief):
             below = np.zeros_like(middle)
             for link, chances, f, std in groups:
                 below += chances @ special.ndtr((link.link(middle)[:, None] - f) / std)
-            under = below < tails
+            under = below < shares
             low, high = np.where(under, middle, low), np.where(under, high, middle)
         return self._to_bounds(low[0], high[1])
 
@@ -147,7 +147,7 @@ class Posterior(Belief):
 
     def _leaders(self) -> list[_Part]:
         """The first member of each hypothesis."""
-        return list({part.hypothesis: part for part in self._parts[::-1]}.values())[::-1]
+        return [next(p for p in self._parts if p.hypothesis is h) for h in self.hypotheses]
 
     def held_out(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """In closed form, with the scales and the kernels as all the points chose them."""
