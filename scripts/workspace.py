@@ -15,16 +15,14 @@ import nbformat
 import pandas as pd
 import yaml
 from joblib import Parallel, cpu_count, delayed
+from summaries import publish
 
 from metalib import _notebooks
-from metalib._files import write_atomically
 from metalib.claims import write_csv
 from metalib.errors import MetalibError, _unknown
 
 ROOT = Path(__file__).resolve().parent.parent
-VERDICTS = ["exact", "consistent", "erratum", "differs", "unavailable"]
-SLOW = ("04", "05", "06")  # begun first, so that no core is left waiting at the end
-COUNTS = re.compile(r"(?<=<!-- scorecard -->\n).*?(?=<!-- /scorecard -->)", re.DOTALL)
+SLOWEST_FIRST = "06 05 04 02 03".split()  # so that no core is left waiting at the end
 
 
 def notebooks() -> list[Path]:
@@ -104,29 +102,6 @@ def run(
             shutil.move(file, target)
 
 
-def counts(scorecard: pd.DataFrame) -> pd.DataFrame:
-    table = pd.crosstab(scorecard["paper"], scorecard["verdict"]).reindex(
-        columns=VERDICTS, fill_value=0
-    )
-    table.loc["all"] = table.sum()
-    return table.rename_axis(index=None, columns=None)
-
-
-def as_markdown(table: pd.DataFrame) -> str:
-    rows = [["Notebook", *table], ["---"] + ["---:"] * table.shape[1], *table.itertuples()]
-    return "".join(f"| {' | '.join(map(str, row))} |\n" for row in rows)
-
-
-def join_scorecard() -> pd.DataFrame:
-    results = ROOT / "data" / "results"
-    parts = [results / path.name for path in sorted((ROOT / "data" / "published").glob("*.csv"))]
-    scorecard = pd.concat([pd.read_csv(part, dtype=str) for part in parts], ignore_index=True)
-    write_csv(scorecard, results / "scorecard.csv")
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    write_atomically(ROOT / "README.md", COUNTS.sub(as_markdown(counts(scorecard)), readme))
-    return counts(scorecard)
-
-
 def regenerate(path: Path, alone: bool) -> None:
     """Run a reference notebook, on every core if it runs `alone`."""
     print(f"{path.stem} ...", flush=True)
@@ -138,12 +113,13 @@ def regenerate(path: Path, alone: bool) -> None:
 def run_all(only: list[str]) -> None:
     tour, *others = notebooks()
     chosen = [path for path in map(find, only) if path != tour] if only else others
-    chosen.sort(key=lambda path: path.stem[:2] not in SLOW)
+    rank = {number: place for place, number in enumerate(SLOWEST_FIRST)}
+    chosen.sort(key=lambda path: rank.get(path.stem[:2], len(rank)))
     jobs = max(1, min(len(chosen), cpu_count()))
     Parallel(jobs, batch_size=1)(delayed(regenerate)(path, jobs == 1) for path in chosen)
-    table = join_scorecard()
+    summary = publish(ROOT)
     regenerate(tour, True)  # it shows the scorecard, so it comes last
-    print(f"\n{table}\n\nThe rows are in data/results/scorecard.csv.")
+    print(f"\n{summary}\nThe rows are in data/results/findings.csv and scorecard.csv.")
 
 
 def attempt(path: Path, parameters: dict[str, Any], folder: Path) -> pd.DataFrame:

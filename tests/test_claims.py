@@ -1,6 +1,9 @@
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
+import summaries
 import workspace
 
 import metalib as ml
@@ -8,32 +11,117 @@ from metalib import claims
 
 
 @pytest.fixture
-def card(tmp_path):
-    rows = ["T,a,2.50", "T,b,7", "T,twice a,5.01", "T,thrice a,7.6", "T,bound,<3"]
-    (tmp_path / "p.csv").write_text("\n".join(["item,quantity,published", *rows]))
-    return claims.Scorecard("p", tmp_path)
+def scorecard(tmp_path):
+    """Makes a card of one item, T, from its printed numbers."""
+
+    def make(**printed):
+        rows = [f"T,{quantity},{text}" for quantity, text in printed.items()]
+        (tmp_path / "p.csv").write_text("\n".join(["item,quantity,published", *rows]))
+        return claims.Scorecard("p", tmp_path)
+
+    return make
 
 
-def test_verdicts(card, tmp_path):
-    def protocol(seed):
-        return {
-            "T": dict.fromkeys(["a", "b", "bound"], np.random.default_rng(seed).normal(2.5, 0.5))
-        }
+def saved(card, folder):
+    card.save(folder)
+    return pd.read_csv(folder / "data" / "results" / "p.csv", index_col="quantity").fillna("")
 
-    card.repeated(claims.repeat(protocol, 300, seed=1))
+
+def spread(low, high, name="a"):
+    return pd.DataFrame({("T", name): np.linspace(low, high, 199)})
+
+
+@pytest.mark.parametrize(
+    "printed, low, high, verdict",
+    [
+        ("2.50", 2, 3, "consistent"),
+        ("-2.50", -3, -2, "consistent"),
+        ("221.57", 10, 411, "weak"),
+        ("0.10", -0.2, 0.3, "weak"),
+        ("0.0001", 0.00011, 0.00016, "weak"),  # one digit cannot tell
+        ("3.1", 2, 3, "differs"),
+        ("<10", 2, 9, "consistent"),
+        ("<10", 8, 18, "weak"),
+        (">10", 2, 9, "differs"),
+    ],
+)
+def test_verdicts_from_repeats(scorecard, tmp_path, printed, low, high, verdict):
+    card = scorecard(a=printed)
+    card.repeated(spread(low, high))
+    assert saved(card, tmp_path).loc["a", "verdict"] == verdict
+
+
+def test_a_bound_gets_the_share_that_meets_it(scorecard, tmp_path):
+    card = scorecard(a="<10")
+    card.repeated(spread(8, 18))
+    assert "20%" in saved(card, tmp_path).loc["a", "reason"]
+    assert card.table("T").loc["a", "ours"] == "met in 20% ~"
+
+
+def test_exact_means_rounded_or_cut_off(scorecard):
+    card = scorecard(a="2.50", b="2.50", c="2.50", d="-2.50", e="2.50")
+    card.computed({"T": {"a": 2.496, "b": 2.509, "c": 2.511, "d": -2.509, "e": 2.494}})
+    assert list(card.table("T")["verdict"] == "exact") == [True, True, False, True, False]
+
+
+def test_a_slip_is_charged_only_where_it_gives_the_printed_number(scorecard, tmp_path):
+    card = scorecard(a="2.50", right="5.00", slipped="7.50", mistyped="7.05")
     with pytest.raises(ml.DataError, match="no verdict"):
         card.save(tmp_path)
-    card.derived(lambda t: {"T": {"twice a": 2 * t["a"], "thrice a": 3 * t["a"]}}, "T")
+
+    def times(factor):
+        return lambda t: {"T": dict.fromkeys(["right", "slipped", "mistyped"], factor * t["a"])}
+
+    card.computed({"T": {"a": 2.5}})
+    card.derived(times(2), "T")
+    card.slip("thrice", "Three times a.").derived(times(3), "T")
+    rows = saved(card, tmp_path)
+    assert list(rows["verdict"]) == ["exact", "exact", "erratum", "differs"]
+    assert list(rows["cause"]) == ["", "", "thrice", ""]
+    assert rows.loc["mistyped", "reason"].startswith("No cause is known")
+
+
+def test_a_cause_with_a_wide_range_is_not_charged(scorecard, tmp_path):
+    card = scorecard(a="5.0")
+    card.repeated(spread(6, 7))
+    card.slip("anything", "It gives anything.").repeated(spread(0, 100))
+    row = saved(card, tmp_path).loc["a"]
+    assert (row["verdict"], row["cause"]) == ("differs", "")
+
+
+def test_a_correction_is_counted_both_ways(scorecard, tmp_path):
+    card = scorecard(a="2.50")
+    card.repeated(spread(2, 3))
+    card.as_stated(spread(5, 6), "a correction")
+    assert card.counts()[["consistent ✓", "differs ✗"]].values.tolist() == [[1, 0], [0, 1]]
+    assert "As stated, our range is 5 to 6" in saved(card, tmp_path).loc["a", "reason"]
+
+
+def test_a_remark_without_a_computation_blames_nobody(scorecard, tmp_path):
+    card = scorecard(a="2.50")
+    card.derived(lambda: {"T": {"a": 3}})
     card.explain("T", "because")
-    card.save(tmp_path)
-    rows = pd.read_csv(tmp_path / "data" / "results" / "p.csv").fillna("")
-    assert rows["verdict"].tolist() == ["consistent", "differs", "exact", "erratum", "consistent"]
-    assert rows["reason"].tolist() == ["", "because", "", "because", ""]
+    assert list(saved(card, tmp_path).loc["a", ["verdict", "reason"]]) == ["differs", "because"]
 
 
-def test_exact_means_within_the_printed_rounding(card):
-    card.computed({"T": {"a": 2.506, "b": 7.49}})
-    assert card.table("T")["verdict"][:2].tolist() == ["differs", "exact"]
+def test_findings():
+    findings, draws = claims.Findings("p"), np.arange(10)
+    findings.test("a", {"Often": draws < 8})
+    findings.test("b", {"Often": draws < 8, "Seldom": draws < 2})
+    findings.test("c", {"Seldom": draws < 2, "Once": False}, "A note.")
+    findings.untestable("d", "Why.")
+    table = findings.table()
+    assert list(table["verdict"]) == summaries.OUTCOMES
+    assert table.loc["c", "evidence"] == "Seldom: 2 of 10 repeats. Once: no. A note."
+    with pytest.raises(ml.DataError, match="true or false"):
+        findings.test("e", {"A share": [0.5]})
+
+
+def test_text_that_has_become_false_stops_the_notebook(capsys):
+    with pytest.raises(AssertionError, match="condition 2"):
+        claims.expecting(True)(True, np.array([True, False]))
+    claims.expecting(False)(False)
+    assert "not all of the text" in capsys.readouterr().out
 
 
 def test_repeats_do_not_depend_on_the_workers():
@@ -43,18 +131,28 @@ def test_repeats_do_not_depend_on_the_workers():
     pd.testing.assert_frame_equal(claims.repeat(protocol, 8, 1), claims.repeat(protocol, 8, 1, 2))
 
 
-def test_the_variance_15_system_is_not_consistent_with_the_paper(tmp_path):
-    path = workspace.find("02")
-    workspace.run(path, {"arrival_std": 15**0.5, "repeats": 40}, tmp_path)
-    rows = pd.read_csv(tmp_path / "data" / "results" / f"{path.stem}.csv")
-    estimates = rows[rows["quantity"].str.endswith("estimate")]
-    assert len(estimates) == 4 and (estimates["verdict"] == "differs").all()
+def test_neither_a_wrong_system_nor_our_own_typing_passes_for_the_paper(root, tmp_path):
+    shutil.copytree(root / "data" / "published", tmp_path / "data" / "published")
+    (tmp_path / "notebooks").mkdir()
+    path = tmp_path / "notebooks" / workspace.find("02").name
+    shutil.copy(workspace.find("02"), path)
+    printed = tmp_path / "data" / "published" / f"{path.stem}.csv"
+    printed.write_text(printed.read_text().replace("1.08951", "1.09851"))
+    workspace.run(path, {"arrival_std": 15**0.5, "repeats": 20}, tmp_path)
+    rows = pd.read_csv(tmp_path / "data" / "results" / printed.name, index_col="quantity")
+    assert list(rows.filter(like="estimate", axis=0)["verdict"]) == ["differs"] * 4
+    assert rows.loc["arctan: MSE", "cause"] == "divisor of MSE"
+    assert rows.loc["mmf: MSE", "verdict"] == "differs" and pd.isna(rows.loc["mmf: MSE", "cause"])
 
 
-def test_the_stored_scorecard_is_whole_and_the_readme_counts_it(root):
-    rows = pd.read_csv(root / "data" / "results" / "scorecard.csv")
+def test_the_stored_tables_are_whole_and_the_pages_show_them(root):
+    results = root / "data" / "results"
+    findings, rows = (pd.read_csv(results / f"{name}.csv") for name in ("findings", "scorecard"))
     published = sum(len(pd.read_csv(path)) for path in (root / "data" / "published").glob("*.csv"))
-    assert len(rows) == published and set(rows["verdict"]) <= set(workspace.VERDICTS)
+    assert len(rows) == published
     assert rows.loc[~rows["verdict"].isin(["exact", "consistent"]), "reason"].notna().all()
-    readme = (root / "README.md").read_text(encoding="utf-8")
-    assert workspace.as_markdown(workspace.counts(rows)) in readme
+    assert rows.loc[rows["verdict"] == "erratum", "cause"].notna().all()
+    assert list(findings.groupby("paper").size() >= 6) == [True] * 5
+    for page in summaries.PAGES:
+        text = (root / page).read_text(encoding="utf-8")
+        assert summaries.filled(text, summaries.blocks(findings, rows)) == text

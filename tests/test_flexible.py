@@ -121,3 +121,14 @@ def test_a_distribution_has_its_mean_deviation_and_intervals(noisy, shape):
         np.quantile(draws, [0.025, 0.975]), rel=0.03
     )
     assert (draws.min() > 0) == (shape != "normal")
+
+
+def test_the_length_of_training_is_kept_and_saved(noisy, tmp_path):
+    runs = noisy(np.sin, np.linspace(0, 6, 20), 3, 0.2)
+    model = ml.fit(runs, ml.Neural(method="backpropagation", epochs=7))
+    assert model.parameters.loc["epochs", "estimate"] == 7
+    model.save(tmp_path / "model.json")
+    held_out = [
+        ml.validation.cross_validate(m, runs) for m in (model, ml.load(tmp_path / "model.json"))
+    ]
+    assert held_out[0].equals(held_out[1])

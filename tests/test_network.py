@@ -154,6 +154,12 @@ def test_the_diagram_keeps_names_as_text():
     assert {"<b>&", "0.2", "out 0.8"} <= {node.text for node in svg}
 
 
+def test_the_picture_marks_losses_and_the_subsystem():
+    ax = ml.plots.network(ml.systems.message_network(1.5), subsystem=["A", "B", "C"])
+    words = [text.get_text() for text in ax.texts]
+    assert words.count("lost if full") == 3 and "the subsystem" in words
+
+
 def test_the_paint_shop_meets_theory():
     assert agrees(ml.simulate(systems.paint_shop, [11], 300, seed=1).runs["y"], 15.2)
 

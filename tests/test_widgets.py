@@ -27,9 +27,11 @@ def lab(tmp_path_factory, root):
     (home / "notebooks").mkdir()
     for path in workspace.notebooks():
         notebook = nbformat.read(path, 4)
+        explored = [i for i, cell in enumerate(notebook.cells) if "plots.explore(" in cell.source]
+        del notebook.cells[max(explored, default=0) + 1 :]
         for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
             cell.outputs, cell.execution_count = [], None
-            cell.source = re.sub(r"(?m)^(repeats|trials) = \d+", r"\1 = 2", cell.source)
+            cell.source = re.sub(r"(?m)^(experiments|trials) = \d+", r"\1 = 2", cell.source)
         nbformat.write(notebook, home / "notebooks" / path.name)
     settings = home / "settings" / "@jupyterlab" / "notebook-extension"
     settings.mkdir(parents=True)

@@ -69,9 +69,13 @@ def test_notebooks_are_stored_executed_and_follow_the_template(path):
     assert workspace.defaults(path)["output"] == "../runs/latest"  # never over the reference
     outputs = [output for cell in code for output in cell.outputs]
     assert not [o for o in outputs if o.output_type == "error" or o.get("name") == "stderr"]
+    kinds = {kind for output in outputs for kind in output.get("data", {})}
+    assert "image/svg+xml" not in kinds  # JupyterLab hides it until the notebook is trusted
     if not path.stem.startswith("00"):
         solutions = [cell for cell in code if "solution" in cell.metadata.get("tags", [])]
         assert len(solutions) >= 3 and all(c.metadata.jupyter.source_hidden for c in solutions)
+        after = [cells[cells.index(cell) + 1] for cell in solutions]
+        assert all(cell.metadata.tags == ["answer"] for cell in after)
         assert sum("plots.explore(" in cell.source for cell in code) == 1
 
 

@@ -82,7 +82,8 @@ def fit_formula(family: LeastSquares, seen: Observations, scale: Scale, f: np.nd
     data = seen.data
     z, variance = seen.linearise(scale, f)
     surface, extra = family._solve(replace(data, mean=z), 1 / variance)
-    for _ in range(_MOST_STEPS):
+    converged = extra.get("converged", True)
+    for _ in range(_MOST_STEPS if converged else 0):
         fitted = surface.mean(data.x)
         if not np.isfinite(fitted).all():
             break
@@ -97,7 +98,7 @@ def fit_formula(family: LeastSquares, seen: Observations, scale: Scale, f: np.nd
     if correlation.ndim == 2:
         bread = bread @ np.linalg.cholesky(basis.T @ correlation @ basis)
     surface = replace(surface, root=np.sqrt(level) * bread)
-    return Fit(family, scale, surface, f, level, extra.get("converged", True))
+    return Fit(family, scale, surface, f, level, converged)
 
 
 def noise_level(seen: Observations, mean: np.ndarray, parameters: int) -> float:

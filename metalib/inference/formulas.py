@@ -12,7 +12,7 @@ from metalib.core.regression import LeastSquares, Regression
 from metalib.core.scales import Scale
 from metalib.errors import FitError
 from metalib.families.curves.catalogue import CATALOGUE
-from metalib.families.curves.curve import Curve, NamedCurve, Trend
+from metalib.families.curves.curve import NamedCurve, Trend
 from metalib.families.factorial import FACTORIALS, centre_points
 from metalib.families.polynomial import Polynomial
 from metalib.inference import priors
@@ -76,7 +76,7 @@ def _families(data: Data, curves: bool) -> Iterator[tuple[LeastSquares, float]]:
     yield from zip(polynomials, share * odds / odds.sum(), strict=True)
     if single and curves:
         chance = priors.FORMULA * priors.CURVES / len(CATALOGUE)
-        yield from ((Curve(name), chance) for name in CATALOGUE)
+        yield from ((Trend(name), chance) for name in CATALOGUE)
         yield Trend("corner"), priors.CORNER
 
 

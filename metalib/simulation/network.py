@@ -12,6 +12,7 @@ import pandas as pd
 
 from metalib.errors import MetalibError, SimulationError, _check_choice, _check_whole, _unknown
 from metalib.simulation.block import Block
+from metalib.simulation.diagram import lay_out, to_svg
 from metalib.times import Constant, _Time
 
 __all__ = ["Network", "NetworkRun", "Station"]
@@ -195,9 +196,7 @@ class Network:
         return Network(self.arrivals, [rewired(station) for station in kept])
 
     def _repr_svg_(self) -> str:
-        from metalib.simulation._diagram import diagram
-
-        return diagram(self)
+        return to_svg(lay_out(self))
 
 
 def _duration(time: Any, place: str) -> _Duration:

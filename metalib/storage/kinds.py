@@ -57,7 +57,9 @@ KINDS = {
     "own": _kind(OwnCurve, "region theta root name names witness"),
     "process": _kind(Process, "region kernel rates amplitude x y noise widening"),
     "network": _kind(NetworkSurface, "region sizes seed theta centre spread root exp"),
-    "sigmoids": _kind(Sigmoids, "region sizes layers low high stop epochs replications partner"),
+    "sigmoids": _kind(
+        Sigmoids, "region sizes layers low high stop most_epochs epochs replications partner"
+    ),
     "posterior": _kind(
         Posterior, "region support resolution x y hypotheses shared deterministic noisy"
     ),

@@ -12,6 +12,8 @@ def from_format_1(value: Any) -> Any:
         unbounded = {"kind": "support", "low": _number("-inf"), "high": _number("inf")}
         support = unbounded | {"whole": False, "touched": False, "assumed": False}
         return value | {"support": support, "posterior": None, "runs": None}
+    if value["kind"] == "sigmoids":
+        return value | {"most_epochs": 750}  # the only length of training that there was
     if value["kind"] == "region":
         size = len(value["inputs"])
         no = {"kind": "flags", "shape": [size], "values": [False] * size}

@@ -33,6 +33,8 @@ class Curve(LeastSquares):
     function: str | Callable[..., Any]
     start: Sequence[float] | Mapping[str, float] | None = None
 
+    _calls = 600  # of the function, from each start
+
     def __post_init__(self) -> None:
         if not isinstance(self.function, str):
             self._own_start()
@@ -93,7 +95,8 @@ class Curve(LeastSquares):
         few = evenly(len(weights), 300)
         starts = blank.starts(data.x[few], data.mean[few], np.sqrt(weights[few]), start)
         best = None
-        for solution in (blank.polish(s, data.x, data.mean, weights) for s in starts):
+        for each in starts:
+            solution = blank.polish(each, data.x, data.mean, weights, calls=self._calls)
             if best is None or solution.cost < best.cost * (1 - 1e-6):
                 best = solution
         if best is None or not np.isfinite(best.cost):
@@ -105,7 +108,9 @@ class Curve(LeastSquares):
 
 
 class Trend(Curve):
-    """A curve of `TRENDS`, which users cannot name."""
+    """A curve as the automatic choice tries it: of the catalogue, or of `TRENDS`."""
+
+    _calls = 100  # one that suits the runs needs about 30; the others run away for ever
 
     def __post_init__(self) -> None:
         pass

@@ -14,7 +14,7 @@ from metalib.core.surface import Surface
 from metalib.errors import FitError
 
 RATE, SMOOTHING, FIRST_WEIGHTS = 1.0, 0.9, 0.5
-WIDENING, EPOCHS = 0.1, 750
+WIDENING = 0.1  # of the range at each end, which keeps targets off the sigmoid's flat parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,7 @@ class Sigmoids(Surface):
     low: float  # the values for which the output unit gives 0 and 1
     high: float
     stop: float
+    most_epochs: int
     epochs: int
     replications: float  # if not 0, the net gives the variance of a mean of so many runs
     partner: Surface | None = None  # the net for the variance of the mean
@@ -61,17 +62,17 @@ class Sigmoids(Surface):
         shape = len(self.sizes) - 1, max(self.sizes[1:]), max(self.sizes) + 1
         start = rng.uniform(-FIRST_WEIGHTS, FIRST_WEIGHTS, shape)
         problem = self.inputs(x), (y - low) / (high - low), np.array(self.sizes)
-        layers, epochs = train(*problem, start, rng, RATE, SMOOTHING, self.stop, EPOCHS)
+        layers, epochs = train(*problem, start, rng, RATE, SMOOTHING, self.stop, self.most_epochs)
         return replace(self, layers=layers, low=low, high=high, epochs=epochs)
 
 
 def fit_pair(
-    data: Data, sizes: list[int], train_on: str, stop: float, rng: np.random.Generator
+    data: Data, sizes: list[int], train_on: str, stop: float, epochs: int, rng: np.random.Generator
 ) -> tuple[Sigmoids, Sigmoids]:
     """The nets for the mean and for the variance of the mean."""
     if np.ptp(data.n) or not data.df.all():
         raise FitError("backpropagation needs the same number of runs, 2 or more, at every point")
-    blank = Sigmoids(data.region, sizes, np.empty(0), 0.0, 1.0, stop, 0, 0.0)
+    blank = Sigmoids(data.region, sizes, np.empty(0), 0.0, 1.0, stop, epochs, 0, 0.0)
     variance = blank.train(data.x, data.variance / data.n, rng)
     variance = replace(variance, replications=float(data.n[0]))
     runs = data.experiment

@@ -25,7 +25,7 @@ class Neural(Family):
     The default `method` trains by Levenberg-Marquardt from several starts, with a weight decay
     that the data set, and models the logarithm of the variance. "backpropagation" is the method
     of Kilmer, Smith and Shuman (1999), and trains on the "means" or on all "replications", for
-    750 epochs or until its error is `stop` of the scaled range.
+    `epochs` passes or until its error is `stop` of the scaled range.
     """
 
     hidden: Sequence[int] = (5, 5)
@@ -33,6 +33,7 @@ class Neural(Family):
     train_on: str = "means"
     stop: float = 0.02
     seed: int = 0
+    epochs: int = 750
 
     def __post_init__(self) -> None:
         hidden = tuple(_check_whole("hidden", n, 1) for n in np.atleast_1d(self.hidden).tolist())
@@ -40,6 +41,7 @@ class Neural(Family):
         if not (isinstance(self.stop, int | float) and 0 <= self.stop < 1):
             raise MetalibError(f"stop must be a share from 0 up to 1, not {self.stop!r}")
         _check_whole("seed", self.seed, 0)
+        object.__setattr__(self, "epochs", _check_whole("epochs", self.epochs, 1))
         _check_choice("method", self.method, ("levenberg_marquardt", "backpropagation"))
         _check_choice("train_on", self.train_on, ("means", "replications"))
         if self.train_on != "means" and self.method != "backpropagation":
@@ -59,7 +61,8 @@ class Neural(Family):
         if self.method == "backpropagation":
             from metalib.families.neural.backpropagation import fit_pair
 
-            pair = fit_pair(data, sizes, self.train_on, self.stop, np.random.default_rng(self.seed))
+            rng = np.random.default_rng(self.seed)
+            pair = fit_pair(data, sizes, self.train_on, self.stop, self.epochs, rng)
             return self._model(data, weighting, *pair, data.df.mean())
         variances = data.run_variances(weighting)
         blank = NetworkSurface(

@@ -1,0 +1,210 @@
+"""The scorecard: each number that a paper prints, beside ours, with a computed verdict."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from metalib._files import Location
+from metalib.claims.evidence import Evidence, Key, Published
+from metalib.claims.results import Values, flatten, save_results, unflatten
+from metalib.errors import DataError
+
+MARKS = {
+    "exact": "=",
+    "consistent": "✓",
+    "weak": "~",
+    "erratum": "!",
+    "differs": "✗",
+    "unavailable": "?",
+}
+AS_STATED = "Agrees only as corrected."  # begins the reason of a row that differs as stated
+
+_COLUMNS = "paper item quantity published ours low high verdict reason cause".split()
+_AGREEING = "exact", "consistent", "weak"
+_REASONS = {
+    "weak": "Our range is too wide to prove anything.",
+    "differs": "No cause is known. A true number, too, now and then falls outside its range.",
+    "unavailable": "Undefined in this run.",
+}
+
+
+class _Judge:
+    """The three ways to hold printed numbers against a computation."""
+
+    _paper: Published
+
+    def _take_all(self, found: Iterable[tuple[Key, Evidence]]) -> None:
+        raise NotImplementedError
+
+    def repeated(self, repeats: pd.DataFrame) -> None:
+        """Judge by the central 99% of what `repeat` gave. Ours is its first row."""
+        self._take_all(self._paper.repeated(repeats))
+
+    def computed(self, values: Values) -> None:
+        """Judge values, by item and quantity, that follow from a formula without chance."""
+        self._take_all(self._paper.computed(values))
+
+    def derived(self, function: Callable[..., Values], *items: str) -> None:
+        """Judge `function(*printed items)`: what the paper's own numbers imply, as rounded."""
+        self._take_all(self._paper.derived(function, items))
+
+
+class _Cause(_Judge):
+    """A computation that may account for rows that differ. It touches only those that it gives."""
+
+    def __init__(self, card: "Scorecard", name: str, reason: str, verdict: str) -> None:
+        self._paper, self._rows = card._paper, card._rows
+        self._name, self._reason, self._verdict = name, reason, verdict
+
+    def _take_all(self, found: Iterable[tuple[Key, Evidence]]) -> None:
+        """One row that it pins down establishes the cause, for all the rows that it gives."""
+        open_rows = (self._rows["verdict"] == "differs") & (self._rows["cause"] == "")
+        given = {key: each for key, each in found if open_rows[key] and each.verdict in _AGREEING}
+        if any(self._is_telling(key, each) for key, each in given.items()):
+            charge = self._verdict, self._reason, self._name
+            self._rows.loc[list(given), ["verdict", "reason", "cause"]] = charge
+        else:
+            hedge = f"Perhaps ({self._name}), though that range is too wide to prove it."
+            self._rows.loc[list(given), "reason"] = hedge
+
+    def _is_telling(self, key: Key, evidence: Evidence) -> bool:
+        """Even a wide range tells, if the cause moves the number by twice that width."""
+        row, value = self._rows.loc[key], self._paper.values[key]
+        moved = max(row["low"] - value, value - row["high"])
+        return evidence.verdict != "weak" or evidence.high - evidence.low < moved / 2
+
+
+class Scorecard(_Judge):
+    """The published numbers of one notebook's paper, and the verdict on each.
+
+    Judge each row by `repeated`, `computed` or `derived`. Then try causes on the rows that differ,
+    with `slip` and `gap`. docs/papers.md defines the verdicts.
+
+    Args:
+        name: The notebook's, which is also that of the CSV file with the paper's numbers.
+        published: The folder of that file.
+    """
+
+    def __init__(self, name: str, published: Location = "../data/published") -> None:
+        self._name = name
+        self._paper = Published(Path(published, f"{name}.csv"))
+        numbers = dict.fromkeys(["ours", "low", "high", "share"], np.nan)
+        words = dict.fromkeys(["verdict", "reason", "cause", "as stated"], "")
+        self._rows = self._paper.text.to_frame().assign(**numbers, **words)
+
+    def printed(self, item: str) -> pd.Series | pd.DataFrame:
+        """An item's published values; as a table if its quantities are named "row: column"."""
+        return self._paper.shaped(self._paper.values, item)
+
+    def beside(self, item: str, ours: pd.Series | pd.DataFrame | dict[str, float]) -> pd.DataFrame:
+        """The paper's values beside those of one study of ours, with no verdict."""
+        values = flatten({item: ours})[item]
+        paper = self._paper.text[self._paper.rows(item)].droplevel("item")
+        paper = paper[paper.index.isin(values.index)]
+        return _side_by_side(paper, values[paper.index].map(_digits))
+
+    def slip(self, cause: str, reason: str) -> _Judge:
+        """A mistake that the paper may have made, with its own `repeated`, `computed`, `derived`.
+
+        A row that differs becomes an erratum only if that computation gives its printed number.
+        """
+        return _Cause(self, cause, reason, "erratum")
+
+    def gap(self, cause: str, reason: str) -> _Judge:
+        """Like `slip`, for something that the paper leaves unsaid. Its rows still differ."""
+        return _Cause(self, cause, reason, "differs")
+
+    def as_stated(self, repeats: pd.DataFrame, cause: str) -> None:
+        """Where rows were judged with a correction, also judge them by repeats without it."""
+        for key, evidence in self._paper.repeated(repeats):
+            row = self._rows.loc[key]
+            if row["verdict"] not in ("consistent", "weak") or row["as stated"] == "differs":
+                continue
+            self._rows.loc[key, "as stated"] = evidence.verdict
+            if evidence.verdict == "differs":
+                reason = (
+                    f"{AS_STATED} As stated, our range is {_span(evidence.low, evidence.high)}."
+                )
+                self._rows.loc[key, ["reason", "cause"]] = reason, cause
+
+    def explain(self, item: str, reason: str, quantity: str = "") -> None:
+        """Remark on an item's rows that differ. Nothing checks it: prefer `slip` and `gap`."""
+        failed = self._rows["verdict"].isin(["differs", "erratum"])
+        self._rows.loc[self._paper.rows(item, quantity) & failed, "reason"] = reason
+
+    def unavailable(self, item: str, reason: str, quantity: str = "", *, cause: str = "") -> None:
+        """Mark rows that need something the paper does not give. `quantity` is a pattern."""
+        rows = self._paper.rows(item, quantity)
+        self._rows.loc[rows, ["verdict", "reason", "cause"]] = "unavailable", reason, cause
+
+    def table(self, item: str, ranges: bool = False) -> pd.DataFrame:
+        """The paper's values beside ours, which carry the mark of their verdict."""
+        rows = self._rows[self._paper.rows(item)].droplevel("item")
+        met = rows["share"].map("met in {:.0%}".format)
+        ours = met.where(rows["share"].notna(), rows["ours"].map(_digits))
+        ours += " " + rows["verdict"].map(MARKS)
+        if not ranges and rows.index.str.contains(": ").all():
+            return _side_by_side(rows["published"], ours)
+        spans = [_span(*ends) if ends[0] < ends[1] else "" for ends in rows[["low", "high"]].values]
+        columns = {"paper": rows["published"], "ours": ours, "range": spans}
+        return pd.DataFrame(columns).assign(verdict=rows["verdict"]).rename_axis(None)
+
+    def counts(self) -> pd.DataFrame:
+        """How many rows have each verdict; as corrected and as stated, if those differ."""
+        verdicts, stated = self._rows["verdict"], self._rows["as stated"]
+        ways = {"rows": verdicts}
+        if (stated != "").any():
+            ways = {"as corrected": verdicts, "as stated": stated.where(stated != "", verdicts)}
+        counts = pd.DataFrame({way: each.value_counts() for way, each in ways.items()}, list(MARKS))
+        return counts.fillna(0).astype(int).rename(lambda v: f"{v} {MARKS[v]}").T
+
+    def reasons(self) -> pd.DataFrame:
+        """Each cause and reason once, with the number of rows that it covers."""
+        rows = self._rows[self._rows["reason"] != ""].reset_index()
+        rows.loc[rows["as stated"] == "differs", "reason"] = AS_STATED
+        rows = rows[rows["share"].isna() | (rows["cause"] != "")]  # `table` shows the shares
+        groups = rows.groupby(["verdict", "cause", "reason"])["item"]
+        table = groups.agg(items=lambda items: ", ".join(items.unique()), rows="size").reset_index()
+        table = table.set_index("items").rename_axis(None)
+        return table[["verdict", "rows", "cause", "reason"]]
+
+    def save(self, output: Location) -> None:
+        """Write the rows under `output`, for the joint scorecard.
+
+        Raises:
+            DataError: A row has not been judged.
+        """
+        unjudged = self._rows.index[self._rows["verdict"] == ""]
+        if len(unjudged):
+            raise DataError(
+                f"{len(unjudged)} published numbers have no verdict: {unjudged[0]}, ..."
+            )
+        rows = self._rows.reset_index().assign(paper=self._name)
+        save_results(rows[_COLUMNS], output, self._name)
+
+    def _take_all(self, found: Iterable[tuple[Key, Evidence]]) -> None:
+        for key, evidence in found:
+            reason = _REASONS.get(evidence.verdict, "")
+            if not np.isnan(evidence.share):
+                reason = f"The bound is met in {evidence.share:.0%} of our repeats."
+            row = vars(evidence) | {"reason": reason, "cause": "", "as stated": ""}
+            self._rows.loc[key, list(row)] = list(row.values())
+
+
+def _digits(value: float) -> str:
+    """Four significant digits, which another processor does not change."""
+    return "" if np.isnan(value) else f"{float(f'{value:.4g}'):g}"
+
+
+def _span(low: float, high: float) -> str:
+    return f"{_digits(low)} to {_digits(high)}"
+
+
+def _side_by_side(paper: pd.Series, ours: pd.Series) -> pd.DataFrame:
+    sides = {"paper": unflatten(paper), "ours": unflatten(ours)}
+    if sides["paper"].ndim == 1:
+        return pd.DataFrame(sides).rename_axis(None)
+    columns = {(name, side): sides[side][name] for name in sides["paper"] for side in sides}
+    return pd.DataFrame(columns).fillna("")

@@ -1,0 +1,27 @@
+"""Figures in one style. Ours is blue, solid and round; a paper's is orange, dashed and square.
+
+Functions that take `ax` draw into it, or into a new figure, and return it.
+"""
+
+from metalib.plots.checks import bars, diagnostics, normal_probability, welch
+from metalib.plots.diagrams import network, sketch
+from metalib.plots.lessons import explore, notebook
+from metalib.plots.models import band, fit, intervals, profiles, runs
+from metalib.plots.style import PUBLISHED
+
+__all__ = [
+    "PUBLISHED",
+    "band",
+    "bars",
+    "diagnostics",
+    "explore",
+    "fit",
+    "intervals",
+    "network",
+    "normal_probability",
+    "notebook",
+    "profiles",
+    "runs",
+    "sketch",
+    "welch",
+]

@@ -1,0 +1,80 @@
+"""What a notebook needs around its plots: saving them, and sliders."""
+
+import contextlib
+import inspect
+import io
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import pandas as pd
+from IPython.display import SVG, Image, display
+from matplotlib.figure import Figure
+
+from metalib._files import Location
+from metalib._jupyter import is_live
+from metalib.plots.style import STYLE, figure_size
+
+
+def _png(figure: Figure) -> bytes:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", metadata={"Software": None})
+    return picture.getvalue()
+
+
+class _Figures:
+    def __init__(self, folder: Location) -> None:
+        self._folder = Path(folder)
+        self._folder.mkdir(parents=True, exist_ok=True)
+
+    @contextlib.contextmanager
+    def __call__(self, name: str, rows: int = 1, columns: int = 1, **options: Any) -> Iterator[Any]:
+        page = Figure(options.pop("figsize", figure_size(rows, columns)))
+        yield page.subplots(rows, columns, **options)
+        (self._folder / f"{name}.png").write_bytes(picture := _png(page))
+        display(Image(picture, alt=name.replace("_", " ")))
+
+    def svg(self, name: str, network: Any) -> None:
+        (self._folder / f"{name}.svg").write_text(network._repr_svg_(), encoding="utf-8")
+        display(SVG(network._repr_svg_()))
+
+
+def notebook(folder: Location) -> _Figures:
+    """Set the style of a notebook's figures and tables, and return its figure maker.
+
+    `with figure("figure_2", rows, columns) as axes:` draws a figure, shows it and saves it in
+    `folder`; further options are matplotlib's. `figure.svg(name, network)` does so for a diagram.
+    """
+    plt.rcParams.update(STYLE)
+    pd.set_option("display.float_format", "{:.4g}".format)
+    for option in ("max_colwidth", "max_columns"):
+        pd.set_option(f"display.{option}", None)
+    pd.set_option("display.html.use_mathjax", False)
+    return _Figures(folder)
+
+
+def explore(draw: Callable[..., None], **choices: Sequence[Any]) -> None:
+    """A slider for each argument of `draw(ax, ...)`; a still picture where widgets do not run."""
+
+    def show(**values: Any) -> None:
+        page = Figure(figure_size(1, 1))
+        draw(page.subplots(), **values)
+        display(Image(_png(page), alt="live exploration"))
+
+    if not is_live():
+        return show()
+    import ipywidgets
+
+    defaults = inspect.signature(draw).parameters
+    sliders = {
+        name: ipywidgets.SelectionSlider(
+            options=list(values),
+            value=defaults[name].default,
+            description=name.replace("_", " "),
+            continuous_update=False,
+            style={"description_width": "initial"},
+        )
+        for name, values in choices.items()
+    }
+    display(ipywidgets.VBox([*sliders.values(), ipywidgets.interactive_output(show, sliders)]))
