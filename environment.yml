@@ -5,6 +5,7 @@ channels:
 dependencies:
   - python>=3.11,<3.14
   - charset-normalizer>=3.3
+  - cloudpickle>=3.0
   - distributed>=2025.1
   - ipykernel>=6.29
   - ipywidgets>=8.1
@@ -12,11 +13,13 @@ dependencies:
   - jupyterlab>=4.2
   - latex2mathml>=3.77
   - matplotlib>=3.9
-  - nbconvert>=7.16
+  - nbconvert>=7.16.5
   - numba>=0.61
   - numpy>=2.0
   - pandas>=2.2
   - papermill>=2.6
+  - psutil>=5.9
+  - pyarrow>=16.1
   - python-calamine>=0.4
   - pyyaml>=6.0
   - scipy>=1.15

@@ -63,7 +63,7 @@ def start() -> pd.Series:
 def workspace() -> pd.Series:
     """Run in a copy, so that the reference outputs stay as they are."""
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("notebooks", "data", "scripts"):
+        for name in ("notebooks", "data", "docs", "scripts"):
             shutil.copytree(ROOT / name, Path(folder, name))
         shutil.copy(ROOT / "README.md", folder)
         command = [sys.executable, str(Path(folder, "scripts", "workspace.py"))]

@@ -32,6 +32,7 @@ from metalib.inference.fitting import compare, fit
 from metalib.inference.verdict import Verdict, assess
 from metalib.io.tables import read
 from metalib.simulation.block import Block, ObservedInterarrival
+from metalib.simulation.command import command
 from metalib.simulation.network import Network, NetworkRun, Station
 from metalib.simulation.runner import replay, simulate
 from metalib.simulation.warmup import Warmup, warmup
@@ -63,6 +64,7 @@ __all__ = [
     "Verdict",
     "Warmup",
     "assess",
+    "command",
     "compare",
     "designs",
     "fit",

@@ -16,7 +16,7 @@ import pandas as pd
 import metalib as ml
 from metalib._files import to_csv, write_atomically
 from metalib._report import write_study
-from metalib.experiment import _beside
+from metalib.experiment.columns import beside
 from metalib.io.tables import _files, _read_points
 
 __all__ = ["main"]
@@ -170,7 +170,7 @@ def _fit(given: argparse.Namespace) -> None:
         "inputs": model.inputs,
         "region": model.region,
         "points": len(experiment.points),
-        "runs": int(experiment._n.sum()),
+        "runs": int(experiment.groups.n.sum()),
         "formula": formula and model.formula(),
         "parameters": model.parameters.rename_axis("name").reset_index().to_dict("records"),
         "verdict": dataclasses.asdict(verdict),
@@ -197,7 +197,7 @@ def _predict(given: argparse.Namespace) -> None:
     for kind, prefix in (("mean", ""), ("run", "run_")) if model._df > 0 else ():
         ends = model.interval(points, given.level, kind, "allow")
         columns |= {prefix + name: ends[name] for name in ends}
-    table = to_csv(_beside(pd.concat([points, others], axis=1), **columns, outside=outside))
+    table = to_csv(beside(pd.concat([points, others], axis=1), **columns, outside=outside))
     if given.output:
         write_atomically(given.output, table)
     else:

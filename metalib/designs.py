@@ -10,6 +10,7 @@ import pandas as pd
 import scipy
 
 from metalib.errors import MetalibError, _check_whole
+from metalib.experiment import box
 
 __all__ = [
     "central_composite",
@@ -21,6 +22,7 @@ __all__ = [
 ]
 
 _Ranges = Mapping[str, tuple[float, float]]
+_Inputs = Mapping[str, tuple[float, float] | range | Sequence[Any]]
 _MOST_POINTS = 10_000_000
 
 
@@ -32,21 +34,60 @@ def factorial(levels: Mapping[str, Sequence[Any] | np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame(itertools.product(*levels.values()), columns=list(levels))
 
 
-def lattice(ranges: _Ranges, levels: int | Sequence[int]) -> pd.DataFrame:
-    """A factorial design of evenly spaced levels: one count for all inputs, or one for each."""
+def lattice(ranges: _Inputs, levels: int | Sequence[int]) -> pd.DataFrame:
+    """A factorial design of evenly spaced levels.
+
+    Args:
+        ranges: For each input a (low, high), a `range` of whole numbers, or a list of its levels.
+        levels: How many each input gets: one count for all, or one for each. An input of whole
+            numbers gets no more than it has, and one of listed levels gets them all.
+    """
     counts = np.atleast_1d(levels).tolist() * (len(ranges) if np.ndim(levels) == 0 else 1)
     if len(counts) != len(ranges):
         raise MetalibError(f"{len(counts)} level counts were given for {len(ranges)} inputs")
-    axes = zip(ranges, *_bounds(ranges), counts, strict=True)
-    return factorial(
-        {name: np.linspace(a, b, _check_whole("levels", n, 2)) for name, a, b, n in axes}
-    )
+    axes: dict[str, Any] = {}
+    for (name, given), count in zip(ranges.items(), counts, strict=True):
+        choices = _choices(name, given)
+        if choices is None:
+            axes[name] = np.linspace(*_ends(name, given), _check_whole("levels", count, 2))
+        elif isinstance(choices, range):
+            places = np.linspace(0, len(choices) - 1, _check_whole("levels", count, 2))
+            axes[name] = [choices[i] for i in np.unique(places.round().astype(int))]
+        else:
+            axes[name] = choices
+    return factorial(axes)
 
 
-def latin_hypercube(ranges: _Ranges, size: int, *, seed: int | np.random.Generator) -> pd.DataFrame:
-    """`size` random points, one in each of `size` equal slices of every input."""
-    sampler = scipy.stats.qmc.LatinHypercube(len(ranges), rng=seed)
-    return _stretch(2 * sampler.random(_check_whole("size", size, 1)) - 1, ranges)
+def latin_hypercube(ranges: _Inputs, size: int, *, seed: int | np.random.Generator) -> pd.DataFrame:
+    """Random points, one in each of `size` equal slices of every input.
+
+    A model that is fitted to them holds throughout the ranges, and not only between the points.
+
+    Args:
+        ranges: For each input a (low, high), a `range` of whole numbers, or a list of its levels.
+            Whole numbers and levels each occur equally often, as far as `size` allows.
+        size: The number of points.
+        seed: A whole number or a Generator.
+    """
+    _need_inputs(ranges)
+    size = _check_whole("size", size, 1)
+    if size > _MOST_POINTS:
+        raise MetalibError(f"a design has 1 to {_MOST_POINTS:,} points; this one has {size:,}")
+    shares = scipy.stats.qmc.LatinHypercube(len(ranges), rng=seed).random(size)
+    columns: dict[str, Any] = {}
+    ends = {}
+    for (name, given), share in zip(ranges.items(), shares.T, strict=True):
+        choices = _choices(name, given)
+        if choices is None:
+            ends[name] = _ends(name, given)
+            columns[name] = _between(2 * share - 1, *ends[name])
+            continue
+        if len(choices) <= size:  # from the middle of each slice, so that no level is missed
+            share = (np.floor(share * size) + 0.5) / size
+        columns[name] = [choices[i] for i in (share * len(choices)).astype(int)]
+        if isinstance(choices, range):
+            ends[name] = min(choices[0], choices[-1]), max(choices[0], choices[-1])
+    return box.declare(pd.DataFrame(columns), ends)
 
 
 def central_composite(
@@ -112,17 +153,42 @@ def minimum_bias(ranges: _Ranges, degree: int, size: int) -> pd.DataFrame:
     return design
 
 
-def _bounds(ranges: _Ranges) -> np.ndarray:
+def _need_inputs(ranges: _Inputs) -> None:
     if not ranges:
         raise MetalibError("a design needs at least one input")
-    for name, pair in ranges.items():
-        ends = np.asarray(pair)
-        numeric = ends.shape == (2,) and ends.dtype.kind in "iuf"
-        if not (numeric and np.isfinite(ends).all() and ends[0] < ends[1]):
-            raise MetalibError(f"the range of {name!r} must be (low, high), not {pair!r}")
-    return np.array(list(ranges.values()), float).T
+
+
+def _choices(name: str, given: Any) -> Sequence[Any] | None:
+    """The values of an input of whole numbers or of levels; None for a continuous one."""
+    if isinstance(given, range):
+        choices: Sequence[Any] = given
+    elif np.ndim(given) != 1 or (len(given) == 2 and np.asarray(given).dtype.kind in "iuf"):
+        return None
+    else:
+        choices = list(dict.fromkeys(pd.Series(given, dtype=object).tolist()))
+        kinds = {pd.api.types.infer_dtype([each]) for each in choices}
+        if not (kinds <= {"integer", "floating"} or kinds in ({"string"}, {"boolean"})):
+            raise MetalibError(f"the levels of {name!r} must be all text or all numbers: {given!r}")
+    if not choices:
+        raise MetalibError(f"{name!r} has no values in {given!r}")
+    return choices
+
+
+def _ends(name: str, pair: Any) -> tuple[float, float]:
+    ends = np.asarray(None if isinstance(pair, range) else pair)
+    numeric = ends.shape == (2,) and ends.dtype.kind in "iuf"
+    if not (numeric and np.isfinite(ends).all() and ends[0] < ends[1]):
+        raise MetalibError(f"the range of {name!r} must be (low, high), not {pair!r}")
+    return float(ends[0]), float(ends[1])
+
+
+def _between(coded: np.ndarray, low: Any, high: Any) -> np.ndarray:
+    """Values from -1 to 1, as values from low to high."""
+    return low * (1 - coded) / 2 + high * (1 + coded) / 2
 
 
 def _stretch(coded: np.ndarray, ranges: _Ranges) -> pd.DataFrame:
-    low, high = _bounds(ranges)
-    return pd.DataFrame(low * (1 - coded) / 2 + high * (1 + coded) / 2, columns=list(ranges))
+    _need_inputs(ranges)
+    ends = {name: _ends(name, pair) for name, pair in ranges.items()}
+    low, high = np.transpose(list(ends.values()))
+    return box.declare(pd.DataFrame(_between(coded, low, high), columns=list(ranges)), ends)

@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import sys
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -14,6 +15,8 @@ __all__ = [
     "RegionError",
     "SimulationError",
 ]
+
+_NOT_THE_USER = "metalib", "contextlib", "functools"
 
 
 class MetalibError(ValueError):
@@ -45,7 +48,11 @@ class MetalibWarning(UserWarning):
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, MetalibWarning, stacklevel=3)
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _NOT_THE_USER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MetalibWarning, stacklevel=level)
 
 
 def _unknown(what: str, name: object, known: Iterable[object]) -> str:

@@ -9,9 +9,10 @@ import metalib as ml
 
 # A part may import only from parts on lower floors.
 FLOORS = [
-    {"errors", "_jupyter"},
-    {"experiment", "designs", "_files", "times"},
-    {"simulation", "io"},
+    {"errors", "_jupyter", "_compiling"},
+    {"experiment", "_files", "times"},
+    {"designs"},
+    {"simulation", "reading"},
     {"core"},
     {"families"},
     {"systems", "validation", "storage"},
@@ -61,12 +62,17 @@ def test_heavy_libraries_are_imported_only_when_needed():
     } & set(loaded)
 
 
+def _members(cls):
+    own = [base for base in cls.__mro__[::-1] if base.__module__.startswith("metalib")]
+    return {name: each for base in own for name, each in vars(base).items()}.items()
+
+
 def signatures():
     """Every public function, class and method, with its arguments."""
     for module in map(importlib.import_module, PUBLIC):
         for name in module.__all__:
             thing = getattr(module, name)
-            members = vars(thing).items() if inspect.isclass(thing) else []
+            members = _members(thing) if inspect.isclass(thing) else []
             for suffix, each in [("", thing), *((f".{k}", v) for k, v in members if k[0] != "_")]:
                 plain = not callable(each) or (
                     inspect.isclass(each) and issubclass(each, Exception)

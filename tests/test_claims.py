@@ -24,7 +24,8 @@ def scorecard(tmp_path):
 
 def saved(card, folder):
     card.save(folder)
-    return pd.read_csv(folder / "data" / "results" / "p.csv", index_col="quantity").fillna("")
+    path = folder / "data" / "results" / "p.csv"
+    return pd.read_csv(path, index_col="quantity", keep_default_na=False)
 
 
 def spread(low, high, name="a"):

@@ -52,6 +52,42 @@ def test_experiments_add_up_but_not_twice():
         first + first
 
 
+def test_edits_to_the_runs_count():
+    runs = ml.simulate(lambda rng, x: x + rng.normal(0, 0.01), [1, 2, 3, 4], 5, seed=1)
+    assert ml.fit(runs, 1).region == {"x": (1, 4)}
+    runs.runs = runs.runs[runs.runs["x"] < 4].copy()
+    assert ml.fit(runs, 1).region == {"x": (1, 3)} and "15 runs" in repr(runs)
+    runs.runs["y"] *= 60
+    assert ml.fit(runs, 1).predict([2]) == pytest.approx(120, abs=1)
+    runs.runs.loc[0, "y"] = 1e6
+    assert runs.summary()["mean"][0] > 1e5
+    runs.runs.loc[0, "y"] = np.nan
+    with pytest.raises(ml.DataError, match="row 0, column 'y'"):
+        ml.fit(runs, 1)
+
+
+@pytest.mark.parametrize("size", [9, 13, 40])
+def test_designs_with_whole_numbers_and_levels(size):
+    inputs = {"beds": range(4, 13), "load": (0.5, 0.9), "rule": ["a", "b"]}
+    design = designs.latin_hypercube(inputs, size, seed=1)
+    assert design["beds"].dtype.kind == "i" and set(design["beds"]) == set(range(4, 13))
+    assert all(np.ptp(design[name].value_counts().values) <= 1 for name in ("beds", "rule"))
+    lattice = designs.lattice(inputs | {"beds": range(4, 8)}, [size, 2, 5])
+    assert len(lattice) == 4 * 2 * 2 and lattice["beds"].dtype.kind == "i"
+    assert list(designs.lattice({"beds": range(4, 13)}, 3)["beds"]) == [4, 8, 12]
+
+
+def test_a_designs_box_is_the_region_unless_the_design_was_cut():
+    def fitted(design):
+        return ml.fit(ml.simulate(lambda rng, a, n: rng.normal(a + n), design, 2), 1).region
+
+    design = designs.latin_hypercube({"a": (0, 1), "n": range(100, 201)}, 10, seed=1)
+    assert fitted(design) == {"a": (0, 1), "n": (100, 200)}
+    low, high = fitted(design[design["a"] < 0.5])["a"]
+    assert low == 0 and high < 0.5
+    assert fitted(design.assign(a=design["a"] + 5))["a"][0] > 5
+
+
 def test_latin_hypercube_has_one_point_a_slice():
     design = designs.latin_hypercube({"a": (0, 20), "b": (-20, 0)}, 20, seed=1)
     assert sorted(np.floor(design["a"])) == list(range(20))

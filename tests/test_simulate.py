@@ -1,16 +1,10 @@
-import functools
-import json
 import math
 import os
+import random
 import shutil
-import signal
-import sqlite3
 import subprocess
 import sys
-import time
-from contextlib import closing
 
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,11 +60,99 @@ def test_inputs_keep_their_types():
 
 def test_several_responses():
     def both(rng, x):
-        return {"a": x, "b": math.nan}
+        return {"a": x + rng.random(), "b": math.nan if x == 1 else -rng.random()}
 
-    assert list(ml.simulate(both, DESIGN, 1, response="a").runs) == ["x", "replication", "a", "b"]
-    with pytest.raises(ml.SimulationError, match="response= must choose"):
-        ml.simulate(both, DESIGN, 1)
+    runs = ml.simulate(both, DESIGN, 2)
+    assert (runs.response, runs.responses) == ("a", ["a", "b"])
+    with pytest.warns(ml.MetalibWarning, match="2 runs have no value of 'b'"):
+        other = runs.of("b")
+    assert list(other.points["x"]) == [2, 3] and list(other.failures["x"]) == [1, 1]
+    assert sorted(other.of("a").runs["a"]) == sorted(runs.runs["a"])
+    with pytest.raises(ml.SimulationError, match="no response 'c'"):
+        ml.simulate(both, DESIGN, 1, response="c", on_error="record")
+
+
+def drawing(rng, x):
+    return random.random() + np.random.random()  # noqa: NPY002
+
+
+def test_the_global_generators_are_seeded_for_each_run_and_given_back():
+    random.seed(5)
+    before = random.getstate(), str(np.random.get_state())  # noqa: NPY002
+    runs = ml.simulate(drawing, DESIGN, 20, 1)
+    assert (random.getstate(), str(np.random.get_state())) == before  # noqa: NPY002
+    assert runs.runs["y"].nunique() == 60
+    assert ml.replay(drawing, {"x": 1}, 1, seed=1) == runs.runs["y"][1]
+    same(runs, ml.simulate(drawing, DESIGN, 20, 1, n_jobs=2))
+    assert not runs.runs.equals(ml.simulate(drawing, DESIGN, 20, 2).runs)
+    assert ml.simulate(drawing, DESIGN, 20, common_random_numbers=True).runs["y"].nunique() == 20
+
+
+def test_a_fixed_seed_is_named():
+    with pytest.warns(ml.MetalibWarning, match="fixed seed") as caught:
+        runs = ml.simulate(lambda rng, x: x + np.random.default_rng(42).random(), [1, 2, 3, 4], 3)
+    assert caught[0].filename == __file__
+    assert "fixed seed" in str(ml.assess(ml.fit(runs, 1), runs))
+
+
+@pytest.mark.parametrize("design", [DESIGN, [1, 2]])
+def test_a_wrong_signature_gets_the_right_one(design):
+    def clinic(x):
+        return x
+
+    with pytest.raises(ml.SimulationError, match=r"def clinic\(rng, x\)"):
+        ml.simulate(clinic, design, on_error="record")
+
+
+def test_finished_runs_survive_an_interrupt():
+    def interrupted(rng, x):
+        if x == 3:
+            raise KeyboardInterrupt
+        return rng.random()
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        ml.simulate(interrupted, DESIGN, 4)
+    assert list(caught.value.finished["x"]) == [1] * 4 + [2] * 4
+
+
+def test_failures_are_recorded_named_in_the_verdict_and_avoided():
+    def fragile(rng, x):
+        if x > 7 or (x == 2 and rng.random() < 0.5):
+            raise ValueError("unstable")
+        return rng.normal(x, 0.1 * x)
+
+    with pytest.warns(ml.MetalibWarning, match="runs failed"):
+        runs = ml.simulate(fragile, [1.0, 2, 4, 6, 7.5], 8, seed=1, on_error="record")
+    runs += ml.simulate(lambda rng, x: rng.normal(x, 1), [9.0], 8, seed=1)
+    failures = runs.failures
+    assert list(failures) == ["x", "replication", "error"] and len(failures) + len(runs.runs) == 48
+    assert set(failures["error"]) == {"ValueError: unstable"}
+    model = ml.fit(runs, 1)
+    assert "8 of 8 at x = 7.5" in str(ml.assess(model, runs))
+    plan = ml.suggest(model, runs, 300)
+    assert not plan["x"].between(6.7, 8.3).any()
+    assert plan.query("x == 2")["first_replication"].tolist() in ([], [8])
+    with pytest.raises(ml.SimulationError, match="no run succeeded"):
+        ml.simulate(fragile, [8, 9], 2, on_error="record")
+
+
+def test_the_kernels_run_where_nothing_can_be_written(root, tmp_path):
+    shutil.copytree(root / "metalib", tmp_path / "metalib", ignore=shutil.ignore_patterns("__py*"))
+    for folder in [path.parent for path in tmp_path.rglob("__init__.py")]:
+        (folder / "__pycache__").touch()  # a file in the way stops even root
+    (tmp_path / "home").touch()
+    places = {name: str(tmp_path / "home" / "x") for name in ("HOME", "XDG_CACHE_HOME")}
+    policy = {"reorder_point": 20, "reorder_quantity": 40}
+    code = (
+        "import metalib.simulation._kernel, metalib.families.neural.kernel, metalib as ml;"
+        f"print(ml.__file__, ml.replay(ml.systems.inventory, {policy}, 0, 1))"
+    )
+    environment = os.environ | places | {"NUMBA_CACHE_DIR": ""}
+    said = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment)
+    assert said.decode().split() == [
+        str(tmp_path / "metalib" / "__init__.py"),
+        str(ml.replay(ml.systems.inventory, policy, 0, 1)),
+    ]
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
@@ -88,139 +170,8 @@ def test_a_failed_run_can_be_found_and_replayed(n_jobs, fault):
     assert ml.replay(lambda rng, x: rng.random(), error.point, error.replication, 1) > 0.8
 
 
-def test_workers_do_not_change_the_result():
-    def local(rng, x):
-        return rng.normal(x)
-
-    same(ml.simulate(local, DESIGN, 40, 1), ml.simulate(local, DESIGN, 40, 1, n_jobs=-1))
-
-
-def test_a_dask_cluster_that_loses_a_worker(tmp_path):
-    distributed = pytest.importorskip("distributed", reason="the cluster extra is not installed")
-    marker, parent = str(tmp_path / "died"), os.getpid()
-
-    def fatal(rng, x):
-        if x == 2 and os.getpid() != parent and not os.path.exists(marker):
-            open(marker, "w").close()
-            os._exit(1)
-        return rng.normal(x)
-
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with (
-        distributed.LocalCluster(**options) as cluster,
-        distributed.Client(cluster),
-        joblib.parallel_config(backend="dask"),
-    ):
-        found = ml.simulate(fatal, DESIGN, 20, 1, n_jobs=-1)
-    assert os.path.exists(marker)
-    same(found, ml.simulate(fatal, DESIGN, 20, 1))
-
-
 def test_progress_is_silent_unless_asked_for(capsys):
     ml.simulate(model, DESIGN, 2)
     assert capsys.readouterr() == ("", "")
     ml.simulate(model, DESIGN, 2, progress=True)
     assert "6/6" in capsys.readouterr().err
-
-
-def test_a_larger_design_reuses_the_checkpoint(tmp_path):
-    ml.simulate(model, DESIGN, 2, 1, checkpoint=tmp_path / "c")
-    larger = ml.simulate(model, [4, 3, 2, 1], 3, 1, checkpoint=tmp_path / "c")
-    assert len(CALLS) == 12
-    same(larger, ml.simulate(model, [4, 3, 2, 1], 3, 1))
-
-
-def closure(rate):
-    return lambda rng, x: rng.exponential(rate)
-
-
-@pytest.mark.parametrize(
-    "first, second, message",
-    [
-        ({}, {"seed": 2}, "seed 1, not 2"),
-        ({}, {"common_random_numbers": True}, "common_random_numbers"),
-        ({}, {"model": functools.partial(model, shift=1)}, "model 'model-"),
-        ({"model": closure(1)}, {"model": closure(2)}, "model"),
-        ({"model": lambda rng, x: x + 1}, {"model": lambda rng, x: x + 2}, "model"),
-    ],
-)
-def test_another_experiment_is_refused(tmp_path, first, second, message):
-    call = {"model": model, "design": DESIGN, "seed": 1, "checkpoint": tmp_path / "c"}
-    ml.simulate(**call | first)
-    with pytest.raises(ml.DataError, match=message):
-        ml.simulate(**call | second)
-
-
-def test_a_foreign_or_later_file_is_left_alone(tmp_path):
-    (text := tmp_path / "notes.txt").write_text("precious " * 50)
-    with pytest.raises(ml.DataError, match="not a checkpoint"):
-        ml.simulate(model, DESIGN, checkpoint=text)
-    assert text.read_text() == "precious " * 50
-    ml.simulate(model, DESIGN, checkpoint=tmp_path / "c")
-    with closing(sqlite3.connect(tmp_path / "c")) as db:
-        db.execute("PRAGMA user_version = 2")
-    with pytest.raises(ml.DataError, match="later metalib"):
-        ml.simulate(model, DESIGN, checkpoint=tmp_path / "c")
-
-
-def test_a_checkpoint_of_format_1_resumes(tmp_path, root):
-    path = shutil.copy(root / "tests" / "data" / "checkpoint_v1.sqlite", tmp_path)
-    resumed = ml.simulate(model, DESIGN, 3, 1, checkpoint=path)
-    assert len(CALLS) == 3  # it holds two replications
-    same(resumed, ml.simulate(model, DESIGN, 3, 1))
-
-
-CHILD = """
-import resource, signal, sys, time
-import metalib as ml
-
-def slow(rng, x):
-    with open("calls", "a") as log:
-        log.write(".")
-    time.sleep(0.01)
-    return rng.normal(x)
-
-signal.signal(signal.SIGINT, signal.default_int_handler)
-if "full" in sys.argv:
-    resource.setrlimit(resource.RLIMIT_FSIZE, (24576, 24576))
-jobs = 2 if "parallel" in sys.argv else 1
-print(ml.simulate(slow, [1, 2, 3], 80, 1, jobs, checkpoint="c.sqlite").runs["y"].tolist())
-"""
-
-
-def child(folder, *arguments):
-    (folder / "child.py").write_text(CHILD)
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    command = [sys.executable, "child.py", *arguments]
-    return subprocess.Popen(command, cwd=folder, start_new_session=True, **pipes)
-
-
-def unbroken():
-    return ml.simulate(lambda rng, x: rng.normal(x), [1, 2, 3], 80, 1).runs["y"].tolist()
-
-
-@pytest.mark.parametrize("how", ["kill", "kill parallel", "interrupt", "full"])
-def test_resumes_after(tmp_path, how):
-    process, calls = child(tmp_path, *how.split()), tmp_path / "calls"
-    if how != "full":
-        while process.poll() is None and not (calls.exists() and calls.stat().st_size > 60):
-            time.sleep(0.005)
-        os.killpg(process.pid, signal.SIGINT if how == "interrupt" else signal.SIGKILL)
-    _, errors = process.communicate(timeout=120)
-    assert process.returncode != 0 and (how != "full" or "the same call resumes" in errors)
-    with closing(sqlite3.connect(tmp_path / "c.sqlite")) as db:
-        (stored,) = db.execute("SELECT count(*) FROM runs").fetchone()
-    assert 0 < stored < 240
-    calls.unlink()
-    assert json.loads(child(tmp_path).communicate(timeout=120)[0]) == unbroken()
-    assert calls.stat().st_size == 240 - stored
-
-
-def test_two_processes_share_a_checkpoint(tmp_path):
-    for process in [child(tmp_path), child(tmp_path)]:
-        assert np.array_equal(json.loads(process.communicate(timeout=120)[0]), unbroken())

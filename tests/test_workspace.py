@@ -108,6 +108,7 @@ def test_environment_and_lock_are_in_step_with_pyproject(root):
         "docs/families.md",
         "docs/networks.md",
         "docs/batch.md",
+        "docs/your-model.md",
         "docs/your-data.md",
     ],
 )

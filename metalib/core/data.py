@@ -9,7 +9,8 @@ import numpy as np
 from metalib.core.noise import Noise
 from metalib.core.region import Region
 from metalib.errors import FitError, MetalibError
-from metalib.experiment import Experiment, _moments
+from metalib.experiment import Experiment, box
+from metalib.experiment.groups import Groups, moments
 
 _MOST_REMEMBERED = 3000  # points that a model keeps
 
@@ -31,6 +32,7 @@ _COLUMNS = [field.name for field in fields(Summary)]
 @dataclass(frozen=True, eq=False)
 class Data:
     experiment: Experiment
+    groups: Groups  # all of its runs, as they were
     region: Region
     x: np.ndarray  # (points, inputs)
     n: np.ndarray
@@ -45,8 +47,10 @@ class Data:
                 f"expected an Experiment, not a {type(experiment).__name__}; "
                 "make one with read, simulate or Experiment(frame, inputs, response)"
             )
-        e, region = experiment, region or Region.of(experiment.points)
-        return cls(e, region, region.encode(e.points), e._n, e._mean, e._variance, e._df)
+        groups = experiment.groups
+        region = region or Region.of(groups.points, box.ends(experiment.ranges, groups.points))
+        x = region.encode(groups.points)
+        return cls(experiment, groups, region, x, groups.n, groups.mean, groups.variance, groups.df)
 
     def take(self, rows: np.ndarray) -> "Data":
         return replace(self, **{name: getattr(self, name)[rows] for name in _COLUMNS})
@@ -72,17 +76,15 @@ class Data:
 
     def of_runs(self, chosen: np.ndarray) -> "Data":
         """The same points with some of their runs, at least one each."""
-        point, y = self.experiment._point[chosen], self.experiment._y[chosen]
-        ones, zeros = np.ones(len(y)), np.zeros(len(y))
-        n, mean, df, variance = _moments(point, y, ones, zeros, zeros)
-        return replace(self, n=n, mean=mean, df=df, variance=variance)
+        point, y = self.groups.point[chosen], self.groups.y[chosen]
+        return replace(self, **moments(point, y)._asdict())
 
     @cached_property
     def noise(self) -> Noise | None:
         if not self.variance.any():
             return None
         # An experiment's fits and tests all need the same estimate, so it is made once.
-        known = self.experiment._derived if self.is_whole else {}
+        known = self.groups.derived if self.is_whole else {}
         features = self.region.features(self.x)
         if (key := ("noise", hash(features.tobytes()))) not in known:
             known[key] = Noise(features, self.variance, self.df)
@@ -90,15 +92,15 @@ class Data:
 
     @property
     def is_whole(self) -> bool:
-        return self.mean is self.experiment._mean
+        return self.mean is self.groups.mean
 
     @property
     def is_skewed(self) -> bool:
         """Whether the runs lean to one side of their means, by more than two standard errors."""
-        e, used = self.experiment, (self.n > 2) & (self.variance > 0)
-        if not self.is_whole or e._count or not used.any():
+        groups, used = self.groups, (self.n > 2) & (self.variance > 0)
+        if not self.is_whole or groups.are_means or not used.any():
             return False
-        cubes = np.bincount(e._point, (e._y - self.mean[e._point]) ** 3)[used]
+        cubes = np.bincount(groups.point, (groups.y - self.mean[groups.point]) ** 3)[used]
         n = self.n[used]
         skewness = cubes / n / (self.variance[used] * (n - 1) / n) ** 1.5
         return bool(skewness.sum() ** 2 > 4 * (6 * (n - 2) / ((n + 1) * (n + 3))).sum())
@@ -106,10 +108,10 @@ class Data:
     @property
     def table(self) -> np.ndarray | None:
         """Under common random numbers, the responses as (points, replications)."""
-        e = self.experiment
-        if not e.common_random_numbers or not self.is_whole or e._count:
+        groups = self.groups
+        if not groups.roles.common_random_numbers or not self.is_whole or groups.are_means:
             return None
-        table = e._table()
+        table = groups.table()
         return table if table.shape[1] > 1 else None
 
     def run_variances(self, weighting: str) -> np.ndarray | None:

@@ -11,7 +11,7 @@ import pandas as pd
 import scipy
 
 from metalib.errors import DataError, RegionError, _check_choice, _unknown, _warn
-from metalib.experiment import _describe
+from metalib.experiment.columns import describe
 
 _LOG_RATIO = 5  # over a smaller ratio of high to low, a logarithm is close to a straight line
 _WIDEST_RATIO = 200  # of an input that was not spaced in logs; beyond it, its log gets a shift
@@ -33,11 +33,16 @@ class Region:
     logs: np.ndarray  # whether `scale` and `features` take an input's log
 
     @classmethod
-    def of(cls, points: pd.DataFrame) -> "Region":
+    def of(cls, points: pd.DataFrame, declared: Mapping[str, list[float]]) -> "Region":
+        """The box of these points, stretched to any ends that their design `declared`."""
         levels, ends, spacings = [], [], []
-        for _, column in points.items():
+        for name, column in points.items():
             seen = None if column.dtype.kind in "iuf" else sorted(set(column.tolist()), key=str)
-            values = np.arange(len(seen)) if seen else np.unique(column.to_numpy(float))
+            values = (
+                np.arange(len(seen))
+                if seen
+                else np.union1d(column.to_numpy(float), declared.get(name, []))
+            )
             levels.append(seen)
             ends.append((values.min(), values.max()))
             spacings.append(_spacing(values))
@@ -135,7 +140,7 @@ class Region:
         return values | {name: int(values[name]) for name in whole}
 
     def describe(self, point: np.ndarray) -> str:
-        return _describe(self.point(point))
+        return describe(self.point(point))
 
     def beyond(self, x: np.ndarray) -> np.ndarray:
         slack = 1e-9 * (self.high - self.low)

@@ -10,7 +10,8 @@ import pandas as pd
 import scipy
 
 from metalib.errors import MetalibError
-from metalib.experiment import Experiment, _refuse
+from metalib.experiment.columns import refuse
+from metalib.experiment.groups import Groups
 
 _PERCENT = 100.0
 _LEAST_SHAPE, _MOST_SHAPE = 1e-6, 1e12  # of a gamma or beta, between which SciPy is reliable
@@ -27,13 +28,13 @@ class Support:
     assumed: bool = False  # whether the bounds were read off the runs, and not given
 
     @classmethod
-    def of(cls, experiment: Experiment, bounds: Any = None) -> "Support":
+    def of(cls, groups: Groups, bounds: Any = None) -> "Support":
         """Within `bounds` or, without them, within the bounds that the runs suggest."""
-        y = experiment._y
-        low, high = _suggested(experiment) if bounds is None else _checked(bounds)
+        y = groups.y
+        low, high = _suggested(groups) if bounds is None else _checked(bounds)
         outside = (y < low) | (y > high)
-        _refuse(pd.Series(y, name=experiment.response), outside, f"within {low:g} to {high:g}")
-        whole = bool(np.ptp(y) and not experiment._count and (y % 1 == 0).all())
+        refuse(pd.Series(y, name=groups.roles.response), outside, f"within {low:g} to {high:g}")
+        whole = bool(np.ptp(y) and not groups.are_means and (y % 1 == 0).all())
         touched = bool(y.min() == low or y.max() == high)
         return cls(low, high, whole, touched, assumed=bounds is None)
 
@@ -93,14 +94,14 @@ class Support:
         return self.low + distance if math.isfinite(self.low) else self.high - distance
 
 
-def _suggested(experiment: Experiment) -> tuple[float, float]:
+def _suggested(groups: Groups) -> tuple[float, float]:
     """Runs that are never negative are taken to stay so, and shares and percentages likewise."""
-    y = experiment._y
+    y = groups.y
     if y.min() < 0:
         return -math.inf, math.inf
     if y.max() <= 1:
         return 0.0, 1.0
-    saturated = y.max() == _PERCENT and experiment._n[experiment._mean == _PERCENT].sum() > 1
+    saturated = y.max() == _PERCENT and groups.n[groups.mean == _PERCENT].sum() > 1
     return 0.0, _PERCENT if saturated else math.inf
 
 

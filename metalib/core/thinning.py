@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from metalib.core.data import Data
-from metalib.experiment import _moments
+from metalib.experiment.groups import moments
 
 MOST_POINTS = 3000  # a Cholesky factor of this size takes half a second and 72 MB
 _CELLS = 900
@@ -33,7 +33,7 @@ def _pooled(data: Data) -> Data:
     place = np.minimum((region.scale(data.x) + 1) / 2 * slices, slices - 1)
     coarse = np.where(region.numeric, place, data.x).astype(int)
     cell = np.unique(coarse, axis=0, return_inverse=True)[1].ravel()
-    n, mean, df, variance = _moments(cell, data.mean, data.n, data.df, data.df * data.variance)
+    n, mean, df, variance = moments(cell, data.mean, data.n, data.df, data.df * data.variance)
     x = np.column_stack([np.bincount(cell, data.n * column) / n for column in data.x.T])
     x = np.where(region.numeric, x, x.round())
     return replace(data, x=x, n=n, mean=mean, df=df, variance=variance)

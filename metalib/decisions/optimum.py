@@ -13,7 +13,7 @@ from metalib._jupyter import PLAIN
 from metalib.core.metamodel import Metamodel
 from metalib.decisions.held import hold
 from metalib.errors import MetalibError, _unknown
-from metalib.experiment import _describe
+from metalib.experiment.columns import describe
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,7 +26,7 @@ class Optimum:
 
     def __repr__(self) -> str:
         edge = f"; on the boundary of {self.on_boundary}" if self.on_boundary else ""
-        return f"Optimum({self.value:.5g} at {_describe(self.point)}{edge})"
+        return f"Optimum({self.value:.5g} at {describe(self.point)}{edge})"
 
     def _repr_html_(self) -> str:
         rows = [*self.point.items(), ("predicted mean", self.value)]

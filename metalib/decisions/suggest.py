@@ -6,6 +6,7 @@ import pandas as pd
 from metalib.core.metamodel import Metamodel
 from metalib.errors import _check_whole, _warn
 from metalib.experiment import Experiment
+from metalib.experiment.columns import group_numbers
 from metalib.inference.judging import knowledge
 from metalib.inference.planning import Plan
 from metalib.validation.adequacy import data_for
@@ -20,9 +21,11 @@ def suggest(model: Metamodel, experiment: Experiment, budget: int) -> pd.DataFra
 
     The result is a design for `simulate`: new points and further replications of old ones. Its
     `first_replication` keeps them from repeating earlier runs under the same seed. A model that
-    shows no noise gets one run at each new point, and a warning if such points run out.
+    shows no noise gets one run at each new point, and a warning if such points run out. New points
+    keep away from any at which all runs failed.
     """
     budget, data = _check_whole("budget", budget, 1), data_for(model, experiment)
+    experiment = data.experiment
     plan = Plan(knowledge(model, data), data.x, budget)
     batch = max(_LEAST_BATCH, budget // _MOST_BATCHES) if plan.replicates else 1
     ends = np.linspace(0, budget, max(1, budget // batch) + 1).round().astype(int)
@@ -45,7 +48,15 @@ def _types(model: Metamodel, experiment: Experiment) -> dict[str, object]:
 
 
 def _next_replications(experiment: Experiment) -> np.ndarray:
-    numbers = experiment.runs.get("replication")
+    """For each point, the first number that no run has had. One that failed would fail again."""
+    groups, numbers = experiment.groups, experiment.runs.get("replication")
     if numbers is None or numbers.dtype.kind != "i":
-        return experiment._n
-    return np.maximum(experiment._n, numbers.groupby(experiment._point).max() + 1).to_numpy()
+        return groups.n
+    following = np.maximum(groups.n, numbers.groupby(groups.point).max() + 1).to_numpy().copy()
+    if "replication" in experiment.left_out:
+        failed = experiment.left_out.dropna(subset=[*experiment.inputs, "replication"])
+        known = len(groups.points)
+        both = group_numbers(pd.concat([groups.points, failed[experiment.inputs]]))
+        last = failed["replication"].groupby(both[known:]).max().reindex(both[:known])
+        following = np.fmax(following, last.to_numpy(float) + 1)
+    return following

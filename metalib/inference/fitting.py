@@ -115,7 +115,7 @@ def compare(
 def _question(data: Data, weighting: str, bounds: Any, scale: str) -> Question:
     check_fit(data, weighting)
     _check_choice("scale", scale, ("auto", *SCALES))
-    support, y = Support.of(data.experiment, bounds), data.experiment._y
+    support, y = Support.of(data.groups, bounds), data.groups.y
     if scale != "auto" and support.ends < SCALES.index(scale):
         needs = "a bound, such as (0, None)" if scale == "log" else "two bounds, such as (0, 100)"
         raise FitError(
@@ -168,7 +168,7 @@ def _formula(kriging: Metamodel, fit: Fit) -> Metamodel:
 def _as_named(data: Data, given: Any, weighting: str, bounds: Any, scale: str) -> Metamodel:
     family, region, scale = _parse(given, data.region, scale)
     if scale in ("auto", "raw") and not region.logs.any():
-        support = Support() if bounds is None else Support.of(data.experiment, bounds)
+        support = Support() if bounds is None else Support.of(data.groups, bounds)
         return replace(fit_family(data, family, weighting), _support=support)
     question = _question(data, weighting, bounds, "raw" if scale == "auto" else scale)
     if isinstance(family, Kriging):

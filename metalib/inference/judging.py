@@ -45,7 +45,7 @@ def knowledge(model: Metamodel, data: Data) -> Knowledge:
         return Knowledge(model._belief, model._deviation, data)
     region = model._region.in_logs(np.zeros_like(model._region.logs))
     if model._runs is None and not fresh:  # format 1 knew nothing of whole numbers or spacing
-        region = Region.of(data.experiment.points[model.inputs])
+        region = Region.of(data.groups.points[model.inputs], {})
     data = replace(data, region=region)
     if fresh and model._runs is not None:
         data = data.joined(model._runs)
@@ -59,8 +59,8 @@ def _support(model: Metamodel, data: Data) -> Support:
     """The bounds that the user gave, or else those that all the runs keep to."""
     own = model._support
     if own.ends and not own.assumed:
-        return Support.of(data.experiment, (own.low, own.high))
-    support = Support.of(data.experiment)
+        return Support.of(data.groups, (own.low, own.high))
+    support = Support.of(data.groups)
     if data.is_whole:
         return support
     # Of the earlier runs there are only means, or the bounds that they gave the chosen model.

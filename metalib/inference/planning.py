@@ -1,10 +1,12 @@
 """What further runs would teach: the posterior's covariance, updated as if they had been made."""
 
 import numpy as np
+import scipy
 
-from metalib.core.data import evenly
+from metalib.core.data import Data, evenly
 from metalib.core.region import Region
 from metalib.core.surface import one_thread
+from metalib.experiment.failures import FAILED, TRIED, failed_points
 from metalib.inference.judging import Knowledge
 
 _TARGETS, _EDGE_TARGETS = 250, 30  # points at which the error is to shrink
@@ -14,6 +16,7 @@ _LOYALTY = 1.05  # a point already in use is preferred to a new one that is hard
 _FLOOR = 1e-6  # of the first variance; noise below it would only magnify rounding
 _TRIAL, _TRIAL_BATCHES = 0.5, 40  # a trial plan adds this share of the runs so far
 _LEAST_WORTH = 0.5  # of a run that is spread like the old ones, whose doubt falls with their root
+_BERTH = 2  # a new point is at least so many times as far from dead points as from living ones
 _HOPELESS = 1e6
 
 
@@ -25,12 +28,14 @@ class Plan:
         region = known.posterior.region
         self.replicates = known.posterior.noisy
         self.old = evenly(len(old), _OLD_POINTS) if self.replicates else np.empty(0, int)
-        self.x = np.vstack([old[self.old], _new_points(region, known.data.x, wanted)])
+        new = _new_points(region, known.data.x, wanted)
+        self.x = np.vstack([old[self.old], new[~_near_failures(known.data, new)]])
         self.counts = np.zeros(len(self.x), int)
         targets = np.vstack([region.sample(_TARGETS), region.outskirts(_EDGE_TARGETS)])
+        targets = targets[~_near_failures(known.data, targets)]
         with one_thread():
             between = known.posterior.between(np.vstack([self.x, targets]))
-        unit = between.diagonal().max() or 1.0
+        unit = between.diagonal().max(initial=0) or 1.0
         self._between = between / unit
         self._noise = known.deviation.mean(self.x) ** 2 / unit if len(self.x) else np.empty(0)
 
@@ -41,7 +46,7 @@ class Plan:
     @property
     def doubt(self) -> float:
         """The largest deviation left in the region, in a unit of its own."""
-        return float(np.sqrt(self._variances[len(self.x) :].max() + _FLOOR**2))
+        return float(np.sqrt(self._variances[len(self.x) :].max(initial=0) + _FLOOR**2))
 
     def add(self, runs: int) -> bool:
         """Place so many runs at one point. False if no point is left that could take them."""
@@ -73,6 +78,21 @@ def runs_to_shrink(known: Knowledge, factor: float) -> float:
     inputs = known.data.region.numeric.sum()
     power = 2 if plan.replicates else np.clip(inputs / 2, 1, 2)  # exact runs gain faster
     return float(max(1, made * (min(factor, _HOPELESS) ** power - 1) / worth))
+
+
+def _near_failures(data: Data, x: np.ndarray) -> np.ndarray:
+    """Which points lie about as near to one where every run failed as to one with a result."""
+    failed, region = failed_points(data.experiment), data.region.as_spaced()
+    dead = failed[failed[FAILED] == failed[TRIED]]
+    for name, levels in zip(region.inputs, region.levels, strict=True):
+        dead = dead[dead[name].isin(levels)] if levels and len(dead) else dead
+    if not len(dead) or not len(x):
+        return np.zeros(len(x), bool)
+    to_dead, to_living = (
+        scipy.spatial.KDTree(region.features(points)).query(region.features(x))[0]
+        for points in (region.encode(dead), data.x)
+    )
+    return np.asarray(to_dead < _BERTH * to_living)
 
 
 def _new_points(region: Region, taken: np.ndarray, wanted: int) -> np.ndarray:

@@ -5,21 +5,26 @@ import math
 import numpy as np
 import scipy
 
+from metalib.core.data import Data
 from metalib.core.metamodel import Metamodel
 from metalib.core.thinning import MOST_POINTS
 from metalib.experiment import Experiment
+from metalib.experiment.columns import describe
+from metalib.experiment.failures import FAILED, TRIED, failed_points
 from metalib.inference.judging import Knowledge
 from metalib.validation._result import TestResult
 from metalib.validation.design import curvature, listed, moving_together
 
 _FEW_LEVELS = 3  # show a bend, but nothing of what else may lie between them
+_PLACES = 3  # of failed runs, that are named
 _SHARING_LEVEL = 1e-4  # of the test for undeclared common random numbers
 
 
 def limits(known: Knowledge) -> list[str]:
     """What the design cannot show."""
     data = known.data
-    found = [moving_together(data.region, data.x), _coarseness(known), _curvature(known)]
+    found = [_failures(data), moving_together(data.region, data.x)]
+    found += [_coarseness(known), _curvature(known)]
     return list(filter(None, found))
 
 
@@ -30,6 +35,27 @@ def assumptions(model: Metamodel, known: Knowledge, predicted: np.ndarray) -> li
 
 def pvalue(test: TestResult) -> str:
     return "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.2g}"
+
+
+def _failures(data: Data) -> str:
+    failed = failed_points(data.experiment)
+    count = len(data.experiment.left_out)
+    if not count:
+        return ""
+    worst = failed.sort_values(FAILED, ascending=False, kind="stable")[:_PLACES]
+    places = [
+        f"{row.pop(FAILED)} of {row.pop(TRIED)} at {describe(row)}"
+        for row in worst.to_dict("records")
+    ]
+    if others := failed[FAILED].sum() - worst[FAILED].sum():
+        places.append(f"{others} at {len(failed) - len(worst)} other points")
+    if unknown := count - failed[FAILED].sum():
+        places.append(f"{unknown} whose inputs are missing")
+    return (
+        f"{count:,} of {count + int(data.groups.n.sum()):,} runs failed or were left out: "
+        f"{'; '.join(places)}. All of this describes only the runs that remain, which may be the "
+        "easier ones."
+    )
 
 
 def _coarseness(known: Knowledge) -> str:
@@ -93,7 +119,10 @@ def _noise(known: Knowledge) -> str:
     if data.variance.any() or known.posterior.support.is_binary:
         return ""
     if data.df.any():
-        return "The model is deterministic, since its replications agree."
+        return (
+            "The model is deterministic, since its replications agree. If it is not meant to be, "
+            "the likely cause is a fixed seed, and then nothing here holds for its mean."
+        )
     if not known.posterior.noisy:
         return "The runs have little or no noise, to judge by their pattern; none was replicated."
     size = np.sqrt(np.mean(known.deviation.mean(data.at_most(MOST_POINTS).x) ** 2))
@@ -114,9 +143,13 @@ def _thinning(known: Knowledge) -> str:
 
 def sharing_hint(experiment: Experiment) -> str:
     """A warning if runs of the same number rise and fall together at all points."""
-    if experiment.common_random_numbers or experiment._count or len(experiment.points) < 3:
+    if (
+        experiment.common_random_numbers
+        or experiment.groups.are_means
+        or len(experiment.points) < 3
+    ):
         return ""
-    table = experiment._table()
+    table = experiment.groups.table()
     table = table[np.ptp(table, axis=1) > 0] if table.size else table
     if min(table.shape) < 3:
         return ""

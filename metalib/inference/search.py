@@ -66,7 +66,7 @@ class Inference:
 
 def infer(data: Data, question: Question, own: Regression | None = None) -> Inference:
     """The posterior, with the user's `own` curve among its hypotheses. The runs remember it."""
-    known = data.experiment._derived if data.is_whole and own is None else {}
+    known = data.groups.derived if data.is_whole and own is None else {}
     region = data.region
     box = *region.inputs, *region.low, *region.high, *region.whole, *region.log_spaced
     key = question, box, data.table is None

@@ -13,7 +13,8 @@ from metalib.core.data import Data
 from metalib.core.metamodel import Metamodel
 from metalib.core.surface import HUGE
 from metalib.errors import MetalibError
-from metalib.experiment import Experiment, _describe
+from metalib.experiment import Experiment
+from metalib.experiment.columns import describe
 from metalib.inference import remarks
 from metalib.inference.judging import Errors, Knowledge, knowledge
 from metalib.inference.planning import runs_to_shrink
@@ -76,7 +77,7 @@ class Verdict:
     def _sentences(self) -> list[str]:
         errors = (
             f"A typical error is {self.error:.2g}. It is likely to be worst near "
-            f"{_describe(self.worst_point)}, at about {self.worst_error:.2g}."
+            f"{describe(self.worst_point)}, at about {self.worst_error:.2g}."
         )
         assumed = [f"Assumed: {sentence}" for sentence in self.assumptions]
         return [self.reason, errors, *self.limits, *assumed, f"Next: {self.advice}"]
@@ -132,7 +133,8 @@ def assess(
         known.posterior.region.point(worst_point),
         worst_error,
         test,
-        _advice(status, model, errors, needed, bool(source)) + remarks.sharing_hint(experiment),
+        _advice(status, model, errors, needed, bool(source))
+        + remarks.sharing_hint(data.experiment),
         errors.largest,
         limit,
         needed,

@@ -51,12 +51,12 @@ def diagnostics(model: Metamodel, experiment: Experiment, axes: Any = None) -> A
     middle.errorbar(fitted, data.mean - fitted, 2 * noise, fmt="o", c=BLUE, ecolor="0.7")
     middle.axhline(0, color="0.5", lw=1)
     middle.set(title="Residuals, ± 2 standard errors", xlabel="fitted mean", ylabel="mean − fitted")
-    few = evenly(len(experiment._y), 2000)
-    point = experiment._point[few]
+    few = evenly(len(whole.groups.y), 2000)
+    point = whole.groups.point[few]
     with np.errstate(all="ignore"):
-        scaled = (experiment._y[few] - whole.mean[point]) / model._std(whole.x[point])
+        scaled = (whole.groups.y[few] - whole.mean[point]) / model._std(whole.x[point])
     scaled = scaled[np.isfinite(scaled) & (whole.variance[point] > 0)]
-    replicated = len(scaled) > 3 and not experiment._count
+    replicated = len(scaled) > 3 and not whole.groups.are_means
     normal_probability(scaled if replicated else data.mean - fitted, right)
     right.set(
         title="Shape of the noise", ylabel="(run − mean) / deviation" if replicated else "residual"

@@ -11,7 +11,7 @@ from metalib.core.metamodel import Metamodel
 from metalib.errors import MetalibError
 from metalib.experiment import Experiment
 from metalib.plots.style import BLUE, STYLE, figure_size, new_axes, plain
-from metalib.validation.adequacy import data_for
+from metalib.validation.adequacy import data_for, runs_of
 from metalib.validation.samples import interval_test
 
 
@@ -24,17 +24,23 @@ def _single_input(inputs: list[str]) -> str:
 def runs(experiment: Experiment, ax: Any = None) -> Any:
     """The runs (at most 3,000 of them) and their means, against a single input."""
     ax, name = new_axes(ax), _single_input(experiment.inputs)
-    x = experiment.points[name]
+    groups = experiment.groups
+    x = groups.points[name]
     x = x.to_numpy() if x.dtype.kind in "iuf" else np.array([plain(level, 14) for level in x])
-    few, means = evenly(len(experiment._y), 3000), evenly(len(x), 3000)
-    if len(experiment._y) > len(x):
+    few, means = evenly(len(groups.y), 3000), evenly(len(x), 3000)
+    if len(groups.y) > len(x):
         ax.plot(
-            x[experiment._point[few]], experiment._y[few], ".", c="0.6", alpha=0.5, label="runs"
+            x[groups.point[few]],
+            groups.y[few],
+            ".",
+            c="0.6",
+            alpha=0.5,
+            label="runs",
         )
-    label = "means" if experiment._n.max() > 1 else "runs"
+    label = "means" if groups.n.max() > 1 else "runs"
     ax.plot(
         x[means],
-        experiment._mean[means],
+        groups.mean[means],
         "o",
         color=BLUE,
         mfc="white",
@@ -79,7 +85,7 @@ def _curve(model: Metamodel, ax: Any, i: int, base: np.ndarray, kinds: Sequence[
 
 def fit(model: Metamodel, experiment: Experiment, ax: Any = None) -> Any:
     """A one-input model with its 95% bands, over the runs."""
-    ax = runs(experiment, ax)
+    ax = runs(runs_of(model, experiment), ax)
     _curve(model, ax, 0, model._region.low, ["run", "mean"])
     ax.legend()
     return ax
@@ -134,6 +140,7 @@ def band(model: Metamodel, ax: Any = None) -> Any:
 def intervals(model: Metamodel, experiment: Experiment, of: str = "mean", ax: Any = None) -> Any:
     """The interval test for the "mean" or the "std": each point's interval, and the model."""
     ax, name = new_axes(ax), _single_input(model.inputs)
+    experiment = runs_of(model, experiment)
     table, x = interval_test(model, experiment), experiment.points[name]
     grid = _along(model, 0, model._region.low)[:, 0]
     ax.plot(

@@ -12,8 +12,9 @@ from hashlib import blake2b
 from typing import Any
 
 import numpy as np
-from numba import njit, objmode
+from numba import objmode
 
+from metalib._compiling import compiled
 from metalib.errors import SimulationError
 from metalib.simulation.block import Block
 from metalib.times import Constant, _Time
@@ -26,7 +27,7 @@ CROWD = 2_000_000  # entities that may be in the network at once
 _running = threading.local()
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def uniform(streams: np.ndarray, i: int) -> float:
     """The next number in (0, 1) of stream i, by SplitMix64."""
     z = streams[i] + np.uint64(0x9E3779B97F4A7C15)
@@ -36,13 +37,13 @@ def uniform(streams: np.ndarray, i: int) -> float:
     return (np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _normal(streams: np.ndarray, i: int) -> float:
     radius = math.sqrt(-2 * math.log(uniform(streams, i)))
     return radius * math.cos(2 * math.pi * uniform(streams, i))
 
 
-@njit(cache=True, error_model="numpy", _nrt=False)
+@compiled(error_model="numpy", _nrt=False)
 def _gamma(streams: np.ndarray, i: int, shape: float) -> float:
     """By Marsaglia and Tsang's method."""
     boost = uniform(streams, i) ** (1 / shape) if shape < 1 else 1.0
@@ -54,7 +55,7 @@ def _gamma(streams: np.ndarray, i: int, shape: float) -> float:
             return d * v * boost
 
 
-@njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)
+@compiled(error_model="numpy", _nrt=False, forceinline=True)
 def draw(streams: np.ndarray, i: int, code: float, a: float, b: float, c: float) -> float:
     """One time from stream i. The codes and arguments are those of `times`."""
     if code == 1:
@@ -118,7 +119,7 @@ def _answer(source: int, now: float) -> float:
     return _running.ask(source, now)
 
 
-@njit(cache=True)
+@compiled()
 def _ask_python(source: int, now: float) -> float:
     with objmode(time="float64"):
         time = _answer(source, now)
@@ -128,13 +129,13 @@ def _ask_python(source: int, now: float) -> float:
 ENTITY = np.dtype([("due", "f8"), ("born", "f8"), ("start", "f8"), ("station", "i8")])
 
 
-@njit(cache=True, _nrt=False, forceinline=True)
+@compiled(_nrt=False, forceinline=True)
 def _put(heap: np.ndarray, i: int, due: float, born: float, start: float, station: int) -> None:
     slot = heap[i]
     slot.due, slot.born, slot.start, slot.station = due, born, start, station
 
 
-@njit(cache=True, _nrt=False, forceinline=True)
+@compiled(_nrt=False, forceinline=True)
 def _sink(heap: np.ndarray, size: int, due: float) -> int:
     """Take the top off the heap, and return the free place where `due` belongs."""
     hole, child = 1, 2
@@ -148,7 +149,7 @@ def _sink(heap: np.ndarray, size: int, due: float) -> int:
     return hole
 
 
-@njit(cache=True, error_model="numpy", _nrt=False)
+@compiled(error_model="numpy", _nrt=False)
 def _refill(
     streams: np.ndarray, times: np.ndarray, routing: np.ndarray, ready: np.ndarray, stream: int
 ) -> None:
@@ -169,7 +170,7 @@ def _refill(
             ready[stream, k] = draw(streams, stream, code, a, b, c)
 
 
-@njit(cache=True, error_model="numpy", _nrt=False)
+@compiled(error_model="numpy", _nrt=False)
 def _simulate(
     streams: np.ndarray,
     times: np.ndarray,
@@ -265,7 +266,7 @@ def _simulate(
     return now - began, events, finished
 
 
-@njit(cache=True)
+@compiled()
 def _start(
     streams: np.ndarray,
     times: np.ndarray,

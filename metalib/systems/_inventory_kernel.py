@@ -1,10 +1,11 @@
 """The inventory system, compiled. An order always arrives within the period that placed it."""
 
 import numpy as np
-from numba import njit
+
+from metalib._compiling import compiled
 
 
-@njit(cache=True)
+@compiled()
 def total_cost(
     numbers: np.ndarray,
     lags: np.ndarray,

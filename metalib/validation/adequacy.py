@@ -42,10 +42,18 @@ def lack_of_fit(
 def data_for(model: Metamodel, experiment: Experiment) -> Data:
     if not isinstance(model, Metamodel):
         raise MetalibError(f"the first argument must be a fitted metamodel, not {model!r:.60}")
-    data = Data.of(experiment, model._region)
+    data = Data.of(runs_of(model, experiment), model._region)
     if sorted(experiment.inputs) != sorted(model.inputs):
         raise MetalibError(f"the model has inputs {model.inputs}, the runs {experiment.inputs}")
     return data
+
+
+def runs_of(model: Metamodel, experiment: Experiment) -> Experiment:
+    """Of an experiment with several responses, the one that the model is for."""
+    others = getattr(experiment, "responses", [])[1:]
+    return (
+        experiment.of(model.response) if getattr(model, "response", None) in others else experiment
+    )
 
 
 def is_fresh(model: Metamodel, data: Data) -> bool:
@@ -63,7 +71,7 @@ def check_lack_of_fit(
     spare, within = len(data.x) - (0 if fresh else len(surface.theta)), data.df.sum()
     if spare <= 0:
         return impossible(name, "no spare degrees of freedom: a parameter for every point", alpha)
-    single = not within and Support.of(data.experiment).is_binary and method == "calibrated"
+    single = not within and Support.of(data.groups).is_binary and method == "calibrated"
     if not (data.variance.any() or single):
         why = "the replications all agree" if within else "there are no replications"
         return impossible(name, f"{why}; judge by cross-validation", alpha)

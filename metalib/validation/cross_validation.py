@@ -11,7 +11,8 @@ from metalib.core.metamodel import Metamodel
 from metalib.core.regression import Regression
 from metalib.core.surface import one_thread
 from metalib.errors import FitError
-from metalib.experiment import Experiment, _beside
+from metalib.experiment import Experiment
+from metalib.experiment.columns import beside
 from metalib.validation.adequacy import data_for
 
 __all__ = ["DoubleCrossValidation", "cross_validate", "double_cross_validation", "error_sums"]
@@ -24,8 +25,8 @@ def cross_validate(model: Metamodel, experiment: Experiment) -> pd.DataFrame:
     """
     data = data_for(model, experiment)
     predicted = _held_out(model, data)
-    return _beside(
-        experiment.points, mean=data.mean, predicted=predicted, error=predicted - data.mean
+    return beside(
+        data.groups.points, mean=data.mean, predicted=predicted, error=predicted - data.mean
     )
 
 
@@ -64,9 +65,13 @@ def error_sums(model: Metamodel, experiment: Experiment) -> pd.Series:
     PRESS predicts each replication from a fit without that replication at any point.
     """
     data, surface = data_for(model, experiment), _regression(model, "PRESS")
-    experiment._need_runs("PRESS")
+    data.groups.need_runs("PRESS")
     weights = 1 / model._std(data.x) ** 2 if model.weighting != "equal" else np.ones(len(data.x))
-    point, y, number = experiment._point, experiment._y, experiment._replications()
+    point, y, number = (
+        data.groups.point,
+        data.groups.y,
+        data.groups.replications(),
+    )
     sse = weights[point] @ (y - surface.mean(data.x)[point]) ** 2
     press = 0.0 if number.any() else np.nan
     for out in (number == each for each in np.unique(number) if number.any()):
@@ -106,13 +111,14 @@ def double_cross_validation(
 ) -> DoubleCrossValidation:
     """Split each point's replications into earlier and later halves, or at random by `seed`."""
     surface = _regression(model, "double cross-validation")
-    experiment._need_runs("double cross-validation")
-    if (data := data_for(model, experiment)).n.min() < 2:
+    data = data_for(model, experiment)
+    data.groups.need_runs("double cross-validation")
+    if data.n.min() < 2:
         raise FitError("double cross-validation needs two or more runs at every point")
-    number = experiment._replications()
+    number = data.groups.replications()
     if seed is not None:
         number = np.random.default_rng(seed).permutation(number.max() + 1)[number]
-    first = pd.Series(number).groupby(experiment._point).rank(pct=True).to_numpy() <= 0.5
+    first = pd.Series(number).groupby(data.groups.point).rank(pct=True).to_numpy() <= 0.5
     halves = [data.of_runs(half) for half in (first, ~first)]
     parameters = {}
     scores: dict[str, dict[str, float]] = {}

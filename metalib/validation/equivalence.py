@@ -21,13 +21,13 @@ def differences_on_sums(
     name = f"{'Weighted d' if weighted else 'D'}ifferences on sums"
     if original.points.to_dict("list") != surrogate.points.to_dict("list"):
         raise DataError("the two experiments must have the same design points")
-    if not np.array_equal(original._n, surrogate._n) or np.ptp(original._n):
+    if not np.array_equal(original.groups.n, surrogate.groups.n) or np.ptp(original.groups.n):
         raise DataError("the two experiments must have one number of replications at all points")
     for experiment in (original, surrogate):
-        experiment._need_runs("this test")
+        experiment.groups.need_runs("this test")
     if original.common_random_numbers or surrogate.common_random_numbers:
         _warn("the test takes the points as independent, but they share their random numbers")
-    first, second = original._table(), surrogate._table()
+    first, second = original.groups.table(), surrogate.groups.table()
     points, runs = first.shape
     difference, total = (first - second).mean(axis=1), (first + second).mean(axis=1)
     if points < 3 or not np.ptp(total):
@@ -50,5 +50,5 @@ def differences_on_sums(
         slope=float(line.deriv()(0)),
         sse_full=float(full),
         sse_reduced=float(reduced),
-        correlation=float(np.corrcoef(original._mean, surrogate._mean)[0, 1]),
+        correlation=float(np.corrcoef(original.groups.mean, surrogate.groups.mean)[0, 1]),
     )

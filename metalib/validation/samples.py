@@ -12,9 +12,11 @@ from metalib.core.data import Data
 from metalib.core.family import fit_family
 from metalib.core.metamodel import Metamodel
 from metalib.errors import DataError, FitError, _check_choice, _check_share, _check_whole
-from metalib.experiment import Experiment, _beside
+from metalib.experiment import Experiment
+from metalib.experiment.columns import beside
 from metalib.families.distribution import Distribution
 from metalib.families.polynomial import Polynomial
+from metalib.validation.adequacy import runs_of
 
 __all__ = [
     "correlogram",
@@ -33,7 +35,7 @@ def _ks_critical(alpha: float, size: int) -> float:
 
 
 def _samples(experiment: Experiment, least: int) -> list[np.ndarray]:
-    samples = experiment._samples()
+    samples = experiment.groups.samples()
     for i, sample in enumerate(samples):
         if len(sample) < least or not np.ptp(sample):
             place = experiment.points.iloc[[i]].to_dict("records")[0]
@@ -63,22 +65,22 @@ def independence(experiment: Experiment) -> pd.DataFrame:
         box = n * (n + 2) * (rho**2 / (n - 1 - np.arange(len(rho)))).sum()
         rows.append((trend.slope, trend.pvalue, rho[0], special.chdtrc(len(rho), box)))
     names = "slope", "slope_pvalue", "lag_1", "ljung_box_pvalue"
-    return _beside(experiment.points, **dict(zip(names, np.transpose(rows), strict=True)))
+    return beside(experiment.points, **dict(zip(names, np.transpose(rows), strict=True)))
 
 
 def estimates(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
     """Each point's mean with its t interval, and deviation with its chi-square interval."""
-    return _beside(experiment.points, **_estimates(experiment, level))
+    return beside(experiment.points, **_estimates(experiment, level))
 
 
 def _estimates(experiment: Experiment, level: float) -> dict[str, np.ndarray]:
     _check_share("level", level)
-    e, tail = experiment, (1 - level) / 2
-    df = np.where(e._df > 0, e._df, np.nan)
-    std = np.sqrt(e._variance) + 0 * df
-    half = special.stdtrit(df, 1 - tail) * std / np.sqrt(e._n)
+    groups, tail = experiment.groups, (1 - level) / 2
+    df = np.where(groups.df > 0, groups.df, np.nan)
+    std = np.sqrt(groups.variance) + 0 * df
+    half = special.stdtrit(df, 1 - tail) * std / np.sqrt(groups.n)
     low, high = (std * np.sqrt(df / special.chdtri(df, p)) for p in (tail, 1 - tail))
-    mean = {"mean": e._mean, "mean_low": e._mean - half, "mean_high": e._mean + half}
+    mean = {"mean": groups.mean, "mean_low": groups.mean - half, "mean_high": groups.mean + half}
     return mean | {"std": std, "std_low": low, "std_high": high}
 
 
@@ -128,7 +130,7 @@ def kolmogorov_smirnov(
             pvalue, critical = scipy.stats.kstwo.sf(distance, len(y)), _ks_critical(alpha, len(y))
         rows.append((distance, critical, pvalue))
     statistic, limit, p = np.transpose(rows)
-    return _beside(
+    return beside(
         experiment.points, statistic=statistic, critical=limit, pvalue=p, rejected=p < alpha
     )
 
@@ -145,10 +147,11 @@ def interval_test(model: Metamodel, experiment: Experiment, level: float = 0.95)
 
     On runs at other points than those of the fit, this is the paper's predictive validation.
     """
+    experiment = runs_of(model, experiment)
     found, x = _estimates(experiment, level), model._region.encode(experiment.points, "warn")
     for name, values in (("mean", model._mean(x)), ("std", model._std(x))):
         found |= {f"model_{name}": values, f"{name}_ok": _within(found, name, values)}
-    return _beside(experiment.points, **found)
+    return beside(experiment.points, **found)
 
 
 def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:

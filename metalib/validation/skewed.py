@@ -22,16 +22,16 @@ def is_uneven(data: Data) -> bool:
     """Whether the runs are skewed, or reach a bound as counts and shares do."""
     if not data.is_whole or data.table is not None:
         return False
-    support = Support.of(data.experiment)
-    on_bound = np.isin(data.experiment._y, [support.low, support.high])
-    return data.is_skewed or bool(on_bound[data.variance[data.experiment._point] > 0].any())
+    support = Support.of(data.groups)
+    on_bound = np.isin(data.groups.y, [support.low, support.high])
+    return data.is_skewed or bool(on_bound[data.variance[data.groups.point] > 0].any())
 
 
 def variance_ratio(
     surface: Regression, data: Data, fresh: bool
 ) -> tuple[float, tuple[float, float]]:
     """The classical F and its degrees of freedom, with weights that are smooth in the inputs."""
-    support = Support.of(data.experiment)
+    support = Support.of(data.groups)
     seen = Observations.blank(data, support)
     slopes, mean = surface.jacobian(data.x), surface.mean(data.x)
     if fresh:  # the model's own uncertainty enters as further observations of its parameters

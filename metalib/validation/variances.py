@@ -16,7 +16,7 @@ _TOO_FEW = "it needs replications that vary, at two or more points"
 
 def heterogeneity(experiment: Experiment) -> float:
     """The largest deviation of a replicated point over the smallest: `het` of the 2006 paper."""
-    variances = experiment._variance[experiment._df > 0]
+    variances = experiment.groups.variance[experiment.groups.df > 0]
     if len(variances) < 2 or not variances.any():
         raise DataError(f"no heterogeneity can be measured: {_TOO_FEW}")
     return float(np.sqrt(variances.max() / variances.min())) if variances.all() else np.inf
@@ -24,8 +24,8 @@ def heterogeneity(experiment: Experiment) -> float:
 
 def hartley(experiment: Experiment, alpha: float = 0.05) -> TestResult:
     """The largest variance over the smallest. Exact for normal runs and equal replications."""
-    df = experiment._df[experiment._df > 0]
-    if len(df) < 2 or not experiment._variance.any():
+    df = experiment.groups.df[experiment.groups.df > 0]
+    if len(df) < 2 or not experiment.groups.variance.any():
         return impossible("Hartley's test", _TOO_FEW, alpha)
     ratio, shape = heterogeneity(experiment) ** 2, (len(df), round(df.mean()))
     note = "approximate: the replications are unequal" if np.ptp(df) else ""
@@ -55,7 +55,7 @@ def _hartley_tail(ratio: float, points: int, df: int) -> float:
 
 def brown_forsythe(experiment: Experiment, alpha: float = 0.05) -> TestResult:
     """Levene's test about the medians, which does not need normal runs."""
-    name, groups = "Brown-Forsythe test", [g for g in experiment._samples() if len(g) > 2]
+    name, groups = "Brown-Forsythe test", [g for g in experiment.groups.samples() if len(g) > 2]
     if len(groups) < 2 or not any(np.ptp(group) for group in groups):
         return impossible(name, "it needs three or more runs, which vary, at two points", alpha)
     df = len(groups) - 1, sum(map(len, groups)) - len(groups)

@@ -13,7 +13,7 @@ import pandas as pd
 from metalib.core.data import Data, evenly
 from metalib.core.regression import LeastSquares, Regression
 from metalib.errors import FitError, MetalibError, _unknown
-from metalib.experiment import _describe
+from metalib.experiment.columns import describe
 from metalib.families.curves.catalogue import CATALOGUE, ENTRIES, GRIDS, Entry, evaluate
 from metalib.families.curves.search import Search, Solution, differences, minimise
 
@@ -155,7 +155,7 @@ class _Curve(Regression):
             )
         if start is not None and not np.isfinite(first).all():
             i = np.isfinite(first).argmin()
-            values = _describe(dict(zip(self.names, start.tolist(), strict=True)))
+            values = describe(dict(zip(self.names, start.tolist(), strict=True)))
             return (
                 f"from its start ({values}), {self.name} is {first[i]} at "
                 f"{self.region.describe(x[i])}; give another start, or none"

@@ -75,6 +75,6 @@ def fit_pair(
     blank = Sigmoids(data.region, sizes, np.empty(0), 0.0, 1.0, stop, epochs, 0, 0.0)
     variance = blank.train(data.x, data.variance / data.n, rng)
     variance = replace(variance, replications=float(data.n[0]))
-    runs = data.experiment
-    x, y = (data.x, data.mean) if train_on == "means" else (data.x[runs._point], runs._y)
+    runs = data.groups
+    x, y = (data.x, data.mean) if train_on == "means" else (data.x[runs.point], runs.y)
     return replace(blank.train(x, y, rng), partner=variance), variance

@@ -1,10 +1,11 @@
 """Pattern-by-pattern backpropagation, compiled."""
 
 import numpy as np
-from numba import njit
+
+from metalib._compiling import compiled
 
 
-@njit(cache=True, error_model="numpy", forceinline=True, _nrt=False)
+@compiled(error_model="numpy", forceinline=True, _nrt=False)
 def _forward(
     layers: np.ndarray, sizes: np.ndarray, values: np.ndarray, x: np.ndarray, pattern: int
 ) -> float:
@@ -19,7 +20,7 @@ def _forward(
     return values[len(layers), 0]
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def train(
     x: np.ndarray,
     y: np.ndarray,

@@ -1,16 +1,17 @@
 """Finished runs in a SQLite file, whose transactions survive a kill or a full disk."""
 
 import contextlib
+import hashlib
 import json
 import math
+import re
 import sqlite3
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from metalib._files import Location
-from metalib.errors import DataError, _warn
-from metalib.simulation._fingerprint import fingerprint
+from metalib.errors import DataError
 
 APPLICATION_ID = 0x4D4C4350  # "MLCP"
 VERSION = 1
@@ -21,6 +22,12 @@ SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {VERSION}",
 )
+_MADE_UP = re.compile(r".*-[0-9a-f]{12}")  # the id of a model that the user gave none
+
+
+def _made_up_id(model: Any, settings: dict[str, Any]) -> str:
+    name = getattr(model, "__name__", "model")
+    return f"{name}-{hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:12]}"
 
 
 class Checkpoint:
@@ -34,23 +41,27 @@ class Checkpoint:
         inputs: Iterable[str],
     ) -> None:
         self.path = Path(path).expanduser()
-        identity, dictionaries = fingerprint(model)
-        settings = {
+        self.common = bool(common)
+        settings: dict[str, Any] = {
             "seed": seed,
-            "common_random_numbers": bool(common),
+            "common_random_numbers": self.common,
             "inputs": sorted(inputs),
-            "model": model_id or identity,
-            "dictionaries": dictionaries,
+            "seeds_globals": True,
         }
+        settings["model"] = model_id or _made_up_id(model, settings)
         with self._explained():
             self.path.parent.mkdir(parents=True, exist_ok=True)
             self.db = sqlite3.connect(self.path, timeout=60, isolation_level=None)
         try:
             with self._explained():
-                self._compare(self._open(settings), settings)
+                stored = self._open(settings)
+            self._compare(stored, settings, model_id)
         except BaseException:
             self.close()
             raise
+        self.model_id = stored.get("model")
+        self.is_vouched_for = model_id == self.model_id
+        self.seeds_globals = bool(stored.get("seeds_globals"))
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
@@ -80,18 +91,16 @@ class Checkpoint:
             raise DataError(f"{self.path} has format {version}, from a later metalib; upgrade")
         return {name: json.loads(value) for name, value in run("SELECT * FROM settings")}
 
-    def _compare(self, stored: dict[str, Any], settings: dict[str, Any]) -> None:
-        for name in ("seed", "common_random_numbers", "inputs", "model"):
-            was = stored.get(name)
-            if was != settings[name]:
-                advice = f", or pass model_id={was!r} if the model gives the same results"
+    def _compare(self, stored: dict[str, Any], settings: dict[str, Any], model_id: Any) -> None:
+        names = ["seed", "common_random_numbers", "inputs"]
+        if model_id and not _MADE_UP.fullmatch(str(stored.get("model"))):
+            names.append("model")  # the user has named both, and they are not to be mixed
+        for name in names:
+            if stored.get(name) != settings[name]:
                 raise DataError(
-                    f"checkpoint {self.path} was made with {name} {was!r}, not "
-                    f"{settings[name]!r}; use another file{advice if name == 'model' else ''}"
+                    f"checkpoint {self.path} was made with {name} {stored.get(name)!r}, not "
+                    f"{settings[name]!r}; use another file"
                 )
-        for name, digest in settings["dictionaries"].items():
-            if stored.get("dictionaries", {}).get(name, digest) != digest:
-                _warn(f"{name!r}, which the model reads, has changed since {self.path} was begun")
 
     def load(self) -> dict[tuple[str, int], Any]:
         with self._explained():

@@ -1,0 +1,196 @@
+"""The table of runs that users see, and may edit."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metalib._jupyter import PLAIN
+from metalib.errors import DataError, _unknown, _warn
+from metalib.experiment import box
+from metalib.experiment.columns import as_numbers, beside, finite_numbers, input_column
+from metalib.experiment.groups import Groups, Roles, row_sizes
+from metalib.experiment.rows import runs_of_several_rows
+
+ERROR = "metalib error"  # the column of `left_out` that says why; no user's column has this name
+
+
+class Experiment:
+    """Simulation results, one row a run. Rows with equal inputs are replications of one point.
+
+    Args:
+        frame: The runs, as a DataFrame or a mapping of columns. For anything less tidy, use `read`.
+        inputs: The columns of the inputs, which hold numbers, text or true/false.
+        response: The column of the response. Of several, the first is the one that is fitted, and
+            `of` gives the others.
+        count: When the rows are already means, the column with the number of runs behind each.
+        std: Then also the column with the deviation of one run.
+        common_random_numbers: Whether runs that share a `replication` (that column, or else the
+            order within the point) shared their random numbers.
+
+    Attributes:
+        runs: The table. An edit to it counts in all that follows.
+        notes: What was set aside or assumed.
+
+    Raises:
+        DataError: A column is missing, or a value is not usable.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame | Mapping[str, Any],
+        inputs: str | Sequence[str],
+        response: str | Sequence[str],
+        *,
+        count: str | None = None,
+        std: str | None = None,
+        common_random_numbers: bool = False,
+    ) -> None:
+        self._set_up(frame, inputs, response, count, std, common_random_numbers)
+        several = runs_of_several_rows(self.runs, self.inputs, [*self.responses, count, std])
+        if several is not None and not several.doubt:
+            self.notes.append(
+                f"the rows are not runs: {several}. Each counts as a replication here, which makes "
+                "tests and intervals wrong; pass the table to read, perhaps with per_run="
+            )
+            _warn(self.notes[-1])
+
+    def _set_up(
+        self, frame: Any, inputs: Any, response: Any, count: Any, std: Any, common: bool
+    ) -> None:
+        names = list(response) if isinstance(response, list | tuple) else [response]
+        if not names or (len(names) > 1 and std):
+            raise DataError("name a response; and only one, if std= is given")
+        self.inputs = [inputs] if isinstance(inputs, str) else list(inputs)
+        self.response, *self._others = names
+        self.common_random_numbers = common
+        self.notes: list[str] = []
+        self._count, self._std = count, std
+        self._grouped: dict[str, Groups] = {}  # by response, and shared with what `of` returns
+        try:
+            self.runs = pd.DataFrame(frame).reset_index(drop=True)
+        except (ValueError, TypeError) as error:
+            raise DataError(f"the runs do not form a table: {error}") from error
+        self.ranges = box.declared(frame)
+        self.left_out = pd.DataFrame()  # rows without a usable response or input, and their ERROR
+        for name in names:
+            self._roles._replace(response=name).check(self.runs)
+        row_sizes(self.runs, self._roles)
+        for name in self.inputs:
+            self.runs[name] = input_column(self.runs[name])
+        y = finite_numbers(self.runs[self.response])
+        if self.runs[self.response].dtype != float:
+            self.runs[self.response] = y
+
+    @property
+    def _roles(self) -> Roles:
+        shared = self.common_random_numbers
+        return Roles(tuple(self.inputs), self.response, self._count, self._std, shared)
+
+    @property
+    def groups(self) -> Groups:
+        """For the package's own use: the runs as they are now, grouped by point."""
+        known = self._grouped.get(self.response)
+        if known is None or not known.is_current(self.runs, self._roles):
+            known = self._grouped[self.response] = Groups.of(self.runs, self._roles)
+        return known
+
+    @property
+    def points(self) -> pd.DataFrame:
+        """The distinct design points, in order."""
+        return self.groups.points.copy()
+
+    @property
+    def responses(self) -> list[str]:
+        """The names that `of` takes."""
+        return list(dict.fromkeys([self.response, *(n for n in self._others if n in self.runs)]))
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The runs that failed or were left out: their inputs, `replication` and `error`."""
+        table = self.left_out.reindex(columns=[*self.inputs, "replication", ERROR])
+        inputs, (replication, error) = table.iloc[:, :-2], (table.iloc[:, i] for i in (-2, -1))
+        return beside(inputs, replication=replication, error=error).reset_index(drop=True)
+
+    def of(self, response: str) -> "Experiment":
+        """The same runs with another of their `responses`.
+
+        A run that has no finite value for it is among the result's `failures`, with a warning.
+
+        Raises:
+            DataError: There is no such response, or no run has a value for it.
+        """
+        if response not in self.responses:
+            raise DataError(_unknown("response", response, self.responses))
+        other = copy.copy(self)
+        other.response, other._others = response, self.responses
+        other.runs, other.notes = self.runs.copy(), list(self.notes)
+        if response != self.response:
+            other._sort_out()
+        return other
+
+    def _sort_out(self) -> None:
+        """Let this response alone decide which rows are runs and which are left out."""
+        table = pd.concat([self.runs, self.left_out]) if len(self.left_out) else self.runs
+        table = table.reset_index(drop=True)
+        y = as_numbers(table[self.response])
+        usable = np.isfinite(y) & table[self.inputs].notna().all(axis=1).to_numpy()
+        if not usable.any():
+            raise DataError(f"no run has a finite value of {self.response!r}")
+        if lost := int((~usable[: len(self.runs)]).sum()):
+            self.notes.append(f"{lost} runs have no value of {self.response!r}, and are left out")
+            _warn(self.notes[-1])
+        why = table.get(ERROR, pd.Series(None, table.index, object))
+        self.left_out = table.assign(**{ERROR: why.fillna(f"no value of {self.response}")})[~usable]
+        kept = table.assign(**{self.response: y})[usable][list(self.runs)]
+        self.runs = kept.astype(self.runs[self.inputs].dtypes.to_dict()).reset_index(drop=True)
+
+    def summary(self) -> pd.DataFrame:
+        """One row a point: the inputs, `n`, `mean` and `std` (NaN where it is unknown)."""
+        groups = self.groups
+        std = np.where(groups.df > 0, np.sqrt(groups.variance), np.nan)
+        return beside(groups.points, n=groups.n.astype(int), mean=groups.mean, std=std)
+
+    def __add__(self, other: "Experiment") -> "Experiment":
+        """The runs of both experiments as one."""
+        if other.response != self.response and self.response in other.responses:
+            other = other.of(self.response)
+        for what, ours, theirs in zip(Roles._fields, self._roles, other._roles, strict=True):
+            if ours != theirs:
+                raise DataError(f"the experiments differ in {what}: {ours}, {theirs}")
+        if "replication" in self.runs and "replication" in other.runs:
+            same = list(dict.fromkeys([*self.inputs, "replication", self.response]))
+            noisy = self.runs.loc[self.groups.variance[self.groups.point] > 0, same]
+            if len(noisy) and len(noisy.merge(other.runs[same])) > len(other.runs) / 2:
+                raise DataError("the experiments hold the same runs; simulate with another seed")
+        responses = list(dict.fromkeys(self.responses + other.responses))
+        both = of_runs(pd.concat([self.runs, other.runs]), self._roles, responses)
+        both.notes = list(dict.fromkeys(self.notes + other.notes))
+        both.ranges = self.ranges + other.ranges
+        both.left_out = pd.concat([self.left_out, other.left_out])
+        return both
+
+    def __repr__(self) -> str:
+        groups, failed = self.groups, len(self.left_out)
+        return (
+            f"Experiment({self.response} by {', '.join(self.inputs)}: "
+            f"{len(groups.points)} points, {int(groups.n.sum())} runs"
+            + (f", and {failed} left out)" if failed else ")")
+        )
+
+    def _repr_html_(self) -> str:
+        table = self.summary().to_html(
+            classes=PLAIN, index=False, max_rows=30, float_format="{:.5g}".format
+        )
+        failed = len(self.left_out)
+        return table + (f"<p>Left out: {failed}; see <code>failures</code>.</p>" if failed else "")
+
+
+def of_runs(table: pd.DataFrame, roles: Roles, responses: list[str]) -> Experiment:
+    """An experiment of rows that are known to be runs, whatever their other columns suggest."""
+    experiment = Experiment.__new__(Experiment)
+    names = list(dict.fromkeys([roles.response, *responses]))
+    experiment._set_up(table, roles.inputs, names, *roles[2:])
+    return experiment

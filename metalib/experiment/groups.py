@@ -1,0 +1,159 @@
+"""An experiment's runs at one moment, grouped by design point. This is what the fits work on."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from metalib.errors import DataError, _unknown
+from metalib.experiment.columns import (
+    finite_numbers,
+    first_rows,
+    group_numbers,
+    input_column,
+    refuse,
+)
+
+
+class Roles(NamedTuple):
+    """Which columns of the table mean what."""
+
+    inputs: tuple[str, ...]
+    response: str
+    count: str | None
+    std: str | None
+    common_random_numbers: bool
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.inputs, self.response, *filter(None, (self.count, self.std))]
+
+    def check(self, table: pd.DataFrame) -> None:
+        if not isinstance(table, pd.DataFrame):
+            raise DataError(f"the runs must be a DataFrame, not a {type(table).__name__}")
+        if not self.inputs:
+            raise DataError("an experiment needs at least one input")
+        for name in self.columns:
+            if not isinstance(name, str):
+                raise DataError(f"columns are named by text, not by {name!r}")
+            if name not in table:
+                raise DataError(_unknown("column", name, table))
+            if self.columns.count(name) > 1 or list(table).count(name) > 1:
+                raise DataError(f"column {name!r} occurs twice among the inputs and the response")
+        if table.empty:
+            raise DataError("the table has no runs")
+        if self.std and not self.count:
+            raise DataError(f"std={self.std!r} needs count=, the runs behind each mean")
+
+
+class Moments(NamedTuple):
+    """Of each point's runs."""
+
+    n: np.ndarray
+    mean: np.ndarray
+    df: np.ndarray
+    variance: np.ndarray  # of one run; 0 where df is 0
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    roles: Roles
+    source: dict[str, pd.Series]  # the columns that all else was worked out from
+    y: np.ndarray  # of each row
+    point: np.ndarray  # of each row, as a row number of `points`
+    points: pd.DataFrame
+    n: np.ndarray
+    mean: np.ndarray
+    df: np.ndarray
+    variance: np.ndarray
+    derived: dict[Any, Any] = field(
+        default_factory=dict
+    )  # costly results that fits and tests share
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, roles: Roles) -> "Groups":
+        roles.check(table)
+        source = {name: table[name].copy() for name in _watched(table, roles)}
+        inputs = {name: input_column(source[name]).array for name in roles.inputs}
+        point = group_numbers(pd.DataFrame(inputs, copy=False), sort=True)
+        first = first_rows(point)
+        points = pd.DataFrame({name: values[first] for name, values in inputs.items()})
+        y = finite_numbers(source[roles.response])
+        return cls(roles, source, y, point, points, *moments(point, y, *row_sizes(table, roles)))
+
+    def is_current(self, table: pd.DataFrame, roles: Roles) -> bool:
+        """Whether the table still holds these runs."""
+        roles.check(table)
+        if roles != self.roles or _watched(table, roles) != list(self.source):
+            return False
+        return all(table[name].equals(column) for name, column in self.source.items())
+
+    @property
+    def are_means(self) -> bool:
+        """Whether each row stands for several runs."""
+        return bool(self.roles.count)
+
+    def replications(self) -> np.ndarray:
+        """For each run, the number of its replication, counted from 0."""
+        if "replication" in self.source and "replication" not in self.roles.columns:
+            number = pd.factorize(self.source["replication"], sort=True)[0]
+            pairs = self.point * (number.max() + 1) + number
+            if number.min() >= 0 and len(pd.unique(pairs)) == len(pairs):
+                return number
+        return pd.Series(self.point).groupby(self.point).cumcount().to_numpy()
+
+    def table(self) -> np.ndarray:
+        """The responses as (points, replications), of the replications that all points have."""
+        number = self.replications()
+        shared = np.bincount(number) == len(self.points)
+        table = np.empty((len(self.points), shared.sum()))
+        keep = shared[number]
+        table[self.point[keep], (shared.cumsum() - 1)[number[keep]]] = self.y[keep]
+        return table
+
+    def need_runs(self, what: str) -> None:
+        if self.are_means:
+            raise DataError(f"{what} needs single runs, but these rows are already means")
+
+    def samples(self) -> list[np.ndarray]:
+        """Each point's responses, in the order of the rows."""
+        self.need_runs("this check")
+        ordered = self.y[np.argsort(self.point, kind="stable")]
+        return np.split(ordered, self.n.astype(int).cumsum()[:-1])
+
+
+def _watched(table: pd.DataFrame, roles: Roles) -> list[str]:
+    numbered = ["replication"] if list(table).count("replication") == 1 else []
+    return list(dict.fromkeys(roles.columns + numbered))
+
+
+def row_sizes(table: pd.DataFrame, roles: Roles) -> tuple[Any, Any, Any]:
+    """For each row, or for all: its runs, and the degrees of freedom and squares within it."""
+    if not roles.count:
+        return 1.0, 0.0, 0.0
+    count = finite_numbers(table[roles.count])
+    refuse(table[roles.count], (count < 1) | (count % 1 > 0), "a number of runs")
+    if not roles.std:
+        return count, 0.0, 0.0
+    std = finite_numbers(table[roles.std].where(count > 1, 0))
+    refuse(table[roles.std], std < 0, "a standard deviation")
+    return count, count - 1, (count - 1) * std**2
+
+
+def moments(
+    point: np.ndarray, y: np.ndarray, count: Any = 1.0, df: Any = 0.0, squares: Any = 0.0
+) -> Moments:
+    """The last three arguments are those of `row_sizes`."""
+
+    def totals(values: Any) -> np.ndarray:
+        return np.bincount(point, np.broadcast_to(values, len(point)))
+
+    # Measured from one of the point's runs, so that equal runs have a variance of exactly zero.
+    origin = y[first_rows(point)]
+    shift = y - origin[point]
+    n = totals(count)
+    offset = totals(count * shift) / n
+    freedom = totals(df + 1) - 1
+    scatter = totals(squares + count * (shift - offset[point]) ** 2)
+    return Moments(n, origin + offset, freedom, scatter / np.maximum(freedom, 1))
