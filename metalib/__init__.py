@@ -30,7 +30,7 @@ from metalib.families.neural.network import Neural
 from metalib.families.polynomial import Polynomial
 from metalib.inference.fitting import compare, fit
 from metalib.inference.verdict import Verdict, assess
-from metalib.io.tables import read
+from metalib.reading.tables import read
 from metalib.simulation.block import Block, ObservedInterarrival
 from metalib.simulation.command import command
 from metalib.simulation.network import Network, NetworkRun, Station

@@ -11,10 +11,25 @@ import pandas as pd
 from metalib.errors import DataError
 
 Location = str | os.PathLike[str]
+_STREAMS = "/dev/std", "/dev/fd/", "/proc/"  # these may stand for a file that a shell holds open
 
 
 def write_atomically(path: Location, content: str) -> None:
-    target = Path(path).expanduser().resolve()
+    """Replace a file in one step. A pipe or a device is written to, and stays what it is."""
+    target = Path(path).expanduser()
+    try:
+        if str(target).startswith(_STREAMS) or (target.exists() and not target.is_file()):
+            with target.open("a", encoding="utf-8", newline="") as file:
+                file.write(content)
+        else:
+            _replace(target.resolve(), content)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise DataError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def _replace(target: Path, content: str) -> None:
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("w", encoding="utf-8", newline="") as file:
@@ -24,8 +39,6 @@ def write_atomically(path: Location, content: str) -> None:
         if target.is_file():
             draft.chmod(target.stat().st_mode)
         draft.replace(target)
-    except OSError as error:
-        raise DataError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
         if draft.exists():
             draft.unlink()

@@ -17,7 +17,9 @@ import metalib as ml
 from metalib._files import to_csv, write_atomically
 from metalib._report import write_study
 from metalib.experiment.columns import beside
-from metalib.io.tables import _files, _read_points
+from metalib.reading.opening import Form, files_of
+from metalib.reading.points import read_points
+from metalib.reading.several import PER_RUN
 
 __all__ = ["main"]
 
@@ -33,6 +35,7 @@ _FLAGS = {
     "common_random_numbers=True": "--common-random-numbers",
 }
 _FLAGS |= {f"{name}=": f"--{name} " for name in [*_FILE_OPTIONS, "count", "std", "bounds", "scale"]}
+_FLAGS["per_run="] = "--per-run "
 
 
 class _Parser(argparse.ArgumentParser):
@@ -57,7 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="choose and judge a metamodel, and write a report")
     fit.set_defaults(run=_fit)
     add = fit.add_argument
-    add("files", nargs="+", metavar="RUNS", help="CSV, TSV or xlsx files")
+    add("files", nargs="+", metavar="RUNS", help="CSV, TSV, xlsx or Parquet files")
     add("-x", dest="inputs", action="append", required=True, metavar="INPUT", help="repeatable")
     add("-y", dest="response", required=True, metavar="RESPONSE")
     add("-o", dest="folder", type=Path, required=True, metavar="FOLDER")
@@ -81,6 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--scale", choices=["auto", "raw", "log", "logit"], default="auto", help="of the response")
     add("--drop-missing", action="store_true", help="leave out runs with a missing value")
+    add("--per-run", choices=PER_RUN, help="how to combine the rows of a run that has several")
     add("--count", metavar="COLUMN", help="for rows that are means: their numbers of runs")
     add("--std", metavar="COLUMN", help="for rows that are means: the deviation of one run")
     add(
@@ -142,12 +146,13 @@ def _file_options(given: argparse.Namespace) -> dict[str, Any]:
 def _fit(given: argparse.Namespace) -> None:
     options: dict[str, Any] = _file_options(given) | {
         "missing": "drop" if given.drop_missing else None,
+        "per_run": given.per_run,
         "count": given.count,
         "std": given.std,
         "common_random_numbers": given.common_random_numbers,
     }
     options = {name: value for name, value in options.items() if value}
-    files = [str(path) for path in _files(given.files)]
+    files = [str(path) for path in files_of(given.files)]
     experiment = ml.read(files, given.inputs, given.response, **options)
     model = ml.fit(experiment, given.family, bounds=given.bounds, scale=given.scale)
     verdict = ml.assess(model, experiment, given.tolerance)
@@ -191,7 +196,7 @@ def _finite(value: Any) -> Any:
 
 def _predict(given: argparse.Namespace) -> None:
     model = ml.load(given.model / "model.json" if given.model.is_dir() else given.model)
-    points, others = _read_points(given.points, model.region, **_file_options(given))
+    points, others = read_points(given.points, model.region, Form(**_file_options(given)))
     outside = model._region.beyond(model._region.encode(points, "warn")).any(axis=1)
     columns = {"prediction": model.predict(points, "allow")}
     for kind, prefix in (("mean", ""), ("run", "run_")) if model._df > 0 else ():
@@ -200,5 +205,9 @@ def _predict(given: argparse.Namespace) -> None:
     table = to_csv(beside(pd.concat([points, others], axis=1), **columns, outside=outside))
     if given.output:
         write_atomically(given.output, table)
+    elif hasattr(sys.stdout, "buffer"):  # as UTF-8, whatever the code page that a redirection has
+        sys.stdout.flush()
+        sys.stdout.buffer.write(table.encode())
+        sys.stdout.buffer.flush()
     else:
         sys.stdout.write(table)

@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import re
 
 import nbformat
@@ -60,6 +61,21 @@ def test_json_and_predict(fit, capsys, tmp_path):
     assert (table["run_low"] < table["low"]).all() and (table["low"] < table["high"]).all()
     assert table["outside"].tolist() == [False, True] and "outside the fitted range" in err
     assert (table[f"'{KIND}"][0], table["note"][0]) == ("'=1+1", "'@a")
+
+
+def test_predictions_are_utf8_and_may_go_to_a_pipe(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runs = ml.Experiment({"k": ["Łódź", "früh"] * 2, "y": [1, 2, 3, 5]}, "k", "y")
+    ml.fit(runs, 1).save("model.json")
+    (tmp_path / "points.csv").write_text("k\nŁódź\n", encoding="utf-8")
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(out := io.BytesIO(), "cp1252"))
+    assert main(["predict", "model.json", "points.csv"]) == 0
+    assert "Łódź,2" in out.getvalue().decode().replace("1.9999", "2")
+    os.mkfifo("pipe")
+    end = os.open("pipe", os.O_RDONLY | os.O_NONBLOCK)
+    assert main(["predict", "model.json", "points.csv", "-o", "pipe"]) == 0
+    assert os.read(end, 10_000) == out.getvalue() and (tmp_path / "pipe").is_fifo()
+    os.close(end)
 
 
 def test_bounds_and_scale_reach_the_model_and_the_verdict(fit, capsys):

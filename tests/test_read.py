@@ -1,5 +1,9 @@
 import csv
+import datetime
+import gzip
 import io
+import subprocess
+import sys
 import warnings
 import zipfile
 
@@ -253,6 +257,191 @@ def test_nothing_is_left_out_silently(read, text, inputs, options, message):
 def test_a_replication_number_is_no_swept_input(read):
     with warnings.catch_warnings(action="error"):
         assert read("x,Replication,y\n1,1,2\n1,2,3\n2,1,4\n2,2,1\n").notes == []
+
+
+STEPS = "run,x,{},y\n" + "".join(f"{r},{r // 2},{t},{r * t}\n" for r in range(4) for t in range(3))
+ENDS = [[0, 0], [0, 2], [1, 4], [1, 6]]
+
+
+@pytest.mark.parametrize("clock", ["Step", "time", "cycle", "sim_time (s)"])
+def test_a_run_of_steps_is_its_last_step(read, clock):
+    runs = read(STEPS.format(clock))
+    assert pairs(runs) == ENDS and "last step" in runs.notes[0]
+
+
+@pytest.mark.parametrize("name", ["customer", "AgentID", "whatever"])
+def test_other_rows_of_a_run_are_combined_only_as_asked(read, name):
+    with pytest.raises(ml.DataError, match="row 6.*per_run="):
+        read(STEPS.format(name))
+    expected = {
+        "mean": [0, 1, 2, 3],
+        "sum": [0, 3, 6, 9],
+        "max": [0, 2, 4, 6],
+        "last": [0, 2, 4, 6],
+    }
+    for how, values in expected.items():
+        assert list(read(STEPS.format(name), per_run=how).runs["y"]) == values
+    assert len(read(STEPS.format(name), per_run="each").runs) == 12
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "rep,x,time,y\n1,1,0,5\n1,1,1.3,6\n2,1,0,7\n2,1,0.4,8\n",  # arrivals, and no clock
+        "rep,x,time,customer,y\n1,1,0,a,5\n1,1,1,b,6\n2,1,0,a,7\n2,1,1,b,8\n",
+        "x,day,y\n" + "".join(f"{x},{day},{x * day}\n" for x in (1, 2) for day in range(9)),
+        "x,patient_id,y\n" + "".join(f"{i // 9},{i},{i % 4}\n" for i in range(18)),
+    ],
+)
+def test_rows_that_are_not_runs_are_refused(read, text):
+    with pytest.raises(ml.DataError, match="per_run="):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,rep,y\n1,1,1\n2,1,2\n1,2,3\n2,2,4\n1,1,5\n2,1,6\n",  # a second batch
+        "x,seed,y\n1,7,1\n1,7,2\n1,7,3\n2,7,4\n2,7,5\n2,7,6\n",
+        "x,time,y\n1,0.3,1\n1,0.1,2\n1,0.9,3\n2,0.5,4\n2,0.6,5\n2,0.2,6\n",
+        "RunId,x,seed,y\n0,1,,1\n1,1,,2\n2,1,,3\n3,2,,6\n4,2,,3\n5,2,,3\n",  # sums and means
+        "RunId,x,seed,y\n0,1,1,1\n1,1,2,2\n2,1,,3\n3,2,4,4\n4,2,5,5\n5,2,6,6\n",
+        "x,y,trace\n" + f'1,2,"{"0.25 " * 30_000}"\n' * 6,
+    ],
+    ids=range(6),
+)
+def test_rows_that_are_runs_all_stay(read, text):
+    assert len(read(text).runs) == 6
+
+
+def test_a_frame_gets_the_same_care_as_a_file():
+    import mesa
+    from mesa.examples.basic.boltzmann_wealth_model.model import BoltzmannWealth
+
+    with warnings.catch_warnings(action="ignore"):
+        rows = mesa.batch_run(
+            BoltzmannWealth,
+            {"n": [5, 8], "seed": [1, 2]},
+            max_steps=4,
+            data_collection_period=1,
+            display_progress=False,
+        )
+    frame = pd.DataFrame(rows)
+    last = frame[frame["Step"] == frame["Step"].max()].groupby("RunId")[["n", "Gini"]].first()
+    for table in (rows, frame, frame.set_index(["RunId", "Step"])):
+        assert pairs(ml.read(table, "n", "Gini")) == last.values.tolist()
+    with pytest.warns(ml.MetalibWarning, match="rows are not runs"):
+        ml.Experiment(frame, "n", "Gini")
+
+
+def test_polars_parquet_and_compressed_files(tmp_path):
+    frame = pd.DataFrame({"x": [1, 2, 2], "k": ["a", "b", "a"], "y": [0.1, 0.2, 0.3]})
+    frame.to_parquet(tmp_path / "a")
+    frame.to_csv(tmp_path / "b", compression="gzip")
+    for name in "ab":
+        assert (
+            ml.read(tmp_path / name, ["x", "k"], "y").runs.values.tolist() == frame.values.tolist()
+        )
+    (tmp_path / "b").write_bytes((tmp_path / "b").read_bytes()[:-9])
+    with pytest.raises(ml.DataError, match="cut short"):
+        ml.read(tmp_path / "b", "x", "y")
+    # Apart, because a process with polars in it no longer copies itself for workers.
+    code = "import metalib, polars; print(metalib.read(polars.read_parquet('a'), 'x', 'y'))"
+    assert b"2 points, 3 runs" in subprocess.check_output(
+        [sys.executable, "-c", code], cwd=tmp_path
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,rep,a,b\n1,1,5,6\n2,1,,8\n3,1,9,1\n",
+        "x,rep,metric,unit,value\n1,1,a,s,5\n1,1,b,m,6\n2,1,b,m,8\n3,1,b,m,1\n3,1,a,s,9\n",
+        "x,a_1,a_2,b_1,b_2\n1,5,,6,\n2,,,8,\n3,9,,1,\n",
+        "run,type,module,name,attrname,attrvalue,value\n"
+        + "".join(
+            f"r{x},itervar,,,x,{x},\nr{x},scalar,N.q,a,,,{a}\nr{x},scalar,N.q,b,,,{b}\n"
+            for x, a, b in [(1, 5, 6), (2, "", 8), (3, 9, 1)]
+        ),
+        '"[reporter]","[run number]","x","[step]","[0]"\n'
+        "a,1,1,9,5\nb,1,1,9,6\nb,2,2,9,8\na,3,3,9,9\nb,3,3,9,1\n",
+    ],
+    ids=["plain", "long", "side by side", "scavetool", "lists"],
+)
+def test_several_responses_each_with_its_own_gaps(read, text):
+    runs = read(text, response=["a", "b"], missing="drop")
+    assert runs.responses == ["a", "b"] and pairs(runs) == [[1, 5], [3, 9]]
+    assert sorted(pairs(runs.of("b"))) == [[1, 6], [2, 8], [3, 1]]
+    assert 2 in runs.failures["x"].values and "left out" in str(ml.assess(ml.fit(runs, 0), runs))
+
+
+def test_metrics_are_not_mixed(read):
+    with pytest.raises(ml.DataError, match="several metrics.*wait"):
+        read("x,metric,value\n1,wait,1\n1,cost,2\n2,wait,3\n2,cost,4\n", response="value")
+
+
+@pytest.mark.parametrize(
+    "cells, values, unit",
+    [
+        (["1.5[min]", "2[min]", "30[s]"], [1.5, 2, 0.5], "min"),
+        (["100ms", "0.1 s", "250ms", "0"], [100, 100, 250, 0], "ms"),
+        (["1:30:00", "1 day, 0:00:01.5", "PT2M", "1h 5min"], [5400, 86401.5, 120, 3900], "seconds"),
+    ],
+)
+def test_units_and_durations(read, cells, values, unit):
+    text = "x;y\n" + "".join(f"{i};{cell}\n" for i, cell in enumerate(cells))
+    for runs, name in ((read(text), "y"), (read(text, "y", "x"), "y")):
+        assert list(runs.runs[name]) == values and f"is in {unit}" in runs.notes[0]
+
+
+def test_what_only_looks_like_a_unit(read):
+    assert pairs(read("x,y\n4G,1\n5G,2\n")) == [["4G", 1], ["5G", 2]]
+    with pytest.raises(ml.DataError, match="row 4.*'kg' cannot be converted"):
+        read("x,y\n1,1s\n2,2s\n3,3kg\n")
+    with pytest.raises(ml.DataError, match="hours or minutes"):
+        read("x,y\n1,1:30\n2,2:10\n")
+
+
+def test_duration_cells_beside_an_empty_sheet_with_merged_cells(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.merge_cells("A1:A3")
+    sheet = book.create_sheet("runs")
+    for row in [["x", "y"], [1, datetime.time(1, 2, 3)], [2, datetime.timedelta(hours=30)]]:
+        sheet.append(row)
+    book.save(tmp_path / "runs.xlsx")
+    assert pairs(ml.read(tmp_path / "runs.xlsx", "x", "y")) == [[1, 3723], [2, 108_000]]
+
+
+def test_netlogo_outputs(read):
+    steps = "".join(f"{x},{x},7,{t},{x * t}\n" for x in (1, 2) for t in range(3))
+    assert pairs(read(f"[run number],x,ticks,[step],y\n{steps}")) == [[1, 2], [2, 4]]
+    assert pairs(read("[run number],1,2\nx,1,2\n[steps],5,9\n", response="[steps]")) == [
+        [1, 5],
+        [2, 9],
+    ]
+    with pytest.raises(ml.DataError, match="means of unknown numbers"):
+        read("x,[step],(mean) y\n1,20,1\n1,25,2\n2,20,3\n", response="(mean) y")
+    with pytest.raises(ml.DataError, match=r"response 'a\[0\]'"):
+        read("[reporter],[run number],x,[step],[0]\na,1,1,9,5\nb,1,1,9,6\n", response="[0]")
+
+
+def test_a_table_in_many_chunks_reads_as_in_one(read, monkeypatch):
+    rows = "".join(f"{i % 3},{i},{i / 4},note {i}\n" for i in range(900))
+    text = f"x,rep,y,note\n{rows}# a remark\n\n1,900,0.5,\nTotal,,9,\n"
+    whole = read(text)
+    monkeypatch.setattr("metalib.reading.delimited._CHUNK", 700)
+    assert read(text).runs.equals(whole.runs) and len(whole.runs) == 901
+    with pytest.raises(ml.DataError, match="row 904, column 'y'"):
+        read(text.replace("900,0.5", "900,?"))
+
+
+def test_limits_hold_however_a_file_is_written(read, monkeypatch):
+    monkeypatch.setattr("metalib.reading.source.MOST_BYTES", 1000)
+    with pytest.raises(ml.DataError, match="once unpacked"):
+        read(gzip.compress(b"x,y\n" + b"1,2\n" * 1000))
+    monkeypatch.setattr("metalib.reading.delimited.MOST_CELLS", 100)
+    with pytest.raises(ml.DataError, match="cells; the limit"):
+        read("x y\n" + "1   2\n" * 60)
 
 
 def test_limits_of_size(tmp_path):

@@ -1,3 +1,4 @@
+import hashlib
 import math
 import os
 import random
@@ -35,6 +36,16 @@ def test_streams_are_independent_or_common():
 
     assert noise().nunique() == 150
     assert noise(common_random_numbers=True).nunique() == 50
+
+
+@pytest.mark.parametrize("seed", [0, 7, 2**40, 2**200])
+def test_the_generator_is_the_documented_one(seed):
+    def draws(rng, x=None):
+        return rng.random(), rng.spawn(2)[1].random()
+
+    key = np.frombuffer(hashlib.sha256(b'{"x": 1}').digest()[:12], "<u4").tolist()
+    documented = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(*key, 3)))
+    assert ml.replay(draws, {"x": 1}, 3, seed) == draws(documented)
 
 
 def test_earlier_runs_keep_their_values():

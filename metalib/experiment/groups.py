@@ -21,7 +21,7 @@ class Roles(NamedTuple):
 
     inputs: tuple[str, ...]
     response: str
-    count: str | None
+    count: str | None  # type: ignore[assignment]  # no one counts within these
     std: str | None
     common_random_numbers: bool
 

@@ -31,7 +31,7 @@ _AGENT = re.compile(rf"({_AGENTS})({_NUMBERED}|[ _.-]?name)")
 _ITEM = re.compile(
     rf"{_AGENT.pattern}|name|[ijk]|(.*[ _.])?(id|index)|(job|part|item|node){_NUMBERED}"
 )
-_MOST_LEVELS = 200  # of a column that may be a swept input ...
+MOST_LEVELS = 200  # of a column that may be a swept input ...
 _MOST_COUNTED = 10  # ... or of one that counts 1, 2, 3, as agents do and servers may
 _MOST_BATCHES = 5  # of replications with the same numbers, appended to one table
 _EVEN = 0.8  # of the combinations in a sweep must have been run
@@ -113,7 +113,7 @@ def clock_values(column: pd.Series) -> np.ndarray:
 def recurs_evenly(column: pd.Series, group: np.ndarray) -> bool:
     """Whether a column has a few values, nearly all of which occur as often in every group."""
     codes, levels = pd.factorize(column)
-    if not 1 < len(levels) <= _MOST_LEVELS or codes.min() < 0:
+    if not 1 < len(levels) <= MOST_LEVELS or codes.min() < 0:
         return False
     cells = pd.Series(group * len(levels) + codes).value_counts()
     return bool(cells.value_counts().max() >= _EVEN * (group.max() + 1) * len(levels))

@@ -100,6 +100,7 @@ def _add_route(diagram: Diagram, origin: int, target: int, chance: str, top: flo
         diagram.arrows.append([(_left(target) - _GAP, y), (_left(target), y)])
         diagram.labels.append(Label(_left(target) - _GAP / 2, y - 7, chance))
         return
+    bend: float
     start, end = _left(origin) + 0.7 * _WIDTH, _left(target) + 0.4 * _WIDTH
     if target > origin:
         edge, bend = top, _DROP - _RISE * (target - origin)

@@ -157,9 +157,7 @@ class _Checked:
                 "such values inside the model, restart any Dask workers, or use n_jobs=1"
             )
         if not isinstance(ours, dict) or differing >= ours.keys():
-            _warn(
-                f"the workers' runs could not be checked: the model does not repeat its run at {run}"
-            )
+            _warn(f"the workers' runs could not be checked: the model does not repeat {run}")
 
     def close(self) -> None:
         self._workers.close()

@@ -7,6 +7,7 @@ import random
 import traceback
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ import pandas as pd
 from metalib.errors import SimulationError
 from metalib.simulation.plan import Model, Run
 
+_POOL_WORDS = 4
 _SAME = 1e-9  # relative difference; another processor or BLAS changes the last digits
 
 
@@ -45,9 +47,17 @@ class Job:
     model: Model
     seed: int
 
+    @cached_property
+    def _words(self) -> list[int]:
+        """The seed in 32-bit words, as SeedSequence pads it before a key."""
+        count = max(_POOL_WORDS, -(-self.seed.bit_length() // 32))
+        return np.frombuffer(self.seed.to_bytes(4 * count, "little"), "<u4").tolist()
+
     def call(self, run: Run) -> Any:
         """The model's own return value. Call this within `borrowed_generators`."""
-        sequence = np.random.SeedSequence(self.seed, spawn_key=(*run.stream, run.replication))
+        # The same as SeedSequence(seed, spawn_key=(*stream, replication)), in a third of the time.
+        words = np.array((*self._words, *run.stream, run.replication), np.uint32)
+        sequence = np.random.SeedSequence(words)
         name = f"{self.seed} {run.stream} {run.replication}"
         digest = hashlib.sha256(name.encode()).digest()
         random.seed(int.from_bytes(digest[:16]))

@@ -1,5 +1,6 @@
 """Loading saved metamodels. Nothing in the file is run: it only fills known dataclasses."""
 
+import contextlib
 import inspect
 import json
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import numpy as np
 
 from metalib._files import Location
 from metalib.core.metamodel import Metamodel
-from metalib.errors import DataError, MetalibError
+from metalib.errors import DataError, FitError, MetalibError
 from metalib.families.curves.curve import OwnCurve
 from metalib.storage.kinds import KINDS
 from metalib.storage.migrations import from_format_1
@@ -20,6 +21,8 @@ __all__ = ["load"]
 
 _ARRAYS = {"numbers": float, "integers": np.int64, "flags": bool}
 _MOST_BYTES = 500_000_000
+_MOST_VERSIONS = 1000
+_MOST_UNITS = 1000  # of a power or a layer: more than any fit has, and few enough to evaluate
 
 
 def load(path: Location, *functions: Callable[..., Any]) -> Metamodel:
@@ -31,28 +34,41 @@ def load(path: Location, *functions: Callable[..., Any]) -> Metamodel:
         document = json.loads(file.read_bytes())
     except OSError as error:
         raise DataError(f"cannot read {path}: {error.strerror}") from error
-    except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise DataError(f"{path} is damaged or is not a saved model: {error}") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise DataError(f"{path} is not a saved metalib model")
     version = document.get("version")
-    if isinstance(version, int) and version > VERSION:
+    if isinstance(version, int) and VERSION < version < _MOST_VERSIONS:
         raise DataError(
             f"{path} has format version {version}, from a later metalib; "
             f"this one reads up to {VERSION}, so upgrade it"
         )
-    content = document.get("model")
-    if version not in range(1, VERSION + 1) or document.get("sha256") != checksum(content):
-        raise DataError(f"{path} is damaged or was edited: its version or checksum is wrong")
     try:
+        content = document.get("model")
+        if version not in range(1, VERSION + 1) or document.get("sha256") != checksum(content):
+            raise MetalibError("it is damaged or was edited: its version or checksum is wrong")
         model = _decode(from_format_1(content) if version == 1 else content, functions)
-        middle = model._region.from_unit(np.full((1, len(model.inputs)), 0.5))
-        model._surface.mean(middle), model._mean_variance(middle), model._std(middle)
+        _try_out(model)
     except MetalibError as error:
         raise DataError(f"{path}: {error}") from error
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise DataError(f"{path} is damaged: {type(error).__name__}: {error}") from error
+    except Exception as error:  # whatever the parts of a damaged model may raise
+        raise DataError(f"{path} is damaged: {type(error).__name__}: {error!s:.200}") from error
     return model
+
+
+def _try_out(model: Metamodel) -> None:
+    """Use the model once, so that damage shows now and not in the middle of a study."""
+    region = model._region
+    if not (np.isfinite([region.low, region.high]).all() and (region.low <= region.high).all()):
+        raise ValueError("the region is not a finite box")
+    middle = region.decode(region.from_unit(np.full((2, len(model.inputs)), 0.5)))
+    with np.errstate(all="ignore"):
+        shapes = [np.shape(model.predict(middle)), np.shape(model.std(middle)), (2,)]
+        with contextlib.suppress(FitError):  # as when the noise is unknown
+            model.interval(middle)
+    if len(set(shapes)) > 1 or not model.region or not repr(model):
+        raise ValueError("its parts do not fit together")
 
 
 def _decode(value: Any, functions: tuple[Callable[..., Any], ...]) -> Any:
@@ -66,6 +82,8 @@ def _decode(value: Any, functions: tuple[Callable[..., Any], ...]) -> Any:
         return np.array(_decode(value["values"], functions), dtype).reshape(value["shape"])
     cls, keys = KINDS[value["kind"]]
     fields = {name: _decode(value[key], functions) for key, name in keys.items()}
+    if any(np.abs(fields.get(name, 0)).max(initial=0) > _MOST_UNITS for name in ("terms", "sizes")):
+        raise ValueError("a power or a layer is too large")
     if cls is not OwnCurve:
         return cls(**fields)
     name = fields["name"]

@@ -1,12 +1,15 @@
 """Cells as numbers, true/false or text, however a locale or a spreadsheet wrote them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from metalib.io._cells import key, text
+from metalib.experiment.rows import key
 
 MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "-", "<na>", "#value!", "#div/0!", "#num!"}
 TRUTH = dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), True)
@@ -18,6 +21,40 @@ NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+
+
+_PLAIN = r"[+-]?\d+(?:\MARK\d*)?(?:[eE][+-]?\d+)?"
+_SAMPLE = 200  # distinct cells of a column that show its decimal mark
+
+
+def text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return "" if cell != cell else str(int(cell)) if cell.is_integer() else repr(float(cell))
+    if cell is None or cell is pd.NA or cell is pd.NaT:
+        return ""
+    return re.sub("[\ufeff\u200b\u200e\u200f\x1a]", "", str(cell)).strip()
+
+
+def distinct_cells(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Each row's place among the distinct cells, and those. Work on them is done once each."""
+    try:
+        codes, cells = pd.factorize(column, use_na_sentinel=False)
+    except TypeError:  # lists or dictionaries
+        return distinct_cells(column.map(str))
+    return codes, cells.tolist()
+
+
+def where(column: pd.Series, test: Callable[[str], Any]) -> np.ndarray:
+    """Which cells' text passes a test."""
+    codes, cells = distinct_cells(column)
+    return np.array([bool(test(text(cell))) for cell in cells], bool)[codes]
+
+
+def is_blank(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind != "O":
+        return column.isna().to_numpy()
+    spaces = column.astype(str).str.fullmatch("[\\s\xa0\ufeff\u200b\u200e\u200f\x1a]*", na=True)
+    return (column.isna() | spaces).to_numpy(bool)
 
 
 class Ambiguous(Exception):
@@ -49,35 +86,29 @@ def numbers(
 ) -> np.ndarray:
     """NaN where a cell is no finite number. `elsewhere` has the file's other decimal marks."""
     strings = [cell for cell in cells if isinstance(cell, str)]
-    usual = {given} if given else decimal_marks(strings[:200]) or elsewhere
-    plain = _plain(cells, strings, min(usual) if len(usual) == 1 else "")
-    if plain is not None:
-        return np.where(np.isfinite(plain), plain, np.nan)
-    bare = {cell: _bare(cell) for cell in dict.fromkeys(strings)}
-    mark = given or _decimal_mark(cells, bare, separator, elsewhere)
+    usual = {given} if given else decimal_marks(strings[:_SAMPLE])
+    if len(usual) == 1:  # then only the cells that are not plain numbers need a closer look
+        mark = min(usual)
+        plain = re.compile(_PLAIN.replace("MARK", mark)).fullmatch
+        bare = {cell: _bare(cell) for cell in strings if not plain(cell)}
+    else:
+        bare = {cell: _bare(cell) for cell in strings}
+        mark = _decimal_mark(cells, bare, separator, elsewhere)
     other = "," if mark == "." else "."
 
     def number(cell: Any) -> float:
         if not isinstance(cell, str):
-            return float(cell) if type(cell) in (int, float) else np.nan
+            is_number = isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
+            return float(Decimal(cell) if isinstance(cell, int) else cell) if is_number else np.nan
+        if cell not in bare:
+            return float(cell.replace(",", "."))
         s, factor = bare[cell]
         if not NUMBER[mark].fullmatch(s):
             return np.nan
         return float(s.replace(other, "").replace(mark, ".")) / round(1 / factor)
 
-    values = np.array([number(cell) for cell in cells])
+    values = np.array([number(cell) for cell in cells], float)
     return np.where(np.isfinite(values), values, np.nan)
-
-
-def _plain(cells: Sequence[Any], strings: list[str], mark: str) -> np.ndarray | None:
-    """The quick way, for a column of undecorated numbers whose decimal mark is not in doubt."""
-    joined = "".join(strings)
-    if bool in set(map(type, cells)) or any(sign in joined for sign in "_.," if sign != mark):
-        return None
-    try:
-        return np.array([str(c).replace(",", ".") for c in cells] if mark == "," else cells, float)
-    except (ValueError, TypeError):
-        return None
 
 
 def _decimal_mark(
@@ -99,8 +130,7 @@ def _decimal_mark(
 
 def labels(cells: Sequence[Any]) -> list[Any]:
     """True and False if all cells are those, else text; None where a cell is missing."""
-    distinct = {cell: re.sub(r'^"([^"]*)"$', r"\1", text(cell)) for cell in dict.fromkeys(cells)}
-    present = {cell: word for cell, word in distinct.items() if key(word) not in MISSING}
-    truths = {cell: TRUTH.get(key(word)) for cell, word in present.items()}
-    meaning: dict[Any, Any] = present if None in truths.values() else truths
-    return [meaning.get(cell) for cell in cells]
+    words = [re.sub(r'^"([^"]*)"$', r"\1", text(cell)) for cell in cells]
+    present = [None if key(word) in MISSING else word for word in words]
+    truths = [word and TRUTH.get(key(word), word) for word in present]
+    return present if any(isinstance(each, str) for each in truths) else truths

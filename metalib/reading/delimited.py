@@ -1,0 +1,251 @@
+"""Delimited text as a DataFrame: its start shows the separator and header, and pandas parses."""
+
+import codecs
+import contextlib
+import csv
+import io
+import itertools
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metalib.errors import DataError
+from metalib.experiment.rows import MOST_LEVELS, is_bookkeeping
+from metalib.reading.cells import is_blank, text
+from metalib.reading.header import HEAD, Rows, found, fractional, header_of, is_run_row, is_wrapped
+from metalib.reading.source import MOST_CELLS, MOST_ROWS, Source, check_size, distinct
+from metalib.reading.tidying import without_remarks
+
+_SEPARATORS = "\t;|, "  # in order of preference; the space stands for any run of white space
+_HEAD_BYTES = 8_000_000
+_SPARE = 3  # columns beyond the header, in which a row's surplus cells show
+_CHUNK = 2_000_000  # cells that are parsed at a time
+_PIECE = 1 << 24  # bytes in which words are counted at a time
+_EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0", pd.__version__) else {}
+
+
+def parse(
+    contents: list[bytes],
+    wanted: list[str],
+    source: Source,
+    given: str | None,
+    as_text: bool = False,
+) -> pd.DataFrame:
+    """The table in UTF-8 text. The list is emptied, so that a large file is not held twice."""
+    content, given = _plain_lines(contents.pop(), given)
+    lines = content.count(b"\n") + 1
+    check_size(source.name, "rows", lines, MOST_ROWS)
+    start = content[:_HEAD_BYTES].split(b"\n", HEAD)[:HEAD]
+    head = [line.decode(errors="ignore") + "\n" for line in start]
+    with _long_cells(source):
+        if (inner := _unwrapped(content, head, wanted)) is not None:
+            return parse([inner], wanted, source, given, as_text)
+        source.separator = given or max(_SEPARATORS, key=lambda each: _merit(head, wanted, each))
+        reader = _reader(head, source.separator)
+        rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True)
+    check_size(source.name, "cells", _cells(content, source.separator) + lines, MOST_CELLS)
+    top, names = header_of(list(rows), wanted, source)
+    if _is_indexed(names, list(rows[top + 1 :]), content, source.separator):
+        names = ["", *names]
+    source.fractional = fractional(list(rows[top + 1 :]), names)
+    body = io.BytesIO(content)
+    body.seek(sum(len(line) + 1 for line in start[: ends[top]]))
+    # A row of a few cells stands for the header's whole width.
+    check_size(source.name, "cells", len(names) * (lines - ends[top]), MOST_CELLS)
+    spreadsheet = is_run_row(names)
+    parts, kept = [], None
+    for part in _chunks(body, names, source, as_text or spreadsheet):
+        part.index += top + 2
+        if b'"' in content:
+            _check_quotes(part, len(names), source)
+        if not spreadsheet:
+            part = without_remarks(part, [text(cell) for cell in rows[top]], source)
+            _check_widths(part, len(names), source)
+        large = len(names) * lines > _CHUNK and not (as_text or spreadsheet)
+        kept = kept or _worth_keeping(part.iloc[:, : len(names)], wanted, source, large)
+        parts.append(part[kept])
+    del content, body
+    return pd.concat(parts)
+
+
+def _plain_lines(content: bytes, separator: str | None) -> tuple[bytes, str | None]:
+    """Without marks and fences, and with one kind of line end; and any known separator."""
+    if b"\r" in content:
+        content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    while content.startswith(codecs.BOM_UTF8):
+        content = content.removeprefix(codecs.BOM_UTF8)
+    if content[-2:].strip(b"\n") != content[-2:-1] or content.endswith((b"\x1a", b"\0", b"`\n")):
+        content = content.rstrip(b"\x1a\0\n")
+    if content.startswith(b"```") and content.endswith(b"\n```"):  # pasted from Markdown
+        content = content[content.index(b"\n") : -len(b"\n```")]
+    if declared := re.match(
+        r'"?sep=(.)"?[,;\t]*(?=\n)', content[:HEAD].decode(errors="ignore"), re.I
+    ):
+        separator, content = separator or declared[1], content[len(declared[0].encode()) :]
+    if separator is not None and len(separator) != 1:
+        raise DataError(f"the separator must be one character, not {separator!r}")
+    if separator and not separator.isascii():  # pandas' own parser takes one byte
+        separator, content = "\x1f", content.replace(separator.encode(), b"\x1f")
+    return content.replace(b"\0", "\ufffd".encode()), separator  # a zero would end its cell unseen
+
+
+@contextlib.contextmanager
+def _long_cells(source: Source) -> Iterator[None]:
+    limit = csv.field_size_limit(np.iinfo(np.int32).max)
+    try:
+        yield
+    except csv.Error as error:
+        raise DataError(f"{source.name} is no table, or has an open quote: {error}") from error
+    finally:
+        csv.field_size_limit(limit)
+
+
+def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
+    if separator == " ":
+        lines = (line.strip().replace("\t", " ") for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _unwrapped(content: bytes, head: list[str], wanted: list[str]) -> bytes | None:
+    """The lines of a file in which each is one field, quoted or padded; None for any other file."""
+    for outer in ",;\t":
+        with contextlib.suppress(csv.Error):  # a quote closes in mid-field, so this is not it
+            rows = list(_reader(head, outer, strict=True))
+            changed = [row[:1] for row in rows if row] != [[n[:-1]] for n in head if n[:-1]]
+            if changed and is_wrapped(rows) and not found(rows, wanted):
+                inner = io.BytesIO()
+                for row in _reader(map(bytes.decode, io.BytesIO(content)), outer, strict=True):
+                    if any(row[1:]):
+                        return None
+                    inner.write("".join([*row, "\n"]).encode())
+                return inner.getvalue()
+    return None
+
+
+def _merit(head: list[str], wanted: list[str], separator: str) -> tuple[int, bool, int]:
+    """The wanted names that a separator brings out, and the rows to which it gives one width."""
+    rows = list(_reader(head, separator))
+    widths = Counter(len(row) for row in rows if len(row) > 1)
+    agreeing = max(widths.values(), default=0)
+    plausible = separator != " " and agreeing >= max(2, sum(map(bool, rows)) / 4)
+    return found(rows, wanted) if separator != " " or agreeing > 1 else 0, plausible, agreeing
+
+
+def _cells(content: bytes, separator: str) -> int:
+    """The separators in the content. Of white space, each run counts once."""
+    if separator != " ":
+        return content.count(separator.encode()) if len(content) > MOST_CELLS else 0
+    count = 0
+    for start in range(0, len(content), _PIECE):
+        piece = np.frombuffer(content[start : start + _PIECE + 1], np.uint8)
+        word = piece > ord(" ")
+        count += int((word[:-1] & ~word[1:] & (piece[1:] != ord("\n"))).sum())
+    return count
+
+
+def _is_indexed(names: list[str], rows: Rows, content: bytes, separator: str) -> bool:
+    """R leaves its column of row numbers out of the header."""
+    rows = [row for row in rows if row]
+    quoted = content[-_HEAD_BYTES // 800 :].strip().rpartition(b"\n")[2].startswith(b'"')
+    if (
+        not rows
+        or not (quoted or separator != ",")
+        or {len(row) for row in rows} != {len(names) + 1}
+    ):
+        return False
+    return any(all(text(row[0]) == str(i) for i, row in enumerate(rows, first)) for first in (0, 1))
+
+
+class _Padded(io.BytesIO):
+    """The body after one line of full width, since pandas takes the width from the first."""
+
+    def __init__(self, line: str, body: io.BytesIO) -> None:
+        super().__init__(line.encode())
+        self._body = body
+
+    def read(self, size: int | None = -1) -> bytes:
+        return super().read(size) or self._body.read(size)
+
+    read1 = read
+
+
+def _chunks(
+    body: io.BytesIO, names: list[str], source: Source, as_text: bool
+) -> Iterator[pd.DataFrame]:
+    """Numbers are left to pandas where the decimal mark is not in doubt, and are text otherwise."""
+    marks = {source.decimal} if source.decimal else source.marks
+    doubtful = len(marks) > 1 or (source.separator == ";" and not marks)
+    comma = marks == {","}
+    columns = distinct([*names, *[""] * _SPARE])
+    options: dict[str, Any] = {
+        "sep": r"\s+" if source.separator == " " else source.separator,
+        "dtype": str if as_text or doubtful or (comma and source.separator == ",") else None,
+        "decimal": "," if comma and source.separator != "," else ".",
+        "usecols": range(len(columns)),  # with these named, a longer row is no error
+        "chunksize": max(1, _CHUNK // len(columns)),
+        "na_values": [""],
+        **dict.fromkeys(["index_col", "keep_default_na", "skip_blank_lines", "low_memory"], False),
+    }
+    line = source.separator.join(f"c{i}" for i in range(len(columns))) + "\n"
+    try:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.ParserWarning):
+            for part in pd.read_csv(
+                _Padded(line, body), skipinitialspace=True, **options, **_EXACT
+            ):
+                yield part.set_axis(columns, axis=1)
+    except pd.errors.ParserError as error:
+        if "out of memory" in str(error):
+            raise MemoryError from error
+        raise DataError(
+            f"{source.name} is no table, or has a quote that is never closed: {error}"
+        ) from error
+
+
+def _check_widths(part: pd.DataFrame, width: int, source: Source) -> None:
+    surplus = sum(~is_blank(column) for _, column in part.iloc[:, width:].items())
+    bad = np.asarray(surplus > 0)
+    if source.separator == " ":  # there an empty cell leaves no trace, and the others move up
+        short = np.flatnonzero(is_blank(part.iloc[:, width - 1]))
+        bad[short] = [text(cell)[:1].isdigit() for cell in part.iloc[short, 0]]
+    if bad.any():
+        row = part.iloc[bad.argmax()]
+        cells = np.flatnonzero(~is_blank(row)).max() + 1
+        count = f"{cells} or more" if cells == width + _SPARE else cells
+        raise DataError(
+            f"{source.name}, row {row.name} has {count} cells under a header of {width}; "
+            "a separator is missing, or one stands within a value without quotes"
+        )
+
+
+def _check_quotes(part: pd.DataFrame, width: int, source: Source) -> None:
+    """A cell may hold line breaks, but not whole rows of numbers swallowed by a stray quote."""
+    separator = source.separator
+    for _, column in part.select_dtypes(exclude=["number", "bool"]).items():
+        cells = column[column.astype(str).str.contains("\n", regex=False, na=False)]
+        for number, cell in cells.items():
+            for line in itertools.islice(cell.split("\n"), 1, None):
+                wide = line.count(separator) >= max(width - 1, 1)
+                if wide and re.search(rf"\d{re.escape(separator)}\S", line):
+                    raise DataError(
+                        f"{source.name}, row {number}: a quote is opened and not closed"
+                    )
+
+
+def _worth_keeping(part: pd.DataFrame, wanted: list[str], source: Source, large: bool) -> list[str]:
+    """All columns; but of a large and plain table only those that can bear on its runs."""
+    asked = [source.find(part, name) for name in wanted]
+    if not large or None in asked:
+        return list(part)
+    return [
+        name
+        for name, column in part.items()
+        if name in asked
+        or name == part.columns[0]
+        or is_bookkeeping(name)
+        or column.head(10 * MOST_LEVELS).nunique() <= MOST_LEVELS
+    ]

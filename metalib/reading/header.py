@@ -1,0 +1,88 @@
+"""Finding the header among a table's first rows."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+from metalib.errors import DataError
+from metalib.experiment.rows import RUN_NAMES, key
+from metalib.reading.cells import decimal_marks, text
+from metalib.reading.source import Source, distinct
+
+HEAD = 300  # rows in which the header is looked for
+REPLICATION = re.compile(rf"(?P<stem>.*?)[ _.(-]*(?<![a-z])({RUN_NAMES}|r)[ _#.-]*\d+\)?")
+FRACTIONAL = re.compile(r"[.,]0{1,2}$")
+_WIDEST = 2000  # cells of a row that are looked at
+_SAMPLE = 200  # rows, and cells of each, that show how numbers are written
+
+Rows = list[list[Any]]  # cells are text, or numbers from a workbook
+
+
+def found(rows: Rows, wanted: Iterable[str]) -> int:
+    """How many of the wanted names are cells near the top."""
+    cells = {cell for row in rows[:HEAD] for cell in row[:_WIDEST] if isinstance(cell, str)}
+    return len({key(name) for name in wanted} & {key(cell) for cell in cells})
+
+
+def filled(row: Iterable[Any]) -> int:
+    return sum(text(cell) != "" for cell in row)
+
+
+def is_wrapped(rows: Rows) -> bool:
+    """Whether a spreadsheet has put each whole line into the first cell."""
+    used = [row for row in rows if any(cell != "" for cell in row)]
+    packed = sum(bool(re.search("[,;\t|]", str(row[0]))) for row in used)
+    return packed >= max(2, len(used) / 3) and not any(c != "" for row in used for c in row[1:])
+
+
+def header_of(head: Rows, wanted: list[str], source: Source) -> tuple[int, list[str]]:
+    """The header's row, and the columns' names. `source` learns how the numbers are written."""
+    if not any(map(filled, head)):
+        raise DataError(f"{source.name} is empty")
+    top = _run_row(head)
+    top = _likeliest(head, wanted) if top is None else top
+    names = [text(cell) for cell in head[top]]
+    if names[0].startswith("#") and key(names[0]) not in map(key, wanted):
+        alone = names[0] == "#" and source.separator == " "
+        names = names[1:] if alone else [names[0].lstrip("# "), *names[1:]]
+    sample = head[top + 1 : top + 1 + _SAMPLE]
+    source.marks = decimal_marks(cell for row in sample for cell in row[:_SAMPLE])
+    return top, names
+
+
+def fractional(rows: Rows, names: list[str]) -> set[str]:
+    """The columns in which some whole number is written with a decimal mark."""
+    cells = (pair for row in rows for pair in zip(distinct(names), row, strict=False))
+    return {name for name, cell in cells if isinstance(cell, str) and FRACTIONAL.search(text(cell))}
+
+
+def is_run_row(row: Iterable[Any]) -> bool:
+    """Whether this heads BehaviorSpace's spreadsheet, which has a group of columns for each run."""
+    label, *runs = [text(cell).partition(" (column")[0] for cell in row] or [""]
+    numbered = all(run.isdigit() for run in runs if run and not run.startswith("(column"))
+    return key(label) == "[run number]" and bool(runs) and runs[0].isdigit() and numbered
+
+
+def _run_row(head: Rows) -> int | None:
+    return next((i for i, row in enumerate(head) if is_run_row(row[:2]) and is_run_row(row)), None)
+
+
+def _likeliest(head: Rows, wanted: list[str]) -> int:
+    """The first row with most of the wanted names, or else the first that is as wide as most."""
+    names = {key(name) for name in wanted}
+    widths = [filled(row) for row in head]
+    counts = Counter(filter(None, widths))
+    usual = max(counts, key=lambda width: (counts[width], width))
+
+    def merit(i: int) -> tuple[int, bool]:
+        keys = [key(cell).lstrip("# ") for cell in head[i] if isinstance(cell, str)]
+        replications = sum(bool(REPLICATION.fullmatch(each)) for each in keys) > 1
+        named = len(names & {*keys, *map(key, head[i][:1])})
+        # In a long table the wanted names are cells, but never in a row that has its heading.
+        headed = {"[run number]", "attrname"} & {*keys} or ("value" in keys and widths[i] >= usual)
+        return 2 * replications + named + len(names) * bool(headed), widths[i] >= max(
+            usual - 1, min(usual, 2)
+        )
+
+    return max(range(len(head)), key=merit)

@@ -1,0 +1,84 @@
+"""What the columns that were not asked for suggest."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from metalib.experiment.columns import group_numbers
+from metalib.experiment.rows import MOST_LEVELS, RUN_COLUMN, is_bookkeeping, key, recurs_evenly
+from metalib.reading.cells import distinct_cells, text
+from metalib.reading.columns import Table
+from metalib.reading.source import named
+
+MEAN = r"(?<![a-z])(mean|average|avg)(?![a-z])"
+STD = r"(?<![a-z])(standard[ _]deviation|std[ _.]?dev|stdev|std|sd)(?![a-z])"
+COUNT = re.compile(r"n|count|(n|num|number of)?[ _]?(runs|reps|replications)")
+
+
+def columns_of_means(
+    tables: list[Table], inputs: list[str], response: str, alerts: list[str]
+) -> tuple[str | None, str | None]:
+    """The columns with the count and the deviation behind the response, if there plainly are."""
+    header = [n for n in named(tables[0].cells) if key(n) not in map(key, [*inputs, response])]
+
+    def stem(name: str, word: str) -> str:
+        return re.sub(r"[\W_]", "", re.sub(word, "", key(name)))
+
+    deviations = [name for name in header if re.search(STD, key(name))]
+    own = [name for name in deviations if stem(name, STD) == stem(response, MEAN)]
+    deviations = own or [name for name in deviations if not stem(name, STD)]
+    counts = [name for name in header if COUNT.fullmatch(key(name))]
+    if len(counts) == 1 and (
+        len(deviations) == 1 or re.search(MEAN, key(response)) and not deviations
+    ):
+        std = deviations[0] if deviations else None
+        alerts.append(
+            f"the rows are read as means of {counts[0]!r} runs"
+            + (f" with deviation {std!r}" if std else "")
+        )
+        return counts[0], std
+    if deviations:
+        alerts.append(f"{deviations[0]!r} looks like a deviation; to use it, give std= and count=")
+    return None, None
+
+
+def _shared(tables: list[Table]) -> list[str]:
+    return [name for name in named(tables[0].cells) if all(name in each.cells for each in tables)]
+
+
+def _codes(tables: list[Table], name: str) -> np.ndarray:
+    """Equal for cells that read the same, in all the tables."""
+    codes, cells = distinct_cells(pd.concat([table.cells[name] for table in tables]))
+    return pd.factorize(np.array([text(cell) for cell in cells], object))[0][codes]
+
+
+def replications(tables: list[Table], runs: int) -> np.ndarray | None:
+    """Each row's number in the file's own column, if one repeats from point to point."""
+    names = [name for name in _shared(tables) if RUN_COLUMN.fullmatch(key(name))]
+    numbered = (_codes(tables, name) for name in names)
+    return next((codes for codes in numbered if 0 < codes.max() < runs / 2), None)
+
+
+def unnamed_inputs(points: pd.DataFrame, tables: list[Table], used: list[str]) -> list[str]:
+    """Warnings of other columns that were swept: their values recur evenly at every point."""
+    first, alerts = tables[0], []
+    taken = {first.source.find(first.cells, name) for name in used}
+    point = None
+    for name in _shared(tables):
+        declared = name in first.source.parameters or name.endswith("_ExperimentControl")
+        if name in taken or RUN_COLUMN.fullmatch(key(name)) or name.startswith("metalib "):
+            continue
+        few = len(distinct_cells(first.cells[name].head(10 * MOST_LEVELS))[1]) <= MOST_LEVELS
+        if not declared and (not few or key(name) in ("[step]", "id", "index")):
+            continue
+        point = group_numbers(points) if point is None else point
+        codes = _codes(tables, name)
+        varies = len(pd.unique(point * (codes.max() + 1) + codes)) > point.max() + 1
+        if varies and (declared or (point.any() and recurs_evenly(pd.Series(codes), point))):
+            steps = ". If it counts a run's rows, pass per_run=" * is_bookkeeping(name)
+            alerts.append(
+                f"column {name!r} looks like a swept input ({codes.max() + 1} values) but is not "
+                f"among the inputs; its effect will count as noise{steps}"
+            )
+    return alerts

@@ -1,0 +1,94 @@
+"""The outputs of NetLogo's BehaviorSpace, other than its plain table."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from metalib.errors import DataError
+from metalib.experiment.rows import key
+from metalib.reading.cells import is_blank, text
+from metalib.reading.header import is_run_row
+from metalib.reading.source import Source, distinct
+
+_FINAL_ROWS = "[final value]", "[final values]", "[initial & final values]", "[all run data]"
+_STEP_ROWS = "[steps]", "[total steps]"
+_ITEM = re.compile(r"\[\d+\]")
+
+
+def from_spreadsheet(table: pd.DataFrame, source: Source) -> pd.DataFrame:
+    """The spreadsheet output has a group of columns for each run, and a row for each setting."""
+    if not is_run_row(table.columns):
+        return table
+    runs = pd.Series(
+        [name.partition(" ")[0] for name in table.columns[1:]], range(1, table.shape[1])
+    )
+    groups = {
+        run: list(each.index) for run, each in runs.groupby(runs, sort=False) if run.isdigit()
+    }
+    if len(set(map(len, groups.values()))) > 1:
+        raise DataError(f"{source.name} is cut short: its runs have different numbers of columns")
+    labels = [key(text(cell)) for cell in table.iloc[:, 0]]
+    end = next((i for i, label in enumerate(labels) if label.startswith("[")), len(labels))
+    settings = [i for i in range(end) if labels[i]]
+    given = settings + [i for i, label in enumerate(labels) if label in _STEP_ROWS]
+    names, values = _reported(labels)
+    used = table.iloc[values].notna().to_numpy()
+    header = [text(table.iat[i, 0]) for i in given]
+    rows = []
+    for run, columns in groups.items():
+        cells = table.iloc[given, columns[0]].tolist()
+        if values:
+            last = values[-1 - int(used[::-1, columns].any(axis=1).argmax())]
+            cells += [table.iat[last, column] for column in columns]
+        rows.append([run, *cells])
+    reporters = [text(table.iat[names, c]) for c in next(iter(groups.values()))] if values else []
+    source.parameters, source.unit = set(header[: len(settings)]), "run"
+    columns = distinct(["[run number]", *header, *reporters])
+    return pd.DataFrame(rows, list(map(int, groups)), columns, object)
+
+
+def _reported(labels: list[str]) -> tuple[int, list[int]]:
+    """The row with the reporters' names, and those with their values. There may be none."""
+    if "[reporter]" in labels and "[final]" in labels:
+        return labels.index("[reporter]"), [labels.index("[final]")]
+    top = next((i for i, label in enumerate(labels) if label in _FINAL_ROWS), len(labels))
+    return top, list(range(top + 1, len(labels)))
+
+
+def from_lists(table: pd.DataFrame, source: Source, responses: list[str]) -> pd.DataFrame:
+    """The lists output has a row for each reporter, and a column for each item of its list.
+
+    It becomes a long table, in which `waits[0]` is one item and `waits` is all of them.
+    """
+    items = [name for name in table if _ITEM.fullmatch(name)]
+    if not items or "[reporter]" not in table or "[run number]" not in table:
+        return table
+    reporters = table["[reporter]"].map(text)
+    rest, parts = table.drop(columns=[*items, "[reporter]"]), []
+    for name in responses:
+        reporter, item = re.fullmatch(r"(?s)(.*?) ?(\[\d+\])?", name).groups()  # type: ignore[union-attr]
+        if not reporter and reporters.nunique() > 1:
+            choices = " or ".join(repr(each + item) for each in reporters.unique())
+            raise DataError(
+                f"{source.name} has lists of several reporters; name one, as the response {choices}"
+            )
+        rows = (reporters.map(key) == key(reporter)).to_numpy() | (not reporter)
+        for each in [item] if item in items else [] if item else items:
+            chosen = rows & (bool(item) | ~is_blank(table[each]))
+            parts.append(rest[chosen].assign(metric=name, value=table[each][chosen]))
+    if not sum(map(len, parts)):
+        raise DataError(
+            f"{source.name} has no list {responses[0]!r}; there are {list(reporters.unique())}"
+        )
+    long = pd.concat([*parts, rest.assign(metric="", value="")])  # a run without the list shows too
+    return long.iloc[np.argsort(long.index, kind="stable")]
+
+
+def declare_parameters(table: pd.DataFrame, source: Source) -> None:
+    """In the table output, the columns between the run's number and the step are the inputs."""
+    keys = list(map(key, table))
+    if "[step]" in keys and "[run number]" in keys and source.unit == "row":
+        source.parameters |= set(
+            table.columns[keys.index("[run number]") + 1 : keys.index("[step]")]
+        )

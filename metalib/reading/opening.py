@@ -1,0 +1,135 @@
+"""Whatever was given, as a DataFrame of cells for each file."""
+
+import glob
+import io
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from metalib.errors import DataError
+from metalib.reading import delimited, workbook
+from metalib.reading.cells import text
+from metalib.reading.encoding import as_utf8
+from metalib.reading.header import HEAD, header_of, is_run_row
+from metalib.reading.source import (
+    MOST_BYTES,
+    MOST_CELLS,
+    MOST_ROWS,
+    Source,
+    check_size,
+    content_of,
+    distinct,
+)
+from metalib.reading.tidying import without_remarks
+
+_PARQUET = b"PAR1"
+
+
+@dataclass(frozen=True)
+class Form:
+    """What the user says of a file, in place of what would be detected."""
+
+    sheet: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+def is_table(given: Any) -> bool:
+    """Whether this is a frame of pandas or polars, a mapping of columns, or a list of rows."""
+    records = isinstance(given, list) and bool(given) and isinstance(given[0], Mapping)
+    return (
+        records
+        or isinstance(given, pd.DataFrame | Mapping)
+        or type(given).__module__.startswith(("polars", "pyarrow"))
+    )
+
+
+def files_of(paths: Any) -> list[Path]:
+    single = isinstance(paths, str | os.PathLike)
+    if hasattr(paths, "read") or not (single or hasattr(paths, "__iter__")):
+        raise DataError(f"read takes paths or a DataFrame, not a {type(paths).__name__}")
+    files: list[Path] = []
+    for path in [paths] if single else paths:
+        if not isinstance(path, str | os.PathLike):
+            raise DataError(
+                f"read takes several paths, or one DataFrame; not {type(path).__name__}s"
+            )
+        path = Path(path).expanduser()
+        files += (
+            [path] if os.path.exists(path) else sorted(map(Path, glob.glob(str(path)))) or [path]
+        )
+    if not files or len({file.resolve() for file in files}) < len(files):
+        raise DataError("no file was given" if not files else "a file was given twice")
+    return files
+
+
+def open_file(
+    path: Path, wanted: list[str], source: Source, form: Form, as_text: bool = False
+) -> pd.DataFrame:
+    """A file's table, without blank rows and comments. `as_text` leaves its cells as written."""
+    contents = [content_of(path)]
+    if contents[0].startswith(_PARQUET) and b"\0" in contents[0][:HEAD]:
+        return open_frame(_from_parquet(contents.pop(), source), source, first_row=1)
+    if contents[0].startswith(workbook.STARTS):
+        table = workbook.parse(path, contents.pop(), wanted, source, form.sheet, form.separator)
+        header = [name.partition("(column")[0].strip() for name in table]
+        return table if is_run_row(table.columns) else without_remarks(table, header, source)
+    contents[0], source.guessed_encoding = as_utf8(source.name, contents[0], wanted, form.encoding)
+    return delimited.parse(contents, wanted, source, form.separator, as_text)
+
+
+def open_frame(given: Any, source: Source, first_row: int = 0) -> pd.DataFrame:
+    """A table with plain columns, among them any named index. Rows are known by position."""
+    given = (
+        given.collect()
+        if hasattr(given, "collect") and not isinstance(given, pd.DataFrame)
+        else given
+    )
+    try:
+        table = (
+            given.to_pandas()
+            if not isinstance(given, pd.DataFrame | Mapping | list)
+            else pd.DataFrame(given)
+        )
+    except (ValueError, TypeError, AttributeError) as error:
+        raise DataError(f"the runs do not form a table: {error}") from error
+    levels = [name for name in table.index.names if name is not None and name not in table]
+    table = table.reset_index(levels) if levels else table
+    names = [" ".join(map(text, n)).strip() if isinstance(n, tuple) else text(n) for n in table]
+    table = table.set_axis(distinct(names), axis=1).set_axis(pd.RangeIndex(len(table)) + first_row)
+    if table.empty:
+        raise DataError(f"{source.name} has no runs")
+    source.fractional = {name for name, dtype in table.dtypes.items() if dtype.kind == "f"}
+    header_of([list(table), *table.head(HEAD).to_numpy(object).tolist()], list(table), source)
+    plain = {
+        name: object
+        for name, dtype in table.dtypes.items()
+        if isinstance(dtype, pd.CategoricalDtype)
+    }
+    return without_remarks(table.astype(plain) if plain else table, names, source)
+
+
+def _from_parquet(content: bytes, source: Source) -> pd.DataFrame:
+    import pyarrow
+    from pyarrow import parquet
+
+    try:
+        facts = parquet.read_metadata(io.BytesIO(content))
+        groups = [facts.row_group(i) for i in range(facts.num_row_groups)]
+        columns = [group.column(i) for group in groups for i in range(group.num_columns)]
+        check_size(source.name, "rows", facts.num_rows, MOST_ROWS)
+        check_size(source.name, "cells", sum(each.num_values for each in columns), MOST_CELLS)
+        check_size(
+            source.name, "bytes once unpacked", sum(g.total_byte_size for g in groups), MOST_BYTES
+        )
+        # As dictionaries, a long text that many rows share is held once.
+        texts = {each.path_in_schema for each in columns if each.physical_type == "BYTE_ARRAY"}
+        file = parquet.ParquetFile(io.BytesIO(content), read_dictionary=list(texts))
+        return file.read(use_threads=False).to_pandas(use_threads=False)
+    except (pyarrow.ArrowException, OSError) as error:
+        raise DataError(f"{source.name} is damaged or is not a Parquet file: {error}") from error

@@ -1,0 +1,121 @@
+"""Where a table came from, how to name a place in it, and how large it may be."""
+
+import bz2
+import difflib
+import gzip
+import io
+import lzma
+import re
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from metalib.errors import DataError, _unknown
+from metalib.experiment.rows import key
+
+MOST_BYTES, MOST_ROWS, MOST_CELLS = 500_000_000, 10_000_000, 60_000_000
+ORIGIN = "metalib column"  # of a reshaped table: the file's column that each row came from
+
+_PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_NAMELESS = re.compile(r" ?\(column (\d+)\)$")  # ends a name that was empty or not unique
+_LISTED = 8
+_NEAR = 0.75  # of a misspelt name to the right one
+
+
+@dataclass
+class Source:
+    """What is known of a table beside its cells. The table's index holds the rows' numbers."""
+
+    name: str
+    notes: list[str]  # these need no action
+    alerts: list[str]  # these are warnings too
+    decimal: str | None = None  # if the user gave it
+    separator: str = ""
+    marks: set[str] = field(default_factory=set)  # decimal marks that the first rows show
+    guessed_encoding: str = ""
+    fractional: set[str] = field(default_factory=set)  # columns that are written as 1.0, not 1
+    parameters: set[str] = field(default_factory=set)  # columns that the tool calls inputs
+    unit: str = "row"
+
+    def place(self, table: pd.DataFrame, row: int, column: str) -> str:
+        """`row` is a position in the table."""
+        if ORIGIN in table and column == table.columns[-1]:
+            column = table[ORIGIN].iloc[row]
+        return f"{self.name}, {self.unit} {table.index[row]}, column {column!r}"
+
+    def find(self, table: pd.DataFrame, name: str) -> str | None:
+        """The column of that name, in any case and however its words are joined."""
+        for form in (str.strip, key, _words):
+            matches = [each for each in table if form(_NAMELESS.sub("", each)) == form(name)]
+            if len(matches) > 1:
+                places = listed([table.columns.get_loc(each) + 1 for each in matches])
+                raise DataError(f"{self.name}: columns {places} are all named {name!r}")
+            if matches:
+                return str(matches[0])
+        return None
+
+    def need(self, table: pd.DataFrame, name: str) -> str:
+        if (column := self.find(table, name)) is None:
+            raise DataError(f"{self.name} has {_unknown('column', name, named(table))}")
+        return column
+
+
+def _words(name: str) -> str:
+    """`wait_time`, `Wait time` and `WaitTime` alike."""
+    return re.sub(r"[ _]|(?<=\w)-(?=[^\W\d])", "", key(name))
+
+
+def named(table: pd.DataFrame) -> list[str]:
+    return [name for name in table if name != ORIGIN and not _NAMELESS.search(name)]
+
+
+def is_misspelt(table: pd.DataFrame, name: str) -> bool:
+    return bool(difflib.get_close_matches(key(name), list(map(key, table)), cutoff=_NEAR))
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    counts = Counter(names)
+    return [
+        name if name and counts[name] == 1 else f"{name} (column {number})".strip()
+        for number, name in enumerate(names, 1)
+    ]
+
+
+def listed(numbers: Iterable[Any]) -> str:
+    numbers = list(numbers)
+    more = f" and {len(numbers) - _LISTED} more" if len(numbers) > _LISTED else ""
+    return ", ".join(map(str, numbers[:_LISTED])) + more
+
+
+def check_size(name: object, what: str, size: int, limit: int) -> None:
+    if size > limit:
+        raise DataError(f"{name} has {size:,} {what}; the limit is {limit:,}")
+
+
+def content_of(path: Path) -> bytes:
+    """A file's or a pipe's bytes, unpacked if they are compressed."""
+    try:
+        check_size(path, "bytes", path.stat().st_size, MOST_BYTES)
+        with path.open("rb") as file:
+            content = file.read() if path.is_file() else _at_most(file, path, "bytes")
+    except OSError as error:
+        raise DataError(f"cannot read {path}: {error.strerror}") from error
+    for opened in (each for start, each in _PACKINGS.items() if content.startswith(start)):
+        try:
+            return _at_most(opened(io.BytesIO(content)), path, "bytes once unpacked")
+        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            raise DataError(f"{path} is compressed, and damaged or cut short: {error}") from error
+    return content
+
+
+def _at_most(file: Any, path: Path, what: str) -> bytes:
+    whole = io.BytesIO()
+    while piece := file.read(io.DEFAULT_BUFFER_SIZE << 10):
+        if whole.write(piece) and whole.tell() > MOST_BYTES:
+            raise DataError(f"{path} has too many {what}; the limit is {MOST_BYTES:,}")
+    return whole.getvalue()

@@ -1,0 +1,220 @@
+"""Reading results as people have them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metalib.errors import DataError, _check_choice, _warn
+from metalib.experiment import Experiment, box
+from metalib.experiment.experiment import ERROR, of_runs
+from metalib.experiment.groups import Roles
+from metalib.reading import columns, hints, layouts, netlogo, several
+from metalib.reading.columns import Table
+from metalib.reading.filenames import with_inputs_from_name
+from metalib.reading.opening import Form, files_of, is_table, open_file, open_frame
+from metalib.reading.source import ORIGIN, Source, listed
+from metalib.reading.tidying import without_summaries
+
+__all__ = ["read"]
+
+_FIRST_ROWS = 1000  # in which a replicated point usually shows
+
+
+def read(
+    paths: Any,
+    inputs: str | Sequence[str],
+    response: str | Sequence[str],
+    *,
+    missing: str = "error",
+    count: str | None = None,
+    std: str | None = None,
+    common_random_numbers: bool = False,
+    sheet: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    per_run: str | None = None,
+) -> Experiment:
+    """Read runs from files or from a DataFrame. docs/your-data.md lists the layouts.
+
+    Args:
+        paths: A path, a pattern or several, of delimited text (compressed or not), xlsx or Parquet.
+            Or a DataFrame of pandas or polars, or a list of rows as Mesa's `batch_run` gives.
+        inputs: The names of the inputs.
+        response: The name of the response, or a list of several; see `Experiment.of`.
+        missing: "error" refuses a missing or non-numeric value. "drop" leaves its row out, with a
+            warning, and lists it in the result's `failures`.
+        count: For rows that are already means, the column with the number of runs behind each.
+        std: Then also the column with the deviation of one run.
+        common_random_numbers: Whether runs with the same number shared their random numbers.
+        sheet: Of a workbook. This and the next three are detected unless they are given.
+        separator: The character between cells.
+        decimal: The decimal mark, "." or ",".
+        encoding: Such as "cp1250".
+        per_run: How to combine a run's several rows: "mean", "last", "sum", "max" or "min".
+            "each" says that each row is a run. Without it, a run gets the value that its rows
+            agree on, or that of its last step.
+
+    Returns:
+        The runs. What was set aside or assumed is in their `notes`.
+
+    Raises:
+        DataError: The table cannot be read without guessing. The message names the place.
+    """
+    _check_choice("missing", missing, ("error", "drop"))
+    for name, value, choices in (("decimal", decimal, ".,"), ("per_run", per_run, several.PER_RUN)):
+        if value is not None:
+            _check_choice(name, value, tuple(choices))
+    inputs, responses = _names(inputs), _names(response)
+    wanted = [*inputs, *responses, *filter(None, (count, std))]
+    if not (inputs and responses and all(isinstance(n, str) for n in wanted)) or len(
+        set(wanted)
+    ) < len(wanted):
+        raise DataError(f"inputs and response must be distinct column names, not {wanted}")
+    notes: list[str] = []
+    alerts: list[str] = []
+    files, tables = [] if is_table(paths) else files_of(paths), []
+    places: Sequence[Path | None] = files or [None]  # type: ignore[list-item]
+    try:
+        for path in places:
+            source = Source(str(path or "the table"), notes, alerts, decimal)
+            form = Form(sheet, separator, decimal, encoding)
+            cells = open_file(path, wanted, source, form) if path else open_frame(paths, source)
+            cells = _reshaped(cells, source, inputs, responses, path, files)
+            tables.append(Table(_runs_only(cells, source, inputs, wanted, per_run), source))
+        roles = Roles(tuple(inputs), responses[0], count, std, common_random_numbers)
+        experiment = _experiment(tables, roles, responses, missing, per_run)
+    except MemoryError:
+        raise DataError(f"{source.name} is too large for this machine's memory") from None
+    experiment.ranges = box.declared(paths)
+    experiment.notes = list(dict.fromkeys(notes + alerts))
+    for alert in dict.fromkeys(alerts):
+        _warn(alert)
+    return experiment
+
+
+def _names(given: Any) -> list[str]:
+    return list(given) if pd.api.types.is_list_like(given) else [given]
+
+
+def _reshaped(
+    table: pd.DataFrame,
+    source: Source,
+    inputs: list[str],
+    responses: list[str],
+    path: Path | None,
+    files: list[Path],
+) -> pd.DataFrame:
+    """With a column for each input and each response, whatever the layout was."""
+    table = netlogo.from_spreadsheet(table, source)
+    netlogo.declare_parameters(table, source)
+    table = netlogo.from_lists(table, source, responses)
+    table = layouts.from_scavetool(table, source, inputs + responses)
+    table = layouts.from_pairs(table, source, inputs)
+    table = layouts.from_long(table, source, inputs, responses)
+    if path:
+        table = with_inputs_from_name(table, source, inputs, path, files)
+    return layouts.from_side_by_side(table, source, inputs, responses)
+
+
+def _runs_only(
+    table: pd.DataFrame, source: Source, inputs: list[str], wanted: list[str], per_run: str | None
+) -> pd.DataFrame:
+    found = [source.need(table, name) for name in wanted]
+    if len(set(found)) < len(found):
+        raise DataError(f"{source.name}: two of {wanted} name the same column")
+    settings, results = found[: len(inputs)], found[len(inputs) :]
+    if ORIGIN not in table:
+        table = without_summaries(table, source, settings, results[0])
+    if table.empty:
+        raise DataError(f"{source.name} has a header but no runs")
+    return several.runs_in(table, source, settings, results, per_run)
+
+
+def _experiment(
+    tables: list[Table], roles: Roles, responses: list[str], missing: str, per_run: str | None
+) -> Experiment:
+    inputs, alerts = list(roles.inputs), tables[0].source.alerts
+    typed = {name: columns.input_column(tables, name) for name in inputs}
+    frame = pd.DataFrame(
+        typed | {name: columns.numbers(tables, name) for name in responses}, copy=False
+    )
+    roles = _with_counts(frame, tables, roles) if len(responses) == 1 or roles.count else roles
+    gaps = frame.isna().any(axis=1).to_numpy()
+    if gaps.any():
+        _report_gaps(frame, gaps, tables, missing)
+    run = _run_numbers(tables)
+    if run is None:
+        alerts += hints.unnamed_inputs(frame[inputs], tables, list(frame))
+    if roles.common_random_numbers and "replication" not in frame:
+        numbers = hints.replications(tables, len(frame))
+        frame = frame if numbers is None else frame.assign(replication=numbers)
+    if gaps.any():
+        frame[ERROR] = pd.Series(_places(tables, gaps), np.flatnonzero(gaps), object)
+    if run is not None:
+        frame = several.combined(frame, run, responses, str(per_run))
+    usable = frame[roles.columns].notna().all(axis=1)
+    runs = frame[usable] if not usable.all() else frame
+    runs = runs.drop(columns=ERROR, errors="ignore").infer_objects()
+    for name in inputs:
+        if runs[name].dtype.kind == "f" and columns.is_written_whole(tables, name, runs[name]):
+            runs[name] = runs[name].astype(int)
+    constant = [name for name in inputs if (runs[name] == runs[name].iloc[0]).all()]
+    if len(constant) < len(inputs):
+        alerts += [
+            f"input {n!r} is always {runs[n].tolist()[0]!r} and is set aside" for n in constant
+        ]
+        roles = roles._replace(inputs=tuple(name for name in inputs if name not in constant))
+    experiment = of_runs(runs, roles, responses)
+    experiment.left_out = frame[~usable] if not usable.all() else experiment.left_out
+    return experiment
+
+
+def _with_counts(frame: pd.DataFrame, tables: list[Table], roles: Roles) -> Roles:
+    """Add the counts and deviations to the frame: those given, or any that are plain."""
+    inputs, count, std = list(roles.inputs), roles.count, roles.std
+    if not (
+        count
+        or std
+        or frame.head(_FIRST_ROWS).duplicated(inputs).any()
+        or frame.duplicated(inputs).any()
+    ):
+        count, std = hints.columns_of_means(tables, inputs, roles.response, tables[0].source.alerts)
+    for name in filter(None, (count, std)):
+        frame[name] = columns.numbers(tables, name)
+    if count and std:
+        frame[std] = frame[std].where(frame[count] != 1, 0.0)
+    return roles._replace(count=count, std=std)
+
+
+def _report_gaps(frame: pd.DataFrame, gaps: np.ndarray, tables: list[Table], missing: str) -> None:
+    problem = columns.first_gap(frame, tables)
+    if gaps.all() or missing != "drop":
+        raise DataError(problem + "; missing='drop' leaves such runs out" * (not gaps.all()))
+    rows = np.concatenate([table.cells.index for table in tables])[gaps]
+    what = "rows" if _run_numbers(tables) is not None else "runs"
+    tables[0].source.alerts.append(
+        f"left out {len(rows)} of {len(frame)} {what}, in rows {listed(rows)}. {problem}"
+    )
+
+
+def _places(tables: list[Table], gaps: np.ndarray) -> list[str]:
+    located = (columns.locate(tables, row) for row in np.flatnonzero(gaps).tolist())
+    return [
+        f"{t.source.name}, {t.source.unit} {t.cells.index[row]}: no usable value"
+        for t, row in located
+    ]
+
+
+def _run_numbers(tables: list[Table]) -> np.ndarray | None:
+    """For each row of all the tables, its run, if some are still to be combined."""
+    if not any(several.RUN in table.cells for table in tables):
+        return None
+    numbers, start = [], 0
+    for cells, _ in tables:
+        numbers.append(start + np.asarray(cells.get(several.RUN, np.arange(len(cells)))))
+        start += len(cells)
+    return np.concatenate(numbers)
