@@ -9,10 +9,12 @@ dependencies:
   - distributed>=2025.1
   - ipykernel>=6.29
   - ipywidgets>=8.1
+  - jinja2>=3.1
   - joblib>=1.4
   - jupyterlab>=4.2
   - latex2mathml>=3.77
   - matplotlib>=3.9
+  - mistune>=3.0
   - nbconvert>=7.16.5
   - numba>=0.61
   - numpy>=2.0

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import bench_decisions
 import bench_fitting
 import bench_kriging
 import bench_scale
@@ -21,6 +22,7 @@ BENCHMARKS: dict[str, Callable[[], Any]] = {
     "curves": bench_fitting.curves,
     "choice": bench_fitting.choice,
     "verdict": bench_verdict.measure,
+    "decisions": bench_decisions.measure,
     "kriging": bench_kriging.measure,
     "scale": bench_scale.scale,
     "import": bench_scale.start,

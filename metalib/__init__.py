@@ -12,7 +12,9 @@ from types import ModuleType
 from metalib import designs, systems, times, validation
 from metalib.core.metamodel import Metamodel
 from metalib.decisions.optimum import Optimum, optimize
+from metalib.decisions.refining import Refinement, refine
 from metalib.decisions.sensitivity import sensitivity
+from metalib.decisions.solving import Solution, solve
 from metalib.decisions.suggest import suggest
 from metalib.errors import (
     DataError,
@@ -23,6 +25,7 @@ from metalib.errors import (
     SimulationError,
 )
 from metalib.experiment import Experiment
+from metalib.export import source as _source  # noqa: F401  (it registers itself)
 from metalib.families.curves.curve import Curve
 from metalib.families.distribution import Distribution
 from metalib.families.kriging.family import Kriging
@@ -31,6 +34,7 @@ from metalib.families.polynomial import Polynomial
 from metalib.inference.fitting import compare, fit
 from metalib.inference.verdict import Verdict, assess
 from metalib.reading.tables import read
+from metalib.reporting.report import report
 from metalib.simulation.block import Block, ObservedInterarrival
 from metalib.simulation.command import command
 from metalib.simulation.network import Network, NetworkRun, Station
@@ -58,8 +62,10 @@ __all__ = [
     "ObservedInterarrival",
     "Optimum",
     "Polynomial",
+    "Refinement",
     "RegionError",
     "SimulationError",
+    "Solution",
     "Station",
     "Verdict",
     "Warmup",
@@ -72,9 +78,12 @@ __all__ = [
     "load",
     "optimize",
     "read",
+    "refine",
     "replay",
+    "report",
     "sensitivity",
     "simulate",
+    "solve",
     "suggest",
     "systems",
     "times",

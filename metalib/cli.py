@@ -1,13 +1,16 @@
 """The `metalib` command."""
 
 import argparse
+import contextlib
 import dataclasses
 import json
 import math
+import os
 import re
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -15,11 +18,14 @@ import pandas as pd
 
 import metalib as ml
 from metalib._files import to_csv, write_atomically
-from metalib._report import write_study
+from metalib.errors import _unknown
 from metalib.experiment.columns import beside
 from metalib.reading.opening import Form, files_of
 from metalib.reading.points import read_points
 from metalib.reading.several import PER_RUN
+from metalib.reporting.folder import RUNS, fill, save_models
+from metalib.reporting.goal import decide
+from metalib.reporting.report import Study
 
 __all__ = ["main"]
 
@@ -51,6 +57,13 @@ def _bound(text: str) -> float | None:
     return None if math.isinf(value) else value
 
 
+def _limit(text: str) -> tuple[str, str, float]:
+    parts = re.fullmatch(r"(.+?)\s*([<>]=?)\s*([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?)\s*", text, re.S)
+    if parts is None:
+        raise argparse.ArgumentTypeError(f'{text!r} is not like "wait<=10", with its quotes')
+    return parts[1], parts[2], float(parts[3])
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="metalib", description="Fit metamodels to simulation results, and use them."
@@ -62,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     add = fit.add_argument
     add("files", nargs="+", metavar="RUNS", help="CSV, TSV, xlsx or Parquet files")
     add("-x", dest="inputs", action="append", required=True, metavar="INPUT", help="repeatable")
-    add("-y", dest="response", required=True, metavar="RESPONSE")
+    add("-y", dest="responses", action="append", required=True, metavar="RESPONSE", help="likewise")
     add("-o", dest="folder", type=Path, required=True, metavar="FOLDER")
     add("--no-report", action="store_true", help="write model.json only")
     add("--json", action="store_true", help="print the result as JSON")
@@ -73,8 +86,18 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--tolerance",
         type=float,
-        help="the largest error that does not matter, in the response's units",
+        action="append",
+        default=[],
+        help="the largest error that does not matter, in the response's units; once, or once a -y",
     )
+    aim = fit.add_mutually_exclusive_group().add_argument
+    aim("--minimize", metavar="NAME", help="find the setting with the least of a response or input")
+    aim("--maximize", metavar="NAME", help="or with the most")
+    add("--limit", type=_limit, action="append", default=[], help='such as "wait<=10"; repeatable')
+    add(
+        "--at", action="append", default=[], metavar="INPUT=VALUE", help="hold an input; repeatable"
+    )
+    add("--confidence", type=float, default=0.9, help="that the limits hold (default: 0.9)")
     add(
         "--bounds",
         nargs=2,
@@ -144,45 +167,126 @@ def _file_options(given: argparse.Namespace) -> dict[str, Any]:
 
 
 def _fit(given: argparse.Namespace) -> None:
-    options: dict[str, Any] = _file_options(given) | {
+    responses = list(dict.fromkeys(given.responses))
+    tolerances = _tolerances(given.tolerance, responses)
+    _check_names(given, responses)
+    options = _read_options(given)
+    files = [str(path) for path in files_of(given.files)]
+    runs = ml.read(files, given.inputs, responses, **options)
+    fitting = {"family": given.family, "bounds": given.bounds, "scale": given.scale}
+    models = {name: ml.fit(runs.of(name), **fitting) for name in responses}
+    verdicts = [ml.assess(model, runs, tolerances.get(name)) for name, model in models.items()]
+    limits = [(models[name], relation, value) for name, relation, value in given.limit]
+    listed = list(models.values())
+    fixed = dict(_held(text, listed[0].region) for text in given.at)
+    decision = decide(listed, given.minimize, given.maximize, limits, fixed, given.confidence)
+    study = Study(listed, runs, verdicts, decision)
+    if given.no_report:
+        written = fill(given.folder, partial(save_models, listed))
+    else:
+        source = _source(files, options, given.folder)
+        written = study.write(given.folder, fitting | source | {"tolerance": tolerances})
+    if given.json:
+        print(json.dumps(_finite(_as_json(study, written)), indent=2))
+    else:
+        _print(study, written, given.folder)
+
+
+def _tolerances(given: list[float], responses: list[str]) -> dict[str, float]:
+    if len(given) <= 1 or len(responses) == 1:
+        return dict.fromkeys(responses, given[-1]) if given else {}
+    if len(given) != len(responses):
+        raise ml.MetalibError("give --tolerance once, or once for each -y in their order")
+    return dict(zip(responses, given, strict=True))
+
+
+def _check_names(given: argparse.Namespace, responses: list[str]) -> None:
+    """Before the slow part."""
+    for name, _, _ in given.limit:
+        if name not in responses:
+            raise ml.MetalibError(f"--limit: {_unknown('-y', name, responses)}")
+    wanted = given.minimize or given.maximize
+    if wanted and wanted not in responses + given.inputs:
+        raise ml.MetalibError(_unknown("-y or -x", wanted, responses + given.inputs))
+    if wanted in given.inputs and not given.limit:
+        raise ml.MetalibError(f"{wanted!r} is an input, so its best value needs a --limit")
+
+
+def _held(text: str, region: dict[str, Any]) -> tuple[str, Any]:
+    for name, allowed in region.items():
+        if not text.startswith(f"{name}="):
+            continue
+        value = text.removeprefix(f"{name}=")
+        if isinstance(allowed, list):
+            return name, {str(level): level for level in allowed}.get(value, value)
+        with contextlib.suppress(ValueError):
+            return name, float(value)
+    raise ml.MetalibError(f"--at takes one of {list(region)}, '=' and its value, not {text!r}")
+
+
+def _read_options(given: argparse.Namespace) -> dict[str, Any]:
+    options = _file_options(given) | {
         "missing": "drop" if given.drop_missing else None,
         "per_run": given.per_run,
         "count": given.count,
         "std": given.std,
         "common_random_numbers": given.common_random_numbers,
     }
-    options = {name: value for name, value in options.items() if value}
-    files = [str(path) for path in files_of(given.files)]
-    experiment = ml.read(files, given.inputs, given.response, **options)
-    model = ml.fit(experiment, given.family, bounds=given.bounds, scale=given.scale)
-    verdict = ml.assess(model, experiment, given.tolerance)
-    names = "inputs", "response", "family", "bounds", "scale", "tolerance"
-    settings = {name: getattr(given, name) for name in names}
-    settings = {"files": files, **settings, "options": options}
-    written = write_study(given.folder, model, None if given.no_report else settings)
-    formula = model.formula("text") if model._surface.expression() else None
-    if not given.json:
-        print(f"{model.name} for {model.response}" + (f" = {formula}" if formula else ""))
-        print(
-            _in_flags(verdict),
-            f"Wrote {', '.join(p.name for p in written)} in {given.folder}",
-            sep="\n",
-        )
-        return
-    result = {
+    return {name: value for name, value in options.items() if value}
+
+
+def _source(files: list[str], options: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """How the notebook finds the runs from its folder; nothing, if they would not be there."""
+    home = folder.expanduser().resolve()
+    paths = [Path(name).expanduser().resolve() for name in files]
+    if not all(path.is_file() and path != home / RUNS for path in paths):
+        return {}
+    near = [os.path.relpath(p, home) if p.anchor == home.anchor else str(p) for p in paths]
+    return {"files": near, "options": options}
+
+
+def _print(study: Study, written: list[Path], folder: Path) -> None:
+    for model, verdict in zip(study.models, study.verdicts, strict=True):
+        formula = f" = {model.formula('text')}" if model._surface.expression() else ""
+        print(f"{model.name} for {model.response}{formula}")
+        print(_in_flags(verdict))
+    if study.decision:
+        print(study.decision)
+    if study.decision and study.decision.best:
+        print(study.decision.best)
+    print(f"Wrote {', '.join(path.name for path in written)} in {folder}")
+
+
+def _as_json(study: Study, written: list[Path]) -> dict[str, Any]:
+    """The first response is at the top level, and all of them are under `models`."""
+    models = list(map(_model_as_json, study.models, study.verdicts))
+    result = models[0] | {
+        "points": len(study.runs.points),
+        "runs": int(study.runs.groups.n.sum()),
+        "notes": study.runs.notes,
+        "files": [str(path) for path in written],
+        "models": models,
+    }
+    if decision := study.decision:
+        result["best"] = decision.best and dataclasses.asdict(decision.best)
+        result["decision"] = str(decision)
+    return result
+
+
+def _model_as_json(model: ml.Metamodel, verdict: ml.Verdict) -> dict[str, Any]:
+    try:
+        formula = model.formula()
+    except ml.MetalibError:
+        formula = None
+    return {
         "family": model.name,
         "response": model.response,
         "inputs": model.inputs,
         "region": model.region,
-        "points": len(experiment.points),
-        "runs": int(experiment.groups.n.sum()),
-        "formula": formula and model.formula(),
+        "formula": formula,
         "parameters": model.parameters.rename_axis("name").reset_index().to_dict("records"),
         "verdict": dataclasses.asdict(verdict),
-        "notes": experiment.notes,
-        "files": [str(path) for path in written],
     }
-    print(json.dumps(_finite(result), indent=2))
 
 
 def _finite(value: Any) -> Any:

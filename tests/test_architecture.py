@@ -15,11 +15,11 @@ FLOORS = [
     {"simulation", "reading"},
     {"core"},
     {"families"},
-    {"systems", "validation", "storage"},
+    {"systems", "validation", "storage", "export"},
     {"inference"},
     {"decisions"},
     {"claims", "plots", "_notebooks"},
-    {"_report"},
+    {"reporting"},
     {"cli", "__init__"},
     {"__main__"},
 ]

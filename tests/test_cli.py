@@ -2,6 +2,7 @@ import io
 import json
 import os
 import re
+from pathlib import Path
 
 import nbformat
 import numpy as np
@@ -11,6 +12,8 @@ import pytest
 import metalib as ml
 from metalib import _notebooks
 from metalib.cli import main
+from metalib.inference import search
+from metalib.reporting import page
 
 X, KIND, Y = "$x^$ {a} <script>alert(1)</script>", '=cmd|"k"\\', "y'\"\nnext line"
 
@@ -28,28 +31,61 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def test_a_whole_study_keeps_names_as_text_and_can_be_run_again(fit, tmp_path):
-    assert main(fit) == 0
+def outputs(notebook):
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    return [[o.get("text") or o.data["text/plain"] for o in cell.outputs] for cell in cells]
+
+
+def test_a_whole_study_keeps_names_as_text_and_gives_the_same_when_run_again(fit, tmp_path):
     study = tmp_path / "study"
+    study.mkdir()
+    (study / "metalib.py").write_text("raise SystemExit('imported from the output folder')")
+    assert main(fit) == 0
+    (study / "metalib.py").unlink()
     report = (study / "report.html").read_text(encoding="utf-8")
-    assert "&lt;script&gt;" in report and "<script" not in report and str(tmp_path) not in report
+    assert "&lt;script&gt;" in report and report.count("<script") == report.count("</script") == 1
+    assert str(tmp_path) not in report
     assert all(source.startswith("data:") for source in re.findall(r'src="(.*?)"', report))
-    assert re.findall(r"<h2.*?>(.*?)<", report)[:3] == [
-        "The verdict",
-        "The metamodel",
-        "The data as read",
-    ]
-    assert report.count("<img") == len(list(study.glob("figures/*.png"))) == 4
+    assert len(list(study.glob("figures/*.png"))) == 4
     assert list(pd.read_csv(study / "next_runs.csv"))[1] == f"'{KIND}"
-    cells = [c for c in nbformat.read(study / "study.ipynb", 4).cells if c.cell_type == "code"]
-    assert all(cell.execution_count for cell in cells)
-    again = _notebooks.execute(study / "study.ipynb", study, {})
-    assert "Adequate" in json.dumps(again)
+    stored = nbformat.read(study / "study.ipynb", 4)
+    nbformat.validate(stored)
+    assert "Adequate" in json.dumps(stored)
+    assert outputs(_notebooks.execute(study / "study.ipynb", study, {})) == outputs(stored)
+
+
+def test_piped_runs_are_read_and_fitted_once_and_kept(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    rng, rooms = np.random.default_rng(1), np.repeat(np.arange(2, 9), 4)
+    table = pd.DataFrame({"n": rooms, "wait": rng.normal(20 - 2 * rooms, 0.2)})
+    table["lost"] = np.where(table.index == 5, np.nan, rng.normal(9 - rooms, 0.1))
+    source, sink = os.pipe()
+    os.write(sink, table.to_csv(index=False).encode())
+    os.close(sink)
+    searches = []
+    monkeypatch.setattr(search, "_infer", counting(search._infer, searches))
+    flags = "-x n -y wait -y lost -o study --drop-missing --json --tolerance 2 --tolerance 1"
+    goal = ["--minimize", "n", "--limit", "wait<=11", "--limit", "lost <= 3.5"]
+    assert main(["fit", f"/dev/fd/{source}", *flags.split(), *goal]) == 0
+    os.close(source)
+    result = json.loads(capsys.readouterr().out)
+    assert result["best"]["point"] == {"n": 6} and len(searches) == 2
+    assert [each["verdict"]["tolerance"] for each in result["models"]] == [2, 1]
+    assert ml.load("study/model-2-lost.json").response == "lost"
+    report = Path("study/report.html").read_text(encoding="utf-8")
+    assert "1 of 28 runs failed or were left out" in report.split("<figure>")[0]
+    assert "Which inputs matter" not in report
+    assert "1 of 28 runs failed" in json.dumps(_notebooks.execute("study/study.ipynb", "study", {}))
+
+
+def counting(function, calls):
+    return lambda *arguments: calls.append(1) or function(*arguments)
 
 
 def test_json_and_predict(fit, capsys, tmp_path):
-    assert main([*fit, "--no-report", "--json"]) == 0
+    assert main([*fit, "--no-report", "--json", "--maximize", Y, "--at", f"{KIND}==1+1"]) == 0
     result = json.loads(capsys.readouterr().out)
+    assert result["best"]["point"] == {X: 6, KIND: "=1+1"}
     assert (result["family"], result["runs"]) == ("polynomial of degree 1", 36)
     assert [path.name for path in (tmp_path / "study").iterdir()] == ["model.json"]
     points = pd.DataFrame({"note": ["@a", "b"], KIND: ["=1+1", "$b^$"], X: [2.5, 9]})
@@ -94,6 +130,9 @@ def test_bounds_and_scale_reach_the_model_and_the_verdict(fit, capsys):
         (["--family", "logistic"], "needs numeric inputs"),
         (["--scale", "logit"], "give --bounds that"),
         (["--tolerance", "-1"], "above 0"),
+        (["--limit", "z<1"], "--limit: no -y 'z'"),
+        (["--minimize", Y, "--at", f"{X}=much"], "--at takes one of"),
+        (["--minimize", X], "needs a --limit"),
         (["-o", "runs {1}.csv"], "cannot write"),
     ],
 )
@@ -108,12 +147,12 @@ def test_a_failure_leaves_the_earlier_study_and_a_success_keeps_it_aside(
     fit, tmp_path, monkeypatch
 ):
     def fail(*_):
-        raise ml.MetalibError("cell 3 failed")
+        raise ml.MetalibError("the page failed")
 
     main([*fit, "--no-report"])
     (tmp_path / "study" / "study.ipynb").write_text("my edits")
     before = contents(tmp_path / "study")
-    monkeypatch.setattr(_notebooks, "execute", fail)
+    monkeypatch.setattr(page, "render", fail)
     assert main([*fit, "--family", "2"]) == 1
     assert contents(tmp_path / "study") == before
     assert main([*fit, "--family", "2", "--no-report"]) == 0

@@ -12,12 +12,7 @@ import time
 import nbformat
 import pytest
 import workspace
-
-BROWSER = next(
-    filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
-)
-pytestmark = pytest.mark.skipif(not BROWSER, reason="no Chromium or Chrome on PATH")
-QUIET = "--disable-background-networking --disable-component-update --disable-sync --disable-quic"
+from playwright.sync_api import expect
 
 
 @pytest.fixture(scope="module")
@@ -65,19 +60,17 @@ def lab(tmp_path_factory, root):
 
 
 @pytest.mark.parametrize("path", workspace.notebooks()[1:], ids=lambda path: path.stem)
-def test_moving_a_control_changes_the_plot(lab, path):
-    from playwright.sync_api import expect, sync_playwright
-
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=BROWSER, args=QUIET.split()).new_page()
-        page.set_default_timeout(300_000)
-        page.goto(f"{lab}/doc/tree/notebooks/{path.name}?token=test&reset")
-        current = "window.jupyterapp?.shell.currentWidget"
-        page.wait_for_function(f"{current}?.sessionContext?.session?.kernel?.status == 'idle'")
-        page.evaluate("window.jupyterapp.commands.execute('notebook:run-all-cells')")
-        assert page.locator("[data-mime-type='application/vnd.jupyter.stderr']").count() == 0
-        picture = page.locator(".widget-output img")
-        before = picture.get_attribute("src")
-        page.locator(".noUi-handle").first.press("ArrowRight")
-        expect(picture).not_to_have_attribute("src", before, timeout=60_000)
-        page.evaluate(f"{current}.sessionContext.shutdown()")
+def test_moving_a_control_changes_the_plot(browser, lab, path):
+    page = browser.new_page()
+    page.set_default_timeout(300_000)
+    page.goto(f"{lab}/doc/tree/notebooks/{path.name}?token=test&reset")
+    current = "window.jupyterapp?.shell.currentWidget"
+    page.wait_for_function(f"{current}?.sessionContext?.session?.kernel?.status == 'idle'")
+    page.evaluate("window.jupyterapp.commands.execute('notebook:run-all-cells')")
+    assert page.locator("[data-mime-type='application/vnd.jupyter.stderr']").count() == 0
+    picture = page.locator(".widget-output img")
+    before = picture.get_attribute("src")
+    page.locator(".noUi-handle").first.press("ArrowRight")
+    expect(picture).not_to_have_attribute("src", before, timeout=60_000)
+    page.evaluate(f"{current}.sessionContext.shutdown()")
+    page.close()

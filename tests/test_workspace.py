@@ -1,4 +1,5 @@
 import re
+import shlex
 import shutil
 import tomllib
 
@@ -105,6 +106,8 @@ def test_environment_and_lock_are_in_step_with_pyproject(root):
     [
         "README.md",
         "docs/choosing.md",
+        "docs/decisions.md",
+        "docs/report.md",
         "docs/families.md",
         "docs/networks.md",
         "docs/batch.md",
@@ -123,4 +126,4 @@ def test_the_manuals_examples_run(root, tmp_path, monkeypatch, page):
     for block in blocks:
         exec(block, names)
     for command in re.findall(r"(?m)^metalib ((?:fit|predict) .*)", text):
-        assert main(command.split()) == 0
+        assert main(shlex.split(command)) == 0

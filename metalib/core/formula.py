@@ -58,6 +58,19 @@ def _variable(name: str, i: int, language: str, taken: list[str]) -> str:
     return word
 
 
+def identifiers(names: list[str], taken: list[str]) -> list[str]:
+    """Distinct names that any of the languages accepts, and that are not `taken`."""
+    made: list[str] = []
+    for name in names:
+        made.append(_variable(name, 0, "python", [*made, *taken]))
+    return made
+
+
+def c_string(text: str) -> str:
+    plain = (chr(b) if chr(b).isalnum() and b < 128 else f"\\{b:03o}" for b in text.encode())
+    return f'"{"".join(plain)}"'
+
+
 class _Writer:
     def __init__(self, language: str, region: Region, names: list[str]) -> None:
         self.language, self.region, self.names = language, region, names
@@ -130,10 +143,7 @@ class _Writer:
         if self.language == "c":
             if not isinstance(level, str):
                 return f"({name} == {float(level)})"
-            quoted = "".join(
-                chr(b) if chr(b).isalnum() and b < 128 else f"\\{b:03o}" for b in level.encode()
-            )
-            return f'(strcmp({name}, "{quoted}") == 0)'
+            return f"(strcmp({name}, {c_string(level)}) == 0)"
         if self.language == "spreadsheet":
             if not isinstance(level, str):
                 return f"IF({name}={str(level).upper()}, 1, 0)"

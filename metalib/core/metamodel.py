@@ -1,6 +1,6 @@
 """What a fitted metamodel can do, whatever its family."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial, singledispatch
 from html import escape
@@ -14,7 +14,7 @@ from scipy import special
 from metalib._files import Location, write_atomically
 from metalib._jupyter import PLAIN
 from metalib.core.data import Data, Summary
-from metalib.core.formula import translate
+from metalib.core.formula import FUNCTIONS, translate
 from metalib.core.region import Region
 from metalib.core.support import Support
 from metalib.core.surface import Belief, Surface, chunked, tails
@@ -23,6 +23,8 @@ from metalib.errors import FitError, MetalibError, _check_choice, _check_share
 __all__ = ["Metamodel"]
 
 _PROBES = 1000  # points at which a formula is checked against its bounds
+_CHECKS = 12  # corners, and as many points within, at which an export is checked
+_FAITHFUL = 1e-5  # of the predictions' range: the error that an export may have
 
 
 @singledispatch
@@ -31,11 +33,17 @@ def to_json(model: Any) -> str:
     raise NotImplementedError
 
 
+@singledispatch
+def to_source(model: Any, language: str, name: str | None) -> str:
+    """What `source` returns. `export`, which knows every family, registers the writer."""
+    raise NotImplementedError
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Metamodel:
     """A fitted metamodel. `fit` and `load` make one.
 
-    `points` is a DataFrame or a mapping of input name to values; with one input, an array too.
+    `points` is a DataFrame or a mapping of input name to values, or an array with a row a point.
     A point outside the fitted region gets a warning, unless `outside` is "raise" or "allow".
     """
 
@@ -129,8 +137,48 @@ class Metamodel:
         _check_choice("language", language, ("python", "c", "spreadsheet", "text"))
         expression = self._surface.expression()
         if expression is None:
-            raise MetalibError(f"{self.name} has no formula; polynomials and catalogue curves do")
-        return translate(self._bounded(expression), language, self._region, variables or {})
+            raise MetalibError(
+                f"{self.name} has no formula; polynomials and catalogue curves do. Try source"
+            )
+        expression = self._bounded(expression)
+        if language != "text":
+            code = compile(expression, "<formula>", "eval")  # numbers and x alone
+            names = FUNCTIONS | {"sum": lambda *terms: sum(terms)}
+            self._check_export(
+                lambda *point: eval(code, names | {"x": np.array(point)}), coded=True
+            )
+        return translate(expression, language, self._region, variables or {})
+
+    def source(self, language: str = "python", name: str | None = None) -> str:
+        """The prediction of any family as a function that needs nothing but a standard library.
+
+        Args:
+            language: "python", "c" or "javascript".
+            name: Of the function; by default the response's, made into an identifier. It takes
+                the inputs in the order of `inputs`, with levels as they are.
+
+        Raises:
+            MetalibError: The function would not give what `predict` does, as with a polynomial of
+                very high degree; or the model is a curve of your own.
+        """
+        return to_source(self, language, name)
+
+    def _check_export(self, function: Callable[..., float], coded: bool = False) -> None:
+        """Refuse a function of the inputs that does not reproduce the predictions."""
+        region = self._region
+        x = np.vstack([region.outskirts(0)[:_CHECKS], region.sample(_CHECKS)])
+        points = x if coded else region.decode(x).itertuples(index=False)
+        predicted = self._mean(x)
+        try:
+            with np.errstate(all="ignore"):
+                error = np.abs([function(*point) for point in points] - predicted).max()
+        except (ArithmeticError, ValueError, NameError):  # the last for an infinite coefficient
+            error = np.inf
+        if not error <= _FAITHFUL * (np.ptp(predicted) + _FAITHFUL * np.abs(predicted).max()):
+            raise MetalibError(
+                f"an export of this {self.name} would be off by {error:.2g}, because its terms "
+                "cancel beyond the digits of a float; use predict, or fit a simpler model"
+            )
 
     def save(self, path: Location) -> None:
         """Write the model as versioned JSON, which `load` reads."""

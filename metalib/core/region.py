@@ -86,9 +86,7 @@ class Region:
         if isinstance(points, pd.Series) and all(name in points.index for name in self.inputs):
             points = points.to_dict()
         if not isinstance(points, pd.DataFrame | Mapping):
-            if len(self.inputs) > 1:
-                raise DataError(f"give the points as a DataFrame or a mapping, with {self.inputs}")
-            points = {self.inputs[0]: points}
+            points = self._by_name(points)
         columns = [self._column(i, points) for i in range(len(self.inputs))]
         try:
             x = np.column_stack(np.broadcast_arrays(*columns))
@@ -107,6 +105,18 @@ class Region:
                 raise RegionError(message)
             _warn(message)
         return x
+
+    def _by_name(self, points: Any) -> dict[str, Any]:
+        """An array that has a row a point, and a column for each input in their order."""
+        if len(self.inputs) == 1:
+            return {self.inputs[0]: points}
+        table = points if isinstance(points, np.ndarray) else np.array(points, object)
+        if table.ndim != 2 or table.shape[1] != len(self.inputs):
+            raise DataError(
+                f"give the points as a DataFrame, a mapping, or a 2-D array with the columns "
+                f"{self.inputs}; not as an array of shape {table.shape}"
+            )
+        return dict(zip(self.inputs, table.T, strict=True))
 
     def _column(self, i: int, points: Any) -> np.ndarray:
         name, levels = self.inputs[i], self.levels[i]
@@ -193,6 +203,25 @@ class Region:
         if len(self.inputs) == 1:
             return self.spaced(np.linspace(0, 1, size)[:, None])
         return self.spaced(scipy.stats.qmc.Halton(len(self.inputs), rng=0).random(size))
+
+    def middle(self) -> np.ndarray:
+        """The coded point with each input at its middle, or at its first level."""
+        return self.spaced(np.full((1, len(self.inputs)), 0.5))[0] * self.numeric
+
+    def along(self, i: int, point: np.ndarray, size: int) -> np.ndarray:
+        """Coded points that sweep one input, or take each of its levels, and hold the others."""
+        levels = self.levels[i]
+        x = np.tile(point, (len(levels) if levels else size, 1))
+        if self.log_spaced[i] and not levels:
+            ends = self.low[i] + self.shift[i], self.high[i] + self.shift[i]
+            x[:, i] = np.clip(np.geomspace(*ends, size) - self.shift[i], self.low[i], self.high[i])
+        else:
+            x[:, i] = np.linspace(self.low[i], self.high[i], len(x))
+        return x
+
+    def settable(self, line: np.ndarray) -> np.ndarray:
+        """The distinct points of a sweep, once inputs of whole numbers are rounded to them."""
+        return np.unique(np.where(self.whole, line.round(), line), axis=0)
 
     def rounded(self, x: np.ndarray, steps: int) -> np.ndarray:
         """Points with round values, of which an input's range holds at least `steps`."""

@@ -35,6 +35,10 @@ class Surface(ABC):
         """The variance of `mean(x)` as an estimate."""
         return np.zeros(len(x))
 
+    def between(self, x: np.ndarray) -> np.ndarray:
+        """The covariance of `mean(x)`. Unless a family knows better, its errors are unrelated."""
+        return np.diag(self.variance(x))
+
     def parameters(self) -> pd.DataFrame:
         return pd.DataFrame({"estimate": [], "std_error": []})
 

@@ -5,19 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from metalib.core.metamodel import Metamodel
+from metalib.core.region import Region
 from metalib.errors import MetalibError, _unknown
 
 
-def hold(model: Metamodel, fixed: Mapping[str, Any] | None) -> tuple[np.ndarray, np.ndarray]:
+def through(region: Region, given: Mapping[str, Any] | None) -> np.ndarray:
+    """The coded point that has the given values, and the other inputs at their middle."""
+    given = dict(given if given is not None else {})
+    if unknown := [name for name in given if name not in region.inputs]:
+        raise MetalibError(_unknown("input", unknown[0], region.inputs))
+    points = region.encode(region.point(region.middle()) | given, "raise")
+    if len(points) != 1:
+        raise MetalibError(f"an input is held at a single value, and not as in {given}")
+    return points[0]
+
+
+def hold(region: Region, fixed: Mapping[str, Any] | None) -> tuple[np.ndarray, np.ndarray]:
     """A coded point that has the fixed values, and which inputs are free."""
-    region, fixed = model._region, fixed or {}
-    for name in fixed.keys() - set(region.inputs):
-        raise MetalibError(_unknown("input", name, region.inputs))
-    point = region.encode(
-        region.decode(region.low[None]).to_dict("records")[0] | dict(fixed), "raise"
-    )
-    free = ~np.isin(region.inputs, list(fixed)) & (region.high > region.low)
-    if len(point) != 1 or not free.any():
-        raise MetalibError(f"fixed must give single values, and leave an input free: {fixed}")
-    return point[0], free
+    point = through(region, fixed)
+    held = np.isin(region.inputs, list(dict(fixed if fixed is not None else {})))
+    free = ~held & (region.high > region.low)
+    if not free.any():
+        raise MetalibError(f"fixed must leave an input free: {fixed}")
+    return point, free

@@ -1,99 +1,226 @@
-"""The best point of a metamodel."""
+"""The best setting, within limits that must hold with a stated confidence."""
 
+import inspect
 import itertools
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from metalib._jupyter import PLAIN
 from metalib.core.metamodel import Metamodel
+from metalib.core.surface import finite, tails
+from metalib.decisions.doubt import true_means
 from metalib.decisions.held import hold
-from metalib.errors import MetalibError, _unknown
+from metalib.decisions.limits import Given, Limit, limits_of, shared_region
+from metalib.decisions.search import Space
+from metalib.errors import MetalibError, _check_share, _unknown
 from metalib.experiment.columns import describe
+
+_LEVEL = 0.95  # of the interval for the best value
+_RIVALS = 300  # settings that might have been picked in place of the best
+_EXACTLY = 1e-12  # the relative spread of costs at which the search ends
+_CLOSELY = 1e-5  # the same under limits, whose chances are slow to compute
+_INFEASIBLE = 1e100  # a cost above any real one, which the shortfall then multiplies
+_TIE = 1e-11  # of a cost: enough to prefer the safer of two that are equal
+
+
+class Infeasible(MetalibError):
+    """No setting meets the limits."""
 
 
 @dataclass(frozen=True, repr=False)
 class Optimum:
-    """The best point and its predicted mean. Inputs `on_boundary` may do better outside."""
+    """The best setting.
+
+    Attributes:
+        point: The value of each input.
+        value: The objective there. Being the best of many predictions, it tends to flatter.
+        on_boundary: The inputs at an end of their range, which may do better outside it.
+        low: With `high`, a 95% interval that allows for the point having been picked. It is for the
+            true mean at the point, and reaches to the best that the true mean may be anywhere.
+        high: See `low`. For a plain function, both are `value`.
+        chance: That all the limits are truly met at the point.
+    """
 
     point: dict[str, Any]
     value: float
     on_boundary: list[str]
+    low: float = math.nan
+    high: float = math.nan
+    chance: float = 1.0
+
+    def _rows(self) -> dict[str, str]:
+        rows = (
+            {"95% interval": f"{self.low:.4g} to {self.high:.4g}"} if self.low < self.high else {}
+        )
+        if self.chance < 1:
+            rows["chance that the limits hold"] = f"{math.floor(100 * self.chance)}%"
+        return rows | (
+            {"on the boundary of": ", ".join(self.on_boundary)} if self.on_boundary else {}
+        )
 
     def __repr__(self) -> str:
-        edge = f"; on the boundary of {self.on_boundary}" if self.on_boundary else ""
-        return f"Optimum({self.value:.5g} at {describe(self.point)}{edge})"
+        rest = "".join(f"; {name} {words}" for name, words in self._rows().items())
+        return f"Optimum({self.value:.5g} at {describe(self.point)}{rest})"
 
     def _repr_html_(self) -> str:
-        rows = [*self.point.items(), ("predicted mean", self.value)]
-        rows += [("on the boundary", ", ".join(self.on_boundary))] * bool(self.on_boundary)
+        rows = [*self.point.items(), ("value", self.value), *self._rows().items()]
         shown = [(name, f"{v:.5g}" if isinstance(v, float) else v) for name, v in rows]
         return pd.DataFrame(shown).to_html(classes=PLAIN, header=False, index=False)
 
 
 def optimize(
-    model: Metamodel,
+    model: Metamodel | Callable[..., float],
     *,
     maximize: bool = False,
     fixed: Mapping[str, Any] | None = None,
     integer: str | Sequence[str] | None = None,
     seed: int = 0,
+    subject_to: Given | None = None,
+    confidence: float = 0.9,
 ) -> Optimum:
-    """The lowest (or highest) predicted mean within the fitted region, by differential evolution.
+    """The setting with the lowest objective, within the region that all the models were fitted in.
 
-    `fixed` holds inputs at given values. Inputs whose column held integers take whole numbers,
-    unless `integer` names those that do; `integer=[]` frees them all.
+    Args:
+        model: The objective: a metamodel, or a function that takes any of the inputs by name.
+        maximize: Whether the highest is wanted.
+        fixed: Inputs that are held, with their values.
+        integer: The inputs that take whole numbers. By default those whose column held integers.
+        seed: Of the search, and of the draws behind the interval.
+        subject_to: Limits on the true means of metamodels, such as `[(wait, "<=", 10)]`.
+        confidence: The least chance with which all the limits must hold together.
+
+    Raises:
+        MetalibError: No setting meets the limits. It says which limit fails, and by how much.
     """
-    region = model._region
+    _check_share("confidence", confidence)
+    limits = limits_of(subject_to)
+    models = [
+        each for each in [model, *(limit.model for limit in limits)] if isinstance(each, Metamodel)
+    ]
+    if not models or not (callable(model) or model is models[0]):
+        raise MetalibError("the objective is a metamodel, or a function with limits in subject_to=")
+    region = shared_region(models)
     if integer is None:
         integer = list(itertools.compress(region.inputs, region.whole))
     integer = [integer] if isinstance(integer, str) else list(integer)
-    for name in set(integer) - set(region.inputs):
-        raise MetalibError(_unknown("input", name, region.inputs))
-    point, free = hold(model, fixed)
-    whole = np.isin(region.inputs, integer) | ~region.numeric
-    low = np.where(whole, np.ceil(region.low), region.low)
-    high = np.where(whole, np.floor(region.high), region.high)
-    for i in np.flatnonzero(free & (low > high)):
-        raise MetalibError(f"the fitted range of {region.inputs[i]!r} holds no whole number")
+    if unknown := sorted(set(integer) - set(region.inputs)):
+        raise MetalibError(_unknown("input", unknown[0], region.inputs))
+    space = Space(region, *hold(region, fixed), np.isin(region.inputs, integer) | ~region.numeric)
+    problem = _Problem(model, -1 if maximize else 1, limits, confidence, space)
+    x = space.least(problem.cost, seed, _CLOSELY if limits else _EXACTLY)
+    points = problem.points(x[None])
+    point = points.to_dict("records")[0]
+    chance = float(problem.chances(points).prod())
+    if chance < confidence - _CLOSELY:
+        raise Infeasible(problem.why_infeasible(points))
+    value = float(problem.objective(points)[0])
+    edge = space.free & region.numeric & ((x == space.low) | (x == space.high))
+    ends = problem.interval(x, value, seed)
+    return Optimum(point, value, list(itertools.compress(region.inputs, edge)), *ends, chance)
 
-    # A log-spaced input is searched in logs, or a dip in its lowest decade would be missed.
-    logs, shift = region.log_spaced & ~whole, np.nan_to_num(region.shift)
 
-    def coded(x: np.ndarray) -> np.ndarray:
-        return np.where(logs, np.log(np.where(logs, x + shift, 1)), x)
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    model: Any
+    sign: int  # -1 turns a maximum into a minimum
+    limits: list[Limit]
+    confidence: float
+    space: Space
 
-    def decoded(values: np.ndarray) -> np.ndarray:
-        x = np.tile(coded(point), (values.size // free.sum(), 1))
-        x[:, free] = values.T
-        x = np.where(logs, np.exp(np.where(logs, x, 0)) - shift, x)
-        return np.where(free, np.clip(x, low, high), point)
+    def points(self, x: np.ndarray) -> pd.DataFrame:
+        """Coded points by their inputs' names, with whole numbers as such."""
+        region = self.space.region
+        whole = self.space.whole & region.numeric & (x % 1 == 0).all(axis=0)
+        return region.decode(x).astype(dict.fromkeys(itertools.compress(region.inputs, whole), int))
 
-    def cost(values: np.ndarray) -> np.ndarray:
-        return np.nan_to_num((-1 if maximize else 1) * model._mean(decoded(values)), nan=np.inf)
+    def objective(self, points: pd.DataFrame) -> np.ndarray:
+        if isinstance(self.model, Metamodel):
+            return self.model.predict(points, "allow")
+        taken = inspect.signature(self.model).parameters
+        takes_all = any(each.kind == each.VAR_KEYWORD for each in taken.values())
+        names = [name for name in points if takes_all or name in taken]
+        rows = points[names].to_dict("records") if names else [{}] * len(points)
+        try:
+            values = np.array([float(self.model(**row)) for row in rows])
+        except TypeError as error:
+            raise MetalibError(
+                f"the objective must take some of {list(points)} by name, and return a number: "
+                f"{error}"
+            ) from error
+        if np.isnan(values).any():
+            raise MetalibError(
+                f"the objective is NaN at {describe(rows[np.isnan(values).argmax()])}"
+            )
+        return values
 
-    best = scipy.optimize.differential_evolution(
-        cost,
-        list(zip(coded(low)[free], coded(high)[free], strict=True)),
-        strategy="rand1bin",
-        popsize=30,
-        maxiter=400,
-        tol=1e-12,
-        polish=False,
-        integrality=whole[free],
-        vectorized=True,
-        updating="deferred",
-        rng=seed,
-    )
-    point, width = decoded(best.x)[0], coded(high) - coded(low)
-    for end in (low, high):
-        point = np.where(free & (np.abs(coded(point) - coded(end)) < 1e-6 * width), end, point)
-    found = region.decode(point[None]).to_dict("records")[0]
-    found |= {name: round(found[name]) for name in integer if name not in (fixed or {})}
-    edge = free & region.numeric & ((point == low) | (point == high))
-    value = float(model._mean(point[None])[0])
-    return Optimum(found, value, [name for name, on in zip(region.inputs, edge, strict=True) if on])
+    def chances(self, points: pd.DataFrame) -> np.ndarray:
+        """Of each limit, as (limits, points). Their product takes the models as independent."""
+        chances = np.ones((len(self.limits), len(points)))
+        for i, limit in enumerate(self.limits):
+            chances[i] = limit.chance(points)
+            # Two limits on one model cannot both fail, so their risks add up.
+            for j in [
+                j
+                for j in range(i)
+                if self.limits[j].model is limit.model and self.limits[j].sign != limit.sign
+            ][:1]:
+                chances[i] = np.clip(1 - (1 - chances[i]) / np.maximum(chances[j], _TIE), 0, 1)
+        return chances
+
+    def cost(self, x: np.ndarray) -> np.ndarray:
+        points = self.points(x)
+        cost = np.nan_to_num(self.sign * self.objective(points), nan=np.inf)
+        if not self.limits:
+            return cost
+        chance = self.chances(points).prod(axis=0)
+        # Where the chance is nil, the predictions still show the way.
+        misses = [
+            np.maximum(finite(limit.excess(points)), 0) / (abs(limit.value) or 1)
+            for limit in self.limits
+        ]
+        shortfall = _INFEASIBLE * (2 - chance + np.log1p(np.sum(misses, axis=0)))
+        safer_first = cost + _TIE * (np.abs(cost) + _TIE) * (1 - chance)
+        return np.where(chance >= self.confidence, safer_first, shortfall)
+
+    def why_infeasible(self, points: pd.DataFrame) -> str:
+        chances, parts = self.chances(points)[:, 0], []
+        for limit, chance in zip(self.limits, chances, strict=True):
+            excess = float(limit.excess(points)[0])
+            predicted = f"{limit.value + limit.sign * excess:.4g} is predicted"
+            if excess > 0:
+                parts.append(f"{limit} fails by {excess:.3g} ({predicted})")
+            elif chance < self.confidence ** (1 / len(self.limits)):
+                unsure = f"{limit} holds with a chance of only {chance:.0%}"
+                parts.append(f"{unsure} ({predicted}; more runs may settle it)")
+        return (
+            f"no setting meets the limits with {100 * self.confidence:g}% confidence. The nearest "
+            f"is {describe(points.to_dict('records')[0])}, where {' and '.join(parts)}"
+        )
+
+    def interval(self, best: np.ndarray, value: float, seed: int) -> tuple[float, float]:
+        """From true means that the runs allow, at the best point and at its feasible rivals."""
+        if not isinstance(self.model, Metamodel):
+            return value, value
+        if self.model._df <= 0:
+            return math.nan, math.nan
+        region = self.space.region
+        rivals = np.unique(
+            self.space.within(np.vstack([region.sample(_RIVALS), region.outskirts(0)])), axis=0
+        )
+        feasible = self.chances(self.points(rivals)).prod(axis=0) >= self.confidence
+        x = self.model._region.encode(self.points(np.vstack([best, rivals[feasible]])))
+        predicted = self.sign * finite(self.model._mean(x))
+        truths = self.sign * true_means(self.model, x, seed)
+        # Were the predictions true, a fit with such errors would pick a point and flatter it.
+        errors = truths - np.median(truths, axis=0)
+        flattery = -errors[np.arange(len(errors)), (predicted + errors).argmin(axis=1)]
+        lower, upper = tails(_LEVEL).ravel()
+        low = min(np.quantile(truths.min(axis=1), lower), predicted[0])
+        high = max(np.quantile(truths[:, 0], upper), predicted[0] + np.quantile(flattery, upper))
+        ends = self.model._support.clip(np.sort(self.sign * np.array([low, high])))
+        return float(ends[0]), float(ends[1])

@@ -8,31 +8,84 @@ import pandas as pd
 import scipy
 
 from metalib.core.metamodel import Metamodel
+from metalib.core.region import Region
+from metalib.core.surface import tails
+from metalib.decisions.doubt import true_means
 from metalib.decisions.held import hold
-from metalib.errors import _warn
+from metalib.errors import _check_share, _warn
 from metalib.validation.design import moving_together
+
+_BASE_POINTS = 4096  # of the estimate
+_DRAWN_POINTS = 800  # at most, at which true means are drawn together
+_NUMERICAL = 0.01  # by which the estimate itself may be off
 
 
 def sensitivity(
-    model: Metamodel, *, fixed: Mapping[str, Any] | None = None, seed: int = 0
+    model: Metamodel,
+    *,
+    fixed: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    level: float | None = None,
 ) -> pd.DataFrame:
-    """Sobol indices: each input's share of the mean's variance, alone and with its interactions.
+    """Sobol indices: each input's share of the variation in the mean response.
 
-    The inputs are taken as independent and uniform over the fitted region.
+    The inputs are taken as independent and uniform over the fitted region. Each level, and each
+    value of an input of whole numbers, is equally likely.
+
+    Args:
+        model: A fitted metamodel.
+        fixed: Inputs that are held, with their values.
+        seed: Of the points at which the model is evaluated.
+        level: Such as 0.95, for intervals that allow for the model's error.
+
+    Returns:
+        A row an input: its share alone, `first_order`, and with its interactions, `total`. With a
+        `level`, also `first_order_low`, `first_order_high`, `total_low` and `total_high`.
     """
-    region, (point, free) = model._region, hold(model, fixed)
-
+    region = model._region
+    point, free = hold(region, fixed)
     if model._runs is not None and (tied := moving_together(region, model._runs.x)):
         _warn(tied)
 
     def mean(unit: np.ndarray) -> np.ndarray:
-        full = np.zeros((unit.shape[1], len(point)))
-        full[:, free] = unit[:-1].T
-        return model._mean(np.where(free, region.from_unit(full), point))
+        return model._mean(_coded(region, point, free, unit[:-1].T))
 
     # One idle input is added, because SciPy cannot take a single one.
     units = [scipy.stats.uniform()] * (free.sum() + 1)
     with np.errstate(all="ignore"):
-        found = scipy.stats.sobol_indices(func=mean, n=4096, dists=units, rng=seed)
+        found = scipy.stats.sobol_indices(func=mean, n=_BASE_POINTS, dists=units, rng=seed)
     shares = {"first_order": found.first_order[:-1], "total": found.total_order[:-1]}
+    if level is not None:
+        _check_share("level", level)
+        for name, changes in zip(list(shares), _changes(model, point, free, seed), strict=True):
+            low, high = np.quantile(changes, tails(level).ravel(), axis=0)
+            shares[f"{name}_low"] = shares[name] + np.minimum(low, -_NUMERICAL)
+            shares[f"{name}_high"] = shares[name] + np.maximum(high, _NUMERICAL)
     return pd.DataFrame(shares, np.array(region.inputs, object)[free]).clip(0, 1)
+
+
+def _coded(region: Region, point: np.ndarray, free: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    full = np.zeros((len(unit), len(point)))
+    full[:, free] = unit
+    whole = np.floor(region.low + full * (region.high - region.low + 1))
+    x = np.where(region.whole, np.clip(whole, region.low, region.high), region.from_unit(full))
+    return np.where(free, x, point)
+
+
+def _changes(model: Metamodel, point: np.ndarray, free: np.ndarray, seed: int) -> np.ndarray:
+    """How far the indices of plausible true means lie from the model's: (2, draws, inputs).
+
+    Both come from one small design of Saltelli's, whose own error then mostly cancels.
+    """
+    count = int(free.sum())
+    size = max(1, int(np.log2(_DRAWN_POINTS / (count + 2))))
+    a, b = np.split(scipy.stats.qmc.Sobol(2 * count, rng=seed).random_base2(size), 2, axis=1)
+    unit = np.vstack([a, b, *(np.where(np.arange(count) == i, b, a) for i in range(count))])
+    x, place = np.unique(_coded(model._region, point, free, unit), axis=0, return_inverse=True)
+    means = np.vstack([model._mean(x), true_means(model, x, seed)])[:, place.ravel()]
+    means = (means - means.mean(axis=1, keepdims=True)).reshape(len(means), count + 2, -1)
+    at_a, at_b, mixed = means[:, :1], means[:, 1:2], means[:, 2:]
+    variance = means.var(axis=(1, 2))[:, None] + 1e-300
+    first = (at_b * (mixed - at_a)).mean(axis=2) / variance  # Saltelli et al. (2010)
+    total = ((mixed - at_a) ** 2).mean(axis=2) / 2 / variance  # Jansen (1999)
+    return np.array([first[1:] - first[0], total[1:] - total[0]])

@@ -114,9 +114,11 @@ class Errors:
     @cached_property
     def largest(self) -> float:
         """A bound on the largest error, which no plain miss of a point's runs exceeds."""
-        return max(
-            float(self._quantile(np.abs(self._draws).max(axis=1), CONFIDENCE)), self.miss.size
-        )
+        return self.bound(CONFIDENCE)
+
+    def bound(self, confidence: float) -> float:
+        largest = self._quantile(np.abs(self._draws).max(axis=1), confidence)
+        return max(float(largest), self.miss.size)
 
     @cached_property
     def miss(self) -> Miss:

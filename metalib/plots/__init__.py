@@ -4,6 +4,7 @@ Functions that take `ax` draw into it, or into a new figure, and return it.
 """
 
 from metalib.plots.checks import bars, diagnostics, normal_probability, welch
+from metalib.plots.contours import contour
 from metalib.plots.diagrams import network, sketch
 from metalib.plots.lessons import explore, notebook
 from metalib.plots.models import band, fit, intervals, profiles, runs
@@ -13,6 +14,7 @@ __all__ = [
     "PUBLISHED",
     "band",
     "bars",
+    "contour",
     "diagnostics",
     "explore",
     "fit",

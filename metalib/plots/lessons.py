@@ -14,17 +14,20 @@ from matplotlib.figure import Figure
 
 from metalib._files import Location
 from metalib._jupyter import is_live
-from metalib.plots.style import STYLE, figure_size
+from metalib.plots.style import STYLE, TABLES, figure_size
 
 
-def _png(figure: Figure) -> bytes:
+def as_png(figure: Figure) -> bytes:
     picture = io.BytesIO()
     figure.savefig(picture, format="png", metadata={"Software": None})
     return picture.getvalue()
 
 
-class _Figures:
-    def __init__(self, folder: Location) -> None:
+class Figures:
+    """Makes figures, saves them in a folder and shows them."""
+
+    def __init__(self, folder: Location, show: Callable[[Any], Any] = display) -> None:
+        self._show = show
         self._folder = Path(folder)
         self._folder.mkdir(parents=True, exist_ok=True)
 
@@ -32,26 +35,24 @@ class _Figures:
     def __call__(self, name: str, rows: int = 1, columns: int = 1, **options: Any) -> Iterator[Any]:
         page = Figure(options.pop("figsize", figure_size(rows, columns)))
         yield page.subplots(rows, columns, **options)
-        (self._folder / f"{name}.png").write_bytes(picture := _png(page))
-        display(Image(picture, alt=name.replace("_", " ")))
+        (self._folder / f"{name}.png").write_bytes(picture := as_png(page))
+        self._show(Image(picture, alt=name.replace("_", " ")))
 
     def svg(self, name: str, network: Any) -> None:
         (self._folder / f"{name}.svg").write_text(network._repr_svg_(), encoding="utf-8")
-        display(SVG(network._repr_svg_()))
+        self._show(SVG(network._repr_svg_()))
 
 
-def notebook(folder: Location) -> _Figures:
+def notebook(folder: Location) -> Figures:
     """Set the style of a notebook's figures and tables, and return its figure maker.
 
     `with figure("figure_2", rows, columns) as axes:` draws a figure, shows it and saves it in
     `folder`; further options are matplotlib's. `figure.svg(name, network)` does so for a diagram.
     """
     plt.rcParams.update(STYLE)
-    pd.set_option("display.float_format", "{:.4g}".format)
-    for option in ("max_colwidth", "max_columns"):
-        pd.set_option(f"display.{option}", None)
-    pd.set_option("display.html.use_mathjax", False)
-    return _Figures(folder)
+    for option, value in TABLES.items():
+        pd.set_option(option, value)
+    return Figures(folder)
 
 
 def explore(draw: Callable[..., None], **choices: Sequence[Any]) -> None:
@@ -60,7 +61,7 @@ def explore(draw: Callable[..., None], **choices: Sequence[Any]) -> None:
     def show(**values: Any) -> None:
         page = Figure(figure_size(1, 1))
         draw(page.subplots(), **values)
-        display(Image(_png(page), alt="live exploration"))
+        display(Image(as_png(page), alt="live exploration"))
 
     if not is_live():
         return show()

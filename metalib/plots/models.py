@@ -1,6 +1,7 @@
 """Runs and metamodels, against their inputs."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -8,11 +9,16 @@ import numpy as np
 
 from metalib.core.data import evenly
 from metalib.core.metamodel import Metamodel
+from metalib.decisions.held import through
 from metalib.errors import MetalibError
 from metalib.experiment import Experiment
-from metalib.plots.style import BLUE, STYLE, figure_size, new_axes, plain
+from metalib.plots.style import BLUE, STYLE, figure_size, mark_axis, new_axes, plain
 from metalib.validation.adequacy import data_for, runs_of
 from metalib.validation.samples import interval_test
+
+_STEPS = 300  # along a curve
+_MOST_MEANS = 1000  # that a profile shows
+_MOST_COLUMNS = 4  # of panels
 
 
 def _single_input(inputs: list[str]) -> str:
@@ -52,16 +58,9 @@ def runs(experiment: Experiment, ax: Any = None) -> Any:
     return ax
 
 
-def _along(model: Metamodel, i: int, base: np.ndarray) -> np.ndarray:
-    """Coded points that sweep one input and hold the others at `base`."""
-    region, levels = model._region, model._region.levels[i]
-    x = np.tile(base, (len(levels) if levels else 300, 1))
-    x[:, i] = np.linspace(region.low[i], region.high[i], len(x))
-    return x
-
-
-def _curve(model: Metamodel, ax: Any, i: int, base: np.ndarray, kinds: Sequence[str]) -> None:
-    x, levels = _along(model, i, base), model._region.levels[i]
+def _curve(model: Metamodel, ax: Any, i: int, x: np.ndarray, kinds: Sequence[str]) -> None:
+    """The prediction and its intervals at the coded points `x`, which sweep input `i`."""
+    levels = model._region.levels[i]
     points, blue = model._region.decode(x), BLUE
     for kind in kinds if model._df > 0 else ():
         low, high = model.interval(points, kind=kind).to_numpy().T
@@ -81,54 +80,74 @@ def _curve(model: Metamodel, ax: Any, i: int, base: np.ndarray, kinds: Sequence[
     if levels:
         ax.set_xticks(x[:, i], [plain(level, 12) for level in levels], rotation=90 * (len(x) > 5))
         ax.set_xlim(-0.5, len(x) - 0.5)
+    else:
+        mark_axis(ax, "x", model._region, i)
 
 
 def fit(model: Metamodel, experiment: Experiment, ax: Any = None) -> Any:
     """A one-input model with its 95% bands, over the runs."""
     ax = runs(runs_of(model, experiment), ax)
-    _curve(model, ax, 0, model._region.low, ["run", "mean"])
+    _curve(model, ax, 0, model._region.along(0, model._region.low, _STEPS), ["run", "mean"])
     ax.legend()
     return ax
 
 
-def profiles(model: Metamodel, experiment: Experiment, axes: Any = None) -> Any:
-    """A panel an input: the model along it, the others at their middle or first level.
+def profiles(
+    model: Metamodel,
+    experiment: Experiment,
+    axes: Any = None,
+    *,
+    at: Mapping[str, Any] | None = None,
+) -> Any:
+    """A panel an input: the model along it, with the others held.
 
     The dots are the points' means, moved to that slice by what the model says of the others.
+
+    Args:
+        model: A fitted metamodel.
+        experiment: Its runs.
+        axes: To draw into, one for each input. By default those of a new figure.
+        at: The point to slice through, such as an optimum's `point`. An input that it leaves out
+            is held at its middle, or at its first level.
+
+    Returns:
+        The axes.
     """
-    region, data = model._region, data_for(model, experiment)
+    base = through(model._region, at)
     if axes is None:
-        shape = -(-len(region.inputs) // 4), min(4, len(region.inputs))
+        shape = math.ceil(len(base) / _MOST_COLUMNS), min(_MOST_COLUMNS, len(base))
         with plt.rc_context(STYLE):
             axes = plt.subplots(*shape, figsize=figure_size(*shape), sharey=True)[1]
-    data = data.at_most(1000)
-    base, residual = region.centre * region.numeric, data.mean - model._mean(data.x)
-    for i, ax in enumerate(np.ravel(axes)):
-        ax.set_visible(i < len(base))
-        if i < len(base):
-            moved = np.where(np.arange(len(base)) == i, data.x, base)
-            ax.plot(
-                data.x[:, i],
-                model._mean(moved) + residual,
-                ".",
-                c="0.55",
-                alpha=0.6,
-                label="means",
-            )
-            _curve(model, ax, i, base, ["mean"])
-            ax.set_xlabel(plain(region.inputs[i], 26))
-            if ax.get_subplotspec().is_first_col():
-                ax.set_ylabel(plain(model.response, 30))
-    ax.figure.legend(
-        *np.ravel(axes)[0].get_legend_handles_labels(), loc="outside upper center", ncols=3
-    )
+    panels = np.ravel(axes)
+    for ax in panels[len(base) :]:
+        ax.set_visible(False)
+    for i, ax in enumerate(panels[: len(base)]):
+        profile(model, experiment, i, base, ax)
+        if at is not None:
+            ax.axvline(base[i], color="black", linestyle=":", lw=1)
+        if not ax.get_subplotspec().is_first_col():
+            ax.set_ylabel("")
+    first = panels[0]
+    first.figure.legend(*first.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return axes
+
+
+def profile(model: Metamodel, experiment: Experiment, i: int, base: np.ndarray, ax: Any) -> None:
+    """One panel of `profiles`: along input `i`, through the coded point `base`."""
+    data = data_for(model, experiment).at_most(_MOST_MEANS)
+    residual = data.mean - model._mean(data.x)
+    moved = np.where(np.arange(len(base)) == i, data.x, base)
+    means = model._support.clip(model._mean(moved) + residual)
+    ax.plot(data.x[:, i], means, ".", c="0.4", alpha=0.6, label="means", zorder=3)
+    line = model._region.along(i, base, _STEPS)
+    _curve(model, ax, i, model._region.settable(line) if model._region.whole[i] else line, ["mean"])
+    ax.set(xlabel=plain(model.inputs[i], 26), ylabel=plain(model.response, 30))
 
 
 def band(model: Metamodel, ax: Any = None) -> Any:
     """A one-input model's mean, with one standard deviation of a run to each side."""
     ax, name = new_axes(ax), _single_input(model.inputs)
-    points = model._region.decode(_along(model, 0, model._region.low))
+    points = model._region.decode(model._region.along(0, model._region.low, _STEPS))
     x, mean, std = points[name], model.predict(points), model.std(points)
     ax.plot(x, mean, color=BLUE, label="mean")
     ax.fill_between(x, mean - std, mean + std, color=BLUE, alpha=0.2, lw=0, label="± one deviation")
@@ -142,7 +161,7 @@ def intervals(model: Metamodel, experiment: Experiment, of: str = "mean", ax: An
     ax, name = new_axes(ax), _single_input(model.inputs)
     experiment = runs_of(model, experiment)
     table, x = interval_test(model, experiment), experiment.points[name]
-    grid = _along(model, 0, model._region.low)[:, 0]
+    grid = model._region.along(0, model._region.low, _STEPS)[:, 0]
     ax.plot(
         grid,
         (model.predict if of == "mean" else model.std)(grid),

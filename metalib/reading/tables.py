@@ -77,7 +77,7 @@ def read(
     notes: list[str] = []
     alerts: list[str] = []
     files, tables = [] if is_table(paths) else files_of(paths), []
-    places: Sequence[Path | None] = files or [None]  # type: ignore[list-item]
+    places: Sequence[Path | None] = files or [None]
     try:
         for path in places:
             source = Source(str(path or "the table"), notes, alerts, decimal)

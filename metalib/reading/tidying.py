@@ -48,7 +48,7 @@ def without_remarks(table: pd.DataFrame, header: list[str], source: Source) -> p
         source.alerts.append(
             f"{source.name}: set aside comments or repeated headers in rows {places}"
         )
-    return _without(table, [*blank.tolist(), *remarks])
+    return _without(table, [*map(int, blank), *remarks])
 
 
 def _is_remark(row: Any, header: list[str], source: Source) -> bool:

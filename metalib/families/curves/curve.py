@@ -259,10 +259,14 @@ class NamedCurve(_Curve):
         return list(forms), values, slopes
 
     def expression(self) -> str:
+        return self.filled_in(self.entry.formula)
+
+    def filled_in(self, formula: str) -> str:
+        """A formula in this curve's parameters, with their values in their place."""
         values = dict(zip(self.names, self.theta, strict=True))
         values |= {"x0": self.region.low[0], "x1": self.region.high[0]}
         words = {name: f"({float(value)!r})" for name, value in values.items()} | {"x": "x[0]"}
-        return re.sub(r"[a-z]\w*", lambda word: words.get(word[0], word[0]), self.entry.formula)
+        return re.sub(r"\b[a-z]\w*", lambda word: words.get(word[0], word[0]), formula)
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,6 +55,12 @@ class Member(Process):
     def _own_terms(self) -> np.ndarray:
         return self._terms(self.x)
 
+    @property
+    def trend_coefficients(self) -> np.ndarray:
+        """What the fit adds of each column of the trend's Jacobian."""
+        assert self.trend is not None
+        return self.trend.root @ (self.coefficients[1] @ self._own_terms) / np.sqrt(self.amplitude)
+
     def _with_points(self, x: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
         share = super()._with_points(x, others)
         if self.trend is None:

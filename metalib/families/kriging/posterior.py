@@ -114,6 +114,18 @@ class Posterior(Belief):
             low, high = np.where(under, middle, low), np.where(under, high, middle)
         return self._to_bounds(low[0], high[1])
 
+    def chance_below(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The mixture's distribution function, as (points, values)."""
+        below = np.zeros((len(x), len(values)))
+        for link, chances, f, std in self._by_scale(x):
+            scores = (link.link(values) - f[..., None]) / std[..., None]
+            below += np.tensordot(chances, special.ndtr(scores), 1)
+        return np.minimum(below, 1)
+
+    def members(self) -> list[tuple[float, Scale, Member]]:
+        """Each process whose fit is averaged, with its weight and its scale."""
+        return [(float(part.chance), part.hypothesis.link, part.member) for part in self._parts]
+
     def _by_scale(self, x: np.ndarray) -> list[tuple[Scale, np.ndarray, np.ndarray, np.ndarray]]:
         """For each scale, its members' chances, means and deviations."""
         rows: dict[Scale, list[tuple[float, np.ndarray, np.ndarray]]] = {}
@@ -140,7 +152,7 @@ class Posterior(Belief):
         rng, drawn, chances = np.random.default_rng(0), [], []
         each = size // len(self._parts)
         for part, f, between in self._joints(x):
-            values = f + rng.normal(size=(each, len(x))) @ _root(between).T
+            values = f + rng.normal(size=(each, len(x))) @ root_of(between).T
             drawn.append(part.hypothesis.link.mean(values))
             chances.append(np.full(each, part.chance / each))
         return np.vstack(drawn), np.concatenate(chances)
@@ -167,7 +179,8 @@ class Posterior(Belief):
         return alone[0].member.parameters()
 
 
-def _root(between: np.ndarray) -> np.ndarray:
+def root_of(between: np.ndarray) -> np.ndarray:
+    """A Cholesky factor of a covariance that rounding may have left not quite positive."""
     size, identity = np.abs(between.diagonal()).max() or 1e-300, np.eye(len(between))
     for jitter in size * _JITTERS:
         root, failed = scipy.linalg.lapack.dpotrf(between + jitter * identity, lower=True)

@@ -61,8 +61,13 @@ class Process(Surface):
         weights = scipy.linalg.solve_triangular(factor, y - shift * ones, lower=True, trans="T")
         return factor, ones, centre + shift, weights
 
+    @property
+    def coefficients(self) -> tuple[float, np.ndarray]:
+        """The fitted constant, and the weight of each design point."""
+        return float(self._solved[2]), self._solved[3]
+
     def mean(self, x: np.ndarray) -> np.ndarray:
-        _, _, constant, weights = self._solved
+        constant, weights = self.coefficients
         return constant + self._with_points(x) @ weights
 
     def fitted(self) -> np.ndarray:

@@ -134,10 +134,20 @@ class NetworkSurface(Surface):
         value = self.centre + self.spread * output
         return np.exp(value) if self.exp else value
 
+    @property
+    def layers(self) -> list[np.ndarray]:
+        return _layers(self.sizes, self.theta)
+
+    def _error_root(self, x: np.ndarray) -> np.ndarray:
+        slopes = _jacobian(self.layers, _forward(self.layers, self.region.features(x)))
+        return self.spread * slopes @ self.root
+
     def variance(self, x: np.ndarray) -> np.ndarray:
-        layers = _layers(self.sizes, self.theta)
-        slopes = _jacobian(layers, _forward(layers, self.region.features(x)))
-        return ((self.spread * slopes @ self.root) ** 2).sum(axis=1)
+        return (self._error_root(x) ** 2).sum(axis=1)
+
+    def between(self, x: np.ndarray) -> np.ndarray:
+        root = self._error_root(x)
+        return root @ root.T
 
     def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "NetworkSurface":
         return self.train(x, y, weights, starts=2, known=False)[0]

@@ -1,0 +1,138 @@
+"""Simulating where it helps most, until the model is good enough."""
+
+import contextlib
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+from metalib._files import Location
+from metalib.core.metamodel import Metamodel
+from metalib.decisions.suggest import suggest
+from metalib.errors import MetalibError, MetalibWarning, SimulationError, _check_whole, _warn
+from metalib.experiment import Experiment
+from metalib.inference.fitting import fit
+from metalib.inference.judging import Errors, knowledge
+from metalib.inference.verdict import Verdict, assess
+from metalib.simulation.checkpoint import Checkpoint
+from metalib.simulation.plan import Model
+from metalib.simulation.runner import progress_bar, simulate
+from metalib.validation.adequacy import data_for
+
+# Each look is a chance to stop on a lucky verdict, so an early stop needs more than 95%.
+_SURE = 0.99
+_LEAST_GROWTH, _MOST_GROWTH = 0.3, 1.0  # of the runs, in one round
+
+
+@dataclass(frozen=True, repr=False)
+class Refinement:
+    """What `refine` ends with.
+
+    Attributes:
+        model: The metamodel, fitted to all the runs.
+        runs: The first runs and the new ones.
+        verdict: On that model. It is "adequate" unless the budget ran out.
+        spent: The number of new runs.
+    """
+
+    model: Metamodel
+    runs: Experiment
+    verdict: Verdict
+    spent: int
+
+    def __repr__(self) -> str:
+        return f"After {self.spent:,} more runs: {self.verdict!r}"
+
+
+def refine(
+    model: Model,
+    runs: Experiment,
+    tolerance: float,
+    budget: int,
+    seed: int = 0,
+    n_jobs: int = 1,
+    *,
+    bounds: tuple[float | None, float | None] | None = None,
+    scale: str = "auto",
+    checkpoint: Location | None = None,
+    model_id: str | None = None,
+    progress: bool | None = None,
+    on_error: str = "raise",
+    timeout: float | None = None,
+) -> Refinement:
+    """Run where `suggest` says, until the verdict is adequate or the budget is spent.
+
+    It stops early only when 99% sure, since it looks at the verdict several times.
+
+    Args:
+        model: The simulation, as `simulate` takes it.
+        runs: The runs so far. They are left as they are.
+        tolerance: The largest error in the mean response that would not matter.
+        budget: The most new runs that may be made.
+        seed: As for `simulate`, and likewise `n_jobs`, `checkpoint`, `model_id`, `progress`,
+            `on_error` and `timeout`. With a checkpoint, the same call resumes.
+        bounds: As for `fit`, and likewise `scale`.
+
+    Returns:
+        The model, runs and verdict, with a warning if that is not "adequate". After an error or
+        Ctrl-C, the error's `runs` has all the rounds that were complete.
+    """
+    if isinstance(model, Metamodel):
+        raise MetalibError(
+            "refine takes the simulation, as simulate does, and fits the metamodel itself"
+        )
+    budget, spent = _check_whole("budget", budget, 0), 0
+    options: dict[str, Any] = {"checkpoint": checkpoint, "model_id": model_id, "progress": False}
+    options |= {"on_error": on_error, "timeout": timeout}
+    with progress_bar(progress, budget, 0) as bar:
+        try:
+            while True:
+                fitted = fit(runs, bounds=bounds, scale=scale)
+                verdict = assess(fitted, runs, tolerance)
+                if spent == budget or _is_sure(fitted, runs, verdict):
+                    break
+                with warnings.catch_warnings(
+                    action="ignore", category=MetalibWarning
+                ):  # it may be short
+                    plan = suggest(fitted, runs, min(_round(runs, verdict), budget - spent))
+                if plan.empty:
+                    break
+                common = runs.common_random_numbers
+                runs += simulate(
+                    model,
+                    plan,
+                    None,
+                    seed,
+                    n_jobs,
+                    response=runs.response,
+                    common_random_numbers=common,
+                    **options,
+                )
+                spent += int(plan["replications"].sum())
+                if checkpoint is not None:  # the model has been checked, and need not be each round
+                    with contextlib.closing(
+                        Checkpoint(checkpoint, model, None, seed, common, runs.inputs)
+                    ) as store:
+                        options["model_id"] = store.model_id
+                if bar is not None:
+                    bar.update(spent - bar.n)
+        except (KeyboardInterrupt, SimulationError) as error:
+            vars(error)["runs"] = runs
+            raise
+    if verdict.status != "adequate":
+        _warn(
+            f"after {spent:,} more runs the verdict is still {verdict.status!r}. {verdict.reason}"
+        )
+    return Refinement(fitted, runs, verdict, spent)
+
+
+def _is_sure(model: Metamodel, runs: Experiment, verdict: Verdict) -> bool:
+    if verdict.status != "adequate":
+        return False
+    return Errors(model, knowledge(model, data_for(model, runs))).bound(_SURE) <= verdict.tolerance
+
+
+def _round(runs: Experiment, verdict: Verdict) -> int:
+    """The runs of the next round: those that seem needed, unless that is a leap or a crawl."""
+    made = runs.groups.n.sum()
+    return math.ceil(min(max(verdict.runs_needed, _LEAST_GROWTH * made), _MOST_GROWTH * made))

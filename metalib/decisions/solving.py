@@ -1,0 +1,173 @@
+"""The input at which a response meets a target."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+from scipy import special
+
+from metalib.core.metamodel import Metamodel
+from metalib.core.surface import finite
+from metalib.decisions.doubt import chance_below
+from metalib.decisions.held import hold
+from metalib.errors import MetalibError, _check_share, _unknown, _warn
+
+_GRID = 1001  # points along the input
+_TARGETS = 100  # equally likely values, that stand for a target with an error
+_SUREST = 1e-12  # a chance nearer to 0 or 1 is lost in rounding
+
+
+@dataclass(frozen=True, repr=False)
+class Solution:
+    """Where a response meets a target.
+
+    Attributes:
+        input: The one that was varied.
+        value: Its value at which the prediction is the target; of several, the lowest.
+        low: With `high`, the stretch around it in which the true mean may be the target.
+        high: See `low`.
+        crossings: The (value, low, high) of every crossing.
+        notes: What else a user of the value must know.
+    """
+
+    input: str
+    value: float
+    low: float
+    high: float
+    crossings: tuple[tuple[float, float, float], ...]
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        places = (f"{value:.4g} ({low:.4g} to {high:.4g})" for value, low, high in self.crossings)
+        return f"Solution({'; '.join([f'{self.input} = ' + ' or '.join(places), *self.notes])})"
+
+
+def solve(
+    model: Metamodel,
+    target: float,
+    vary: str | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    *,
+    error: float = 0.0,
+    level: float = 0.95,
+) -> Solution:
+    """Find the value of one input at which the mean response is a target.
+
+    The interval is Fieller's: the values at which the model's own interval holds the target. There
+    is a warning if there are several crossings, or if the interval is cut off by the region.
+
+    Args:
+        model: A fitted metamodel.
+        target: The response that is sought.
+        vary: The input to solve for. It is taken as continuous. By default the one not `fixed`.
+        fixed: The value of every other input.
+        error: The standard error of the target, if that is itself an observation.
+        level: Of the interval.
+
+    Raises:
+        MetalibError: The prediction is the target nowhere in the fitted range.
+    """
+    _check_share("level", level)
+    if (
+        not all(isinstance(v, numbers.Real) and np.isfinite(v) for v in (target, error))
+        or error < 0
+    ):
+        raise MetalibError(
+            f"target must be a number and error 0 or more, not {target!r}, {error!r}"
+        )
+    line, i = _line(model, vary, fixed)
+    name, along = model.inputs[i], line[:, i]
+
+    def miss(value: float) -> float:
+        return float(
+            finite(model._mean(np.where(np.arange(line.shape[1]) == i, value, line[:1])))[0]
+            - target
+        )
+
+    predicted = finite(model._mean(line))
+    sides = np.sign(predicted - target)
+    targets = target + error * special.ndtri((np.arange(_TARGETS) + 0.5) / _TARGETS)
+    below = chance_below(model, line, targets if error else targets[:1]).mean(axis=1)
+    # Above 0 where the target is ruled out. As a normal score it is nearly straight between points.
+    scores = special.ndtri(np.clip(below, _SUREST, 1 - _SUREST))
+    reach = special.ndtri((1 + level) / 2)
+    starts = np.flatnonzero(
+        (sides[:-1] != sides[1:]) & ((sides[:-1] != 0) | (np.arange(_GRID - 1) == 0))
+    )
+    if not len(starts):
+        raise MetalibError(_nowhere(model, target, name, along, predicted, np.abs(scores) <= reach))
+    crossings = []
+    for k in starts:
+        value = scipy.optimize.brentq(miss, along[k], along[k + 1], xtol=1e-300)
+        low, high = (
+            _end(along[k::-1], scores[k::-1], value, reach),
+            _end(along[k + 1 :], scores[k + 1 :], value, reach),
+        )
+        crossings.append((float(value), low, high))
+    notes = _notes(name, along, crossings, np.abs(scores) <= reach)
+    for note in notes:
+        _warn(note)
+    return Solution(name, *crossings[0], tuple(crossings), tuple(notes))
+
+
+def _line(
+    model: Metamodel, vary: str | None, fixed: Mapping[str, Any] | None
+) -> tuple[np.ndarray, int]:
+    """Coded points along the input that is varied, and its number."""
+    if not isinstance(model, Metamodel):
+        raise MetalibError(f"the first argument must be a fitted metamodel, not {model!r:.60}")
+    region = model._region
+    if vary is not None and vary not in region.inputs:
+        raise MetalibError(_unknown("input", vary, region.inputs))
+    point, free = hold(region, fixed)
+    names = [name for name, each in zip(region.inputs, free, strict=True) if each]
+    if len(names) > 1 or vary not in (None, names[0]):
+        raise MetalibError(
+            f"fixed= must hold every input but the one to vary, and leaves {names} free"
+        )
+    i = int(free.argmax())
+    if not region.numeric[i]:
+        raise MetalibError(f"{names[0]!r} has levels and no values between them; predict each")
+    return region.along(i, point, _GRID), i
+
+
+def _end(along: np.ndarray, scores: np.ndarray, value: float, reach: float) -> float:
+    """Going away from a crossing at `value`, where the target is first ruled out."""
+    along, sizes = np.r_[value, along], np.r_[0, np.abs(scores)]
+    if not (sizes > reach).any():
+        return float(along[-1])
+    k = int((sizes > reach).argmax())
+    return float(np.interp(reach, sizes[k - 1 : k + 1], along[k - 1 : k + 1]))
+
+
+def _notes(name: str, along: np.ndarray, crossings: list[Any], possible: np.ndarray) -> list[str]:
+    notes = []
+    if len(crossings) > 1:
+        places = ", ".join(f"{value:.4g}" for value, _, _ in crossings)
+        notes.append(f"there are several crossings, at {name} = {places}; value is the first")
+    if any(low == along[0] or high == along[-1] for _, low, high in crossings):
+        notes.append(f"the interval is cut off by the fitted range of {name}, and may reach beyond")
+    covered = np.any([(low <= along) & (along <= high) for _, low, high in crossings], axis=0)
+    if len(others := along[possible & ~covered]):
+        notes.append(f"the runs also allow a crossing near {name} = {np.median(others):.3g}")
+    return notes
+
+
+def _nowhere(
+    model: Metamodel,
+    target: float,
+    name: str,
+    along: np.ndarray,
+    predicted: np.ndarray,
+    possible: np.ndarray,
+) -> str:
+    nearest = along[np.abs(predicted - target).argmin()]
+    doubt = ", though the runs do not rule the target out there" if possible.any() else ""
+    return (
+        f"there is no crossing: {model.response} stays between {predicted.min():.4g} and "
+        f"{predicted.max():.4g}, and is never {target:g}, for {name} from {along[0]:g} to "
+        f"{along[-1]:g}. It comes nearest at {nearest:.4g}{doubt}"
+    )

@@ -1,0 +1,1 @@
+"""A metamodel as source code in other languages."""

@@ -1,0 +1,89 @@
+"""The study notebook, run in this process on the runs and the models that are already there.
+
+A kernel would read and fit them again, could not read a pipe twice, and would import from the
+user's folder. Cells tagged "given" show nothing, and are passed over: their results are at hand.
+"""
+
+import ast
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nbformat
+import pandas as pd
+from IPython.core.formatters import DisplayFormatter
+
+from metalib.core.metamodel import Metamodel
+from metalib.experiment import Experiment
+from metalib.inference.verdict import Verdict
+from metalib.plots.lessons import Figures
+from metalib.plots.style import styled
+
+_TEMPLATE = Path(__file__).with_name("study.ipynb")
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the page takes over."""
+
+    cells: list[Any]
+    shares: dict[str, pd.DataFrame]  # the sensitivity of each response
+
+
+def write(
+    folder: Path,
+    parameters: dict[str, Any],
+    runs: Experiment,
+    models: list[Metamodel],
+    verdicts: list[Verdict],
+) -> Evidence:
+    """Write study.ipynb with its outputs, and the figures and next runs that it makes."""
+    notebook = nbformat.read(_TEMPLATE, 4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    cells[0].source = _with_values(cells[0].source, parameters)
+    screen = _Screen()
+    names: dict[str, Any] = parameters | {"runs": runs, "models": models, "verdicts": verdicts}
+    names = _literals(cells[0].source) | names | {"output": str(folder)}
+    names |= {"print": screen.print, "display": screen.display}
+    names["figure"] = Figures(folder / "figures", screen.display)
+    with styled(), warnings.catch_warnings():
+        for number, cell in enumerate(cells, 1):
+            cell.execution_count = number
+            screen.outputs = cell.outputs = []
+            if not {"parameters", "given"} & set(cell.metadata.get("tags", [])):
+                exec(cell.source, names)  # the template's own code; users' text is only in `names`
+    nbformat.write(notebook, folder / "study.ipynb")
+    return Evidence(notebook.cells, names["shares"])
+
+
+def _with_values(source: str, parameters: dict[str, Any]) -> str:
+    """The parameters cell with this study's values, and its comments as they were."""
+    lines = []
+    for line in source.splitlines():
+        name = line.split()[0]
+        comment = "".join(line.partition("  #")[1:])
+        lines.append(f"{name} = {parameters[name]!r}{comment}" if name in parameters else line)
+    return "\n".join(lines)
+
+
+def _literals(source: str) -> dict[str, Any]:
+    assignments: list[Any] = ast.parse(source).body
+    return {each.targets[0].id: ast.literal_eval(each.value) for each in assignments}
+
+
+class _Screen:
+    """Turns `print` and `display` into a cell's outputs."""
+
+    def __init__(self) -> None:
+        self.outputs: list[Any] = []
+        self._formatter = DisplayFormatter()
+
+    def print(self, *values: object, sep: str = " ") -> None:
+        if not self.outputs or self.outputs[-1].output_type != "stream":
+            self.outputs.append(nbformat.v4.new_output("stream", name="stdout", text=""))
+        self.outputs[-1].text += sep.join(map(str, values)) + "\n"
+
+    def display(self, value: object) -> None:
+        data, metadata = self._formatter.format(value)
+        self.outputs.append(nbformat.v4.new_output("display_data", data, metadata=metadata))
