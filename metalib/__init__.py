@@ -29,7 +29,7 @@ from metalib.export import source as _source  # noqa: F401  (it registers itself
 from metalib.families.curves.curve import Curve
 from metalib.families.distribution import Distribution
 from metalib.families.kriging.family import Kriging
-from metalib.families.neural.network import Neural
+from metalib.families.neural.family import Neural
 from metalib.families.polynomial import Polynomial
 from metalib.inference.fitting import compare, fit
 from metalib.inference.verdict import Verdict, assess

@@ -17,9 +17,9 @@ from typing import Any, NoReturn
 import pandas as pd
 
 import metalib as ml
-from metalib._files import to_csv, write_atomically
-from metalib.errors import _unknown
+from metalib.errors import no_such
 from metalib.experiment.columns import beside
+from metalib.files import to_csv, write_atomically
 from metalib.reading.opening import Form, files_of
 from metalib.reading.points import read_points
 from metalib.reading.several import PER_RUN
@@ -204,10 +204,10 @@ def _check_names(given: argparse.Namespace, responses: list[str]) -> None:
     """Before the slow part."""
     for name, _, _ in given.limit:
         if name not in responses:
-            raise ml.MetalibError(f"--limit: {_unknown('-y', name, responses)}")
+            raise ml.MetalibError(f"--limit: {no_such('-y', name, responses)}")
     wanted = given.minimize or given.maximize
     if wanted and wanted not in responses + given.inputs:
-        raise ml.MetalibError(_unknown("-y or -x", wanted, responses + given.inputs))
+        raise ml.MetalibError(no_such("-y or -x", wanted, responses + given.inputs))
     if wanted in given.inputs and not given.limit:
         raise ml.MetalibError(f"{wanted!r} is an input, so its best value needs a --limit")
 
@@ -247,7 +247,7 @@ def _source(files: list[str], options: dict[str, Any], folder: Path) -> dict[str
 
 def _print(study: Study, written: list[Path], folder: Path) -> None:
     for model, verdict in zip(study.models, study.verdicts, strict=True):
-        formula = f" = {model.formula('text')}" if model._surface.expression() else ""
+        formula = f" = {model.formula('text')}" if model.coded.surface.expression() else ""
         print(f"{model.name} for {model.response}{formula}")
         print(_in_flags(verdict))
     if study.decision:
@@ -301,9 +301,9 @@ def _finite(value: Any) -> Any:
 def _predict(given: argparse.Namespace) -> None:
     model = ml.load(given.model / "model.json" if given.model.is_dir() else given.model)
     points, others = read_points(given.points, model.region, Form(**_file_options(given)))
-    outside = model._region.beyond(model._region.encode(points, "warn")).any(axis=1)
+    outside = model.coded.region.beyond(model.coded.region.encode(points, "warn")).any(axis=1)
     columns = {"prediction": model.predict(points, "allow")}
-    for kind, prefix in (("mean", ""), ("run", "run_")) if model._df > 0 else ():
+    for kind, prefix in (("mean", ""), ("run", "run_")) if model.coded.df > 0 else ():
         ends = model.interval(points, given.level, kind, "allow")
         columns |= {prefix + name: ends[name] for name in ends}
     table = to_csv(beside(pd.concat([points, others], axis=1), **columns, outside=outside))

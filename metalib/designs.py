@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from metalib.errors import MetalibError, _check_whole
+from metalib.errors import MetalibError, check_whole
 from metalib.experiment import box
 
 __all__ = [
@@ -49,9 +49,9 @@ def lattice(ranges: _Inputs, levels: int | Sequence[int]) -> pd.DataFrame:
     for (name, given), count in zip(ranges.items(), counts, strict=True):
         choices = _choices(name, given)
         if choices is None:
-            axes[name] = np.linspace(*_ends(name, given), _check_whole("levels", count, 2))
+            axes[name] = np.linspace(*_ends(name, given), check_whole("levels", count, 2))
         elif isinstance(choices, range):
-            places = np.linspace(0, len(choices) - 1, _check_whole("levels", count, 2))
+            places = np.linspace(0, len(choices) - 1, check_whole("levels", count, 2))
             axes[name] = [choices[i] for i in np.unique(places.round().astype(int))]
         else:
             axes[name] = choices
@@ -70,7 +70,7 @@ def latin_hypercube(ranges: _Inputs, size: int, *, seed: int | np.random.Generat
         seed: A whole number or a Generator.
     """
     _need_inputs(ranges)
-    size = _check_whole("size", size, 1)
+    size = check_whole("size", size, 1)
     if size > _MOST_POINTS:
         raise MetalibError(f"a design has 1 to {_MOST_POINTS:,} points; this one has {size:,}")
     shares = scipy.stats.qmc.LatinHypercube(len(ranges), rng=seed).random(size)
@@ -96,7 +96,7 @@ def central_composite(
     """Corners, axial points and centres. Distances are shares of each input's half-range."""
     k = len(ranges)
     corners = factorial(dict.fromkeys(ranges, [-corner, corner])).to_numpy()
-    middle = np.zeros((_check_whole("centres", centres, 0), k))
+    middle = np.zeros((check_whole("centres", centres, 0), k))
     return _stretch(np.vstack([corners, -axial * np.eye(k), axial * np.eye(k), middle]), ranges)
 
 
@@ -117,10 +117,10 @@ def minimum_bias(ranges: _Ranges, degree: int, size: int) -> pd.DataFrame:
     design, filled up to `size` with centres. `attrs["mismatch"]` is the largest miss of a moment
     on [-1, 1], which is zero when an exact design exists.
     """
-    k, degree = len(ranges), _check_whole("degree", degree, 1)
+    k, degree = len(ranges), check_whole("degree", degree, 1)
     if k > 1 and degree > 2:
         raise MetalibError(f"with several inputs the degree must be 1 or 2, not {degree}")
-    size = _check_whole("size", size, degree + 1 if k == 1 else 2**k + 2 * k)
+    size = check_whole("size", size, degree + 1 if k == 1 else 2**k + 2 * k)
     unit = dict.fromkeys(ranges, (-1.0, 1.0))
 
     def build(spots: np.ndarray) -> np.ndarray:

@@ -4,8 +4,11 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from types import FrameType
 from typing import Any
+
+import numpy as np
 
 __all__ = [
     "DataError",
@@ -17,6 +20,8 @@ __all__ = [
 ]
 
 _NOT_THE_USER = "metalib", "contextlib", "functools"
+_NEAR = 3  # matches that a message offers, by spelling and as parts
+_MOST_LISTED = 25  # names in a message, if none is near
 
 
 class MetalibError(ValueError):
@@ -47,37 +52,58 @@ class MetalibWarning(UserWarning):
     """The call went through, but its result needs care."""
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _NOT_THE_USER:
-        frame, level = frame.f_back, level + 1
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back and _package(frame) in _NOT_THE_USER:
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, MetalibWarning, stacklevel=level)
 
 
-def _unknown(what: str, name: object, known: Iterable[object]) -> str:
+def _package(frame: FrameType) -> str:
+    return frame.f_globals.get("__name__", "").partition(".")[0]
+
+
+def no_such(what: str, name: object, known: Iterable[object]) -> str:
     """The message for a name that is not among `known`, with its near matches."""
     names = {str(each).casefold(): str(each) for each in known}
     wanted = str(name).casefold()
-    near = difflib.get_close_matches(wanted, names, n=3)
-    near += [each for each in names if wanted in each and each not in near][:3]
+    near = difflib.get_close_matches(wanted, names, n=_NEAR)
+    longer = [each for each in names if wanted in each and each not in near]
+    near += longer[:_NEAR]
     if near:
-        return f"no {what} {name!r}; did you mean {' or '.join(repr(names[n]) for n in near)}?"
-    listed = ", ".join(map(repr, list(names.values())[:25])) + (", ..." if len(names) > 25 else "")
-    return f"no {what} {name!r}; there are: {listed or 'none'}"
+        offers = " or ".join(repr(names[each]) for each in near)
+        return f"no {what} {name!r}; did you mean {offers}?"
+    listed = [repr(each) for each in names.values()]
+    if len(listed) > _MOST_LISTED:
+        listed[_MOST_LISTED:] = ["..."]
+    return f"no {what} {name!r}; there are: {', '.join(listed) or 'none'}"
 
 
-def _check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+def check_known(what: str, names: Iterable[object], known: Collection[object]) -> None:
+    for name in names:
+        if name not in known:
+            raise MetalibError(no_such(what, name, known))
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     if value not in list(choices):
         raise MetalibError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
-def _check_whole(name: str, value: Any, least: int) -> int:
+def check_whole(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 or value < least:
         raise MetalibError(f"{name} must be a whole number, {least} or more, not {value!r}")
     return int(value)  # type: ignore[call-overload]
 
 
-def _check_share(name: str, value: Any) -> None:
+def check_generator(rng: object) -> None:
+    if not isinstance(rng, np.random.Generator):
+        raise MetalibError(f"rng must be a Generator, such as default_rng(1), not {rng!r}")
+
+
+def check_share(name: str, value: Any) -> None:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise MetalibError(f"{name} must lie between 0 and 1, such as 0.95 or 0.05, not {value!r}")

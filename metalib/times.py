@@ -9,10 +9,15 @@ from metalib.errors import MetalibError
 
 __all__ = ["Constant", "Exponential", "Gamma", "Lognormal", "Normal", "Triangular", "Uniform"]
 
+# The branches of the kernel's `draw`. It is cached by its own file, so never renumber these.
+CONSTANT, EXPONENTIAL, UNIFORM, TRIANGULAR, NORMAL, LOGNORMAL, GAMMA, PYTHON = range(8)
+
 
 @dataclass(frozen=True)
-class _Time:
-    _code: ClassVar[int]  # its branch in the kernel's `draw`
+class Time:
+    """A distribution of times."""
+
+    _code: ClassVar[int]
 
     def __post_init__(self) -> None:
         for field, value in zip(fields(self), self._values(), strict=True):
@@ -31,65 +36,72 @@ class _Time:
         """What the kernel's `draw` takes for this distribution."""
         return self._values()
 
-    def _row(self) -> tuple[float, ...]:
-        return tuple(map(float, (self._code, *self._arguments(), 0, 0)[:4]))
-
     def __str__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{value:.4g}' for value in self._values())})"
 
 
+def kernel_row(time: Time) -> tuple[float, ...]:
+    """The code and the three arguments that the kernel's `draw` takes."""
+    a, b, c, *_ = *time._arguments(), 0, 0
+    return tuple(map(float, (time._code, a, b, c)))
+
+
+def is_never_positive(time: Time) -> bool:
+    return not any(time._values())
+
+
 @dataclass(frozen=True)
-class Constant(_Time):
+class Constant(Time):
     """Always the same time. A plain number means the same."""
 
     value: float
-    _code = 0
+    _code = CONSTANT
 
 
 @dataclass(frozen=True)
-class Exponential(_Time):
+class Exponential(Time):
     """Given by its mean, not by its rate."""
 
     mean: float
-    _code = 1
+    _code = EXPONENTIAL
 
 
 @dataclass(frozen=True)
-class Uniform(_Time):
+class Uniform(Time):
     """Equally likely between `low` and `high`."""
 
     low: float
     high: float
-    _code = 2
+    _code = UNIFORM
 
     def _broken_rule(self) -> str | None:
         return None if self.low <= self.high else "low <= high"
 
 
 @dataclass(frozen=True)
-class Triangular(_Time):
+class Triangular(Time):
     """Between `low` and `high`, most likely at `mode`."""
 
     low: float
     mode: float
     high: float
-    _code = 3
+    _code = TRIANGULAR
 
     def _broken_rule(self) -> str | None:
         return None if self.low <= self.mode <= self.high else "low <= mode <= high"
 
 
 @dataclass(frozen=True)
-class Normal(_Time):
+class Normal(Time):
     """A normal time whose negative draws count as 0, which raises the mean."""
 
     mean: float
     std: float
-    _code = 4
+    _code = NORMAL
 
 
 @dataclass(frozen=True)
-class _Positive(_Time):
+class _Positive(Time):
     mean: float
     std: float
 
@@ -101,7 +113,7 @@ class _Positive(_Time):
 class Lognormal(_Positive):
     """Given by the mean and deviation of the time itself, not of its logarithm."""
 
-    _code = 5
+    _code = LOGNORMAL
 
     def _arguments(self) -> tuple[float, ...]:
         variance = math.log1p((self.std / self.mean) ** 2)
@@ -112,7 +124,7 @@ class Lognormal(_Positive):
 class Gamma(_Positive):
     """Given by mean and deviation. Erlang-k is `Gamma(mean, mean / sqrt(k))`."""
 
-    _code = 6
+    _code = GAMMA
 
     def _arguments(self) -> tuple[float, ...]:
         return (self.mean / self.std) ** 2, self.std**2 / self.mean

@@ -4,9 +4,8 @@ from html import escape
 from pathlib import Path
 
 import nbformat
+from execution import page
 from workspace import ROOT, notebooks
-
-from metalib._notebooks import page
 
 
 def build(site: Path) -> None:

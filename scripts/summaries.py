@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from metalib._files import write_atomically
 from metalib.claims import write_csv
 from metalib.claims.scorecard import AS_STATED, MARKS
+from metalib.files import write_atomically
 
 PAGES = "README.md", "docs/papers.md"
 OUTCOMES = ["holds", "holds in part", "does not hold", "cannot be tested"]

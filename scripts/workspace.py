@@ -11,15 +11,15 @@ import time
 from pathlib import Path
 from typing import Any
 
+import execution
 import nbformat
 import pandas as pd
 import yaml
 from joblib import Parallel, cpu_count, delayed
 from summaries import publish
 
-from metalib import _notebooks
 from metalib.claims import write_csv
-from metalib.errors import MetalibError, _unknown
+from metalib.errors import MetalibError, no_such
 
 ROOT = Path(__file__).resolve().parent.parent
 SLOWEST_FIRST = "06 05 04 02 03".split()  # so that no core is left waiting at the end
@@ -34,7 +34,7 @@ def find(name: str) -> Path:
     for path in notebooks():
         if stem in (path.stem, path.stem[:2]):
             return path
-    raise MetalibError(_unknown("notebook or command", name, [path.stem for path in notebooks()]))
+    raise MetalibError(no_such("notebook or command", name, [path.stem for path in notebooks()]))
 
 
 def defaults(path: Path) -> dict[str, Any]:
@@ -51,7 +51,7 @@ def checked(path: Path, parameters: dict[str, Any]) -> dict[str, Any]:
     del known["output"]
     for name, value in parameters.items():
         if name not in known:
-            raise MetalibError(f"{path.name} has {_unknown('parameter', name, known)}")
+            raise MetalibError(f"{path.name} has {no_such('parameter', name, known)}")
         kinds = {type(value), type(known[name])}
         if len(kinds) > 1 and kinds != {int, float}:
             raise MetalibError(f"{name} must be a value like {known[name]!r}, not {value!r}")
@@ -86,8 +86,8 @@ def run(
         draft = Path(name)
         bar = progress and sys.stderr.isatty() and {"desc": path.stem, "leave": False}
         cores = {"n_jobs": 1} if one_core and "n_jobs" in defaults(path) else {}
-        notebook = _notebooks.execute(path, path.parent, cores | parameters | {"output": name}, bar)
-        _notebooks.drop_injected(notebook)
+        notebook = execution.execute(path, path.parent, cores | parameters | {"output": name}, bar)
+        execution.drop_injected(notebook)
         if parameters:
             (cell,) = (c for c in notebook.cells if "parameters" in c.metadata.get("tags", []))
             cell.source += "\n\n# This run\n" + "\n".join(

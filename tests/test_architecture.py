@@ -9,8 +9,8 @@ import metalib as ml
 
 # A part may import only from parts on lower floors.
 FLOORS = [
-    {"errors", "_jupyter", "_compiling"},
-    {"experiment", "_files", "times"},
+    {"errors", "jupyter", "compiling"},
+    {"experiment", "files", "times"},
     {"designs"},
     {"simulation", "reading"},
     {"core"},
@@ -18,7 +18,7 @@ FLOORS = [
     {"systems", "validation", "storage", "export"},
     {"inference"},
     {"decisions"},
-    {"claims", "plots", "_notebooks"},
+    {"claims", "plots"},
     {"reporting"},
     {"cli", "__init__"},
     {"__main__"},
@@ -46,6 +46,17 @@ def test_imports_point_down(root):
             assert top != "matplotlib" or part == "plots", path
             if top == "metalib" and second not in ("", part):
                 assert floor[second] < floor[part], f"{path.name} imports {name}"
+
+
+def test_no_module_touches_the_private_names_of_another(root):
+    theirs = {"_replace", "_asdict", "_fields", "_getframe", "_repr_svg_"}  # Python's and IPython's
+    for path in (root / "metalib").rglob("*.py"):
+        assert not [name for name in imports(path) if re.search(r"\._[^_]", name)], path
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {node.attr for node in attributes if ast.unparse(node.value) == "self"}
+        assert {n.attr for n in attributes if re.match("_[^_]", n.attr)} <= own | theirs, path
 
 
 def test_heavy_libraries_are_imported_only_when_needed():

@@ -4,13 +4,13 @@ import os
 import re
 from pathlib import Path
 
+import execution
 import nbformat
 import numpy as np
 import pandas as pd
 import pytest
 
 import metalib as ml
-from metalib import _notebooks
 from metalib.cli import main
 from metalib.inference import search
 from metalib.reporting import page
@@ -51,7 +51,7 @@ def test_a_whole_study_keeps_names_as_text_and_gives_the_same_when_run_again(fit
     stored = nbformat.read(study / "study.ipynb", 4)
     nbformat.validate(stored)
     assert "Adequate" in json.dumps(stored)
-    assert outputs(_notebooks.execute(study / "study.ipynb", study, {})) == outputs(stored)
+    assert outputs(execution.execute(study / "study.ipynb", study, {})) == outputs(stored)
 
 
 def test_piped_runs_are_read_and_fitted_once_and_kept(tmp_path, monkeypatch, capsys):
@@ -75,7 +75,7 @@ def test_piped_runs_are_read_and_fitted_once_and_kept(tmp_path, monkeypatch, cap
     report = Path("study/report.html").read_text(encoding="utf-8")
     assert "1 of 28 runs failed or were left out" in report.split("<figure>")[0]
     assert "Which inputs matter" not in report
-    assert "1 of 28 runs failed" in json.dumps(_notebooks.execute("study/study.ipynb", "study", {}))
+    assert "1 of 28 runs failed" in json.dumps(execution.execute("study/study.ipynb", "study", {}))
 
 
 def counting(function, calls):

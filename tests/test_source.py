@@ -1,6 +1,5 @@
 """Exported functions, compiled and run, against `predict`."""
 
-import dataclasses
 import json
 import shutil
 import subprocess
@@ -11,9 +10,11 @@ import pandas as pd
 import pytest
 
 import metalib as ml
-from metalib.core.formula import c_string
+from metalib.core.expressions import evaluate
+from metalib.core.metamodel import with_parts
 from metalib.export.derivatives import derivative
-from metalib.families.curves.catalogue import ENTRIES, evaluate
+from metalib.export.formula import c_string
+from metalib.families.curves.catalogue import ENTRIES
 
 SAVED = sorted(Path(__file__).parent.glob("data/models_v2/*.json"))
 SAVED = [path for path in SAVED if path.stem not in ("answers", "own_curve")]
@@ -76,7 +77,7 @@ def chosen():
         ml.simulate(lambda rng, x: rng.binomial(80, 0.9 * x**2) / 80, np.linspace(0, 1, 9), 5),
     ]
     models = [ml.fit(runs) for runs in experiments]
-    return [dataclasses.replace(model, _surface=model._belief) for model in models]
+    return [with_parts(model, surface=model.coded.belief) for model in models]
 
 
 @pytest.mark.parametrize("language", ["python", "c", "javascript"])
@@ -90,7 +91,7 @@ def test_the_derivative_of_each_curve_is_that_of_a_complex_step(name):
     entry = ENTRIES[name]
     values = dict(zip(entry.names, [0.7, 1.3, 2.9, 0.4, 1.1], strict=False))
     direction = dict(zip(entry.names, [1, -2, 0.5, 3, -1e-5], strict=False))
-    known = {"x": 0.6, "x0": 0.1, "x1": 0.9, "max": max}
+    known = {"x": 0.6, "x0": 0.1, "x1": 0.9}
     stepped = {n: values[n] + 1e-30j * direction[n] for n in values}
     expected = evaluate(entry.formula, known | stepped).imag / 1e-30
     assert evaluate(derivative(entry.formula, direction), known | values) == pytest.approx(expected)

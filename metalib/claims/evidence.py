@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from metalib.claims.results import Values, flatten, unflatten
-from metalib.errors import DataError, _unknown
+from metalib.errors import DataError, no_such
 
 Key = tuple[str, str]  # an item, and a quantity in it
 
@@ -45,7 +45,7 @@ class Published:
         chosen = (items == item) & (quantities.str.count(quantity) > 0)
         if not chosen.any():
             wanted = f"{item} {quantity}".strip()
-            raise DataError(_unknown("published item", wanted, items.unique()))
+            raise DataError(no_such("published item", wanted, items.unique()))
         return chosen
 
     def shaped(self, values: pd.Series, item: str) -> pd.Series | pd.DataFrame:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metalib._files import Location
 from metalib.claims.results import save_results
 from metalib.errors import DataError
+from metalib.files import Location
 
 _USUALLY = 0.8  # of repeats: the power that is asked of a study. A part as often false has failed
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metalib._files import Location, to_csv, write_atomically
-from metalib.errors import _check_whole
+from metalib.errors import check_whole
+from metalib.files import Location, to_csv, write_atomically
 
 # By item ("Table 2"): values by quantity. A DataFrame's cells are named "row: column".
 Values = Mapping[str, Mapping[Any, float] | pd.Series | pd.DataFrame]
@@ -54,7 +54,7 @@ def repeat(
     """
     from joblib import Parallel, delayed
 
-    others = np.random.SeedSequence(seed).generate_state(_check_whole("repeats", repeats, 1) - 1)
+    others = np.random.SeedSequence(seed).generate_state(check_whole("repeats", repeats, 1) - 1)
     run = delayed(lambda each: flatten(protocol(each)))
     return pd.DataFrame(Parallel(n_jobs)(run(each) for each in [seed, *others.tolist()]))
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from metalib._files import Location
 from metalib.claims.evidence import Evidence, Key, Published
 from metalib.claims.results import Values, flatten, save_results, unflatten
 from metalib.errors import DataError
+from metalib.files import Location
 
 MARKS = {
     "exact": "=",

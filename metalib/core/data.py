@@ -13,6 +13,9 @@ from metalib.experiment import Experiment, box
 from metalib.experiment.groups import Groups, moments
 
 _MOST_REMEMBERED = 3000  # points that a model keeps
+_SKEW_SCORE = 2  # standard errors, from which skewness counts
+ENOUGH_DF = 5  # of all replications together, to estimate the noise from them ...
+_POINTS_A_DF = 4  # ... and at least one for so many points
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,14 +99,18 @@ class Data:
 
     @property
     def is_skewed(self) -> bool:
-        """Whether the runs lean to one side of their means, by more than two standard errors."""
-        groups, used = self.groups, (self.n > 2) & (self.variance > 0)
+        """Whether the runs plainly lean to one side of their means."""
+        groups = self.groups
+        used = (self.n > 2) & (self.variance > 0)
         if not self.is_whole or groups.are_means or not used.any():
             return False
-        cubes = np.bincount(groups.point, (groups.y - self.mean[groups.point]) ** 3)[used]
+        deviations = groups.y - self.mean[groups.point]
+        cubes = np.bincount(groups.point, deviations**3)[used]
         n = self.n[used]
-        skewness = cubes / n / (self.variance[used] * (n - 1) / n) ** 1.5
-        return bool(skewness.sum() ** 2 > 4 * (6 * (n - 2) / ((n + 1) * (n + 3))).sum())
+        squares = self.variance[used] * (n - 1) / n
+        skewness = cubes / n / squares ** (3 / 2)
+        variance = 6 * (n - 2) / ((n + 1) * (n + 3))  # of a normal sample's (Fisher, 1930)
+        return bool(skewness.sum() ** 2 > _SKEW_SCORE**2 * variance.sum())
 
     @property
     def table(self) -> np.ndarray | None:
@@ -117,15 +124,23 @@ class Data:
     def run_variances(self, weighting: str) -> np.ndarray | None:
         """The variance of a run at each point, or None if one common variance is to be fitted."""
         if weighting == "sample_variance":
-            for i in np.flatnonzero(self.variance == 0):
-                why = "runs that all agree" if self.df[i] else "no replications"
-                raise FitError(
-                    f"weighting='sample_variance' needs a variance at every point, but "
-                    f"{self.region.describe(self.x[i])} has {why}; use weighting='auto'"
-                )
+            self._need_variances()
             return self.variance
-        enough = self.df.sum() >= max(5, len(self.df) / 4) or self.df.all()
-        return self.noise.variance if weighting == "auto" and enough and self.noise else None
+        needed = max(ENOUGH_DF, len(self.df) / _POINTS_A_DF)
+        enough = self.df.sum() >= needed or self.df.all()
+        if weighting == "auto" and enough and self.noise:
+            return self.noise.variance
+        return None
+
+    def _need_variances(self) -> None:
+        lacking = self.variance == 0
+        if lacking.any():
+            first = lacking.argmax()
+            why = "runs that all agree" if self.df[first] else "no replications"
+            raise FitError(
+                f"weighting='sample_variance' needs a variance at every point, but "
+                f"{self.region.describe(self.x[first])} has {why}; use weighting='auto'"
+            )
 
     def signature(self) -> np.ndarray:
         """Enough to tell these runs from fresh ones."""

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from metalib.core.data import Data
-from metalib.core.metamodel import Metamodel
-from metalib.core.surface import one_thread
-from metalib.errors import FitError, MetalibError, _check_choice
+from metalib.core.metamodel import Metamodel, from_parts
+from metalib.core.surface import Surface, one_thread
+from metalib.errors import FitError, MetalibError, check_choice
 
 
 class Family(ABC):
@@ -19,20 +19,39 @@ class Family(ABC):
     def name(self) -> str: ...
 
     @abstractmethod
-    def _fit(self, data: Data, weighting: str) -> Metamodel: ...
+    def _fit(self, data: Data, weighting: str) -> Metamodel:
+        """What a family supplies. Callers use `fit_family`."""
 
-    def _model(self, data: Data, weighting: str, *parts: Any, **options: Any) -> Metamodel:
-        surface, deviation, df = parts
-        response, signature = data.experiment.response, data.signature()
-        freedom = float(df), float(options.pop("run_df", df))
-        options["_runs"] = data.summary()
-        return Metamodel(
-            self.name, response, weighting, surface, deviation, *freedom, signature, **options
-        )
+
+def assemble(
+    family: Family,
+    data: Data,
+    weighting: str,
+    surface: Surface,
+    deviation: Surface,
+    df: float,
+    run_df: float | None = None,
+    converged: bool = True,
+    **parts: Any,
+) -> Metamodel:
+    """The metamodel of a fit to these data. `parts` are further fields of its `CodedModel`."""
+    return from_parts(
+        family.name,
+        data.experiment.response,
+        weighting,
+        converged,
+        surface=surface,
+        deviation=deviation,
+        df=float(df),
+        run_df=float(df if run_df is None else run_df),
+        signature=data.signature(),
+        runs=data.summary(),
+        **parts,
+    )
 
 
 def check_fit(data: Data, weighting: str) -> None:
-    _check_choice("weighting", weighting, ("auto", "equal", "sample_variance"))
+    check_choice("weighting", weighting, ("auto", "equal", "sample_variance"))
     if len(data.x) < 2:
         raise FitError(
             f"the experiment has only one design point ({data.region.describe(data.x[0])}); "

@@ -1,4 +1,4 @@
-"""A formula fitted on a scale, as a generalised linear model is."""
+"""A formula fitted on a scale, as a generalised linear model is (McCullagh and Nelder, 1989)."""
 
 from dataclasses import dataclass, replace
 
@@ -6,11 +6,11 @@ import numpy as np
 
 from metalib.core.observations import Observations
 from metalib.core.region import Region
-from metalib.core.regression import LeastSquares, Regression, decompose
+from metalib.core.regression import LeastSquares, Regression, decompose, least_squares
 from metalib.core.scales import Scale
 
 _MOST_STEPS = 25  # of Fisher scoring, which usually settles within ten
-SETTLED = 1e-4  # a step of so many standard errors ends it
+_SETTLED = 1e-4  # a step of so many standard errors ends it
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,8 @@ class Linked(Regression):
             slope = self.link.slope(f)
             step = (y - self.link.unclipped(f)) / slope
             inner = inner.refit(x, f + step, weights * slope**2)
-            if not np.abs((inner.mean(x) - f) * slope * np.sqrt(weights)).max() > SETTLED:
+            moved = (inner.mean(x) - f) * slope * np.sqrt(weights)
+            if not np.abs(moved).max() > _SETTLED:
                 break
         return Linked.of(inner, self.link)
 
@@ -73,26 +74,29 @@ class Fit:
 
 def suffix(region: Region, scale: str) -> str:
     """What a coding and a scale add to a family's name."""
-    logs = ", ".join(map(region.label, np.flatnonzero(region.logs).tolist()))
-    return (f" in {logs}" if logs else "") + (f" on the {scale} scale" if scale != "raw" else "")
+    logs = [region.label(i) for i in np.flatnonzero(region.logs).tolist()]
+    words = f" in {', '.join(logs)}" if logs else ""
+    if scale != "raw":
+        words += f" on the {scale} scale"
+    return words
 
 
 def fit_formula(family: LeastSquares, seen: Observations, scale: Scale, f: np.ndarray) -> Fit:
     """Iteratively reweighted least squares, from the values `f` at the design points."""
     data = seen.data
     z, variance = seen.linearise(scale, f)
-    surface, extra = family._solve(replace(data, mean=z), 1 / variance)
-    converged = extra.get("converged", True)
+    surface, converged = least_squares(family, replace(data, mean=z), 1 / variance)
     for _ in range(_MOST_STEPS if converged else 0):
         fitted = surface.mean(data.x)
         if not np.isfinite(fitted).all():
             break
         earlier, f = f, seen.towards(scale, f, fitted)
         z, variance = seen.linearise(scale, f)
-        if (np.abs(f - earlier) < SETTLED * np.sqrt(variance)).all():
+        if (np.abs(f - earlier) < _SETTLED * np.sqrt(variance)).all():
             break
         surface = surface.refit(data.x, z, 1 / variance)
-    level = noise_level(seen, scale.unclipped(surface.mean(data.x)), len(surface.theta))
+    mean = scale.unclipped(surface.mean(data.x))
+    level = noise_level(seen, mean, len(surface.theta))
     basis, bread = decompose(surface.jacobian(data.x) / np.sqrt(variance)[:, None])
     correlation = seen.covariance(np.ones(len(z)))
     if correlation.ndim == 2:

@@ -5,6 +5,7 @@ for normal runs, 1 for counts and shares, 2 for gamma runs. Nothing else is assu
 they are never transformed, so zeros are welcome and what is modelled is the mean.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -18,16 +19,20 @@ from metalib.core.scales import Scale
 from metalib.core.support import Support
 from metalib.core.surface import Deviation
 
-_POWERS = (0, 1, 2, 3)
+_POWERS: tuple[int, ...] = (0, 1, 2, 3)
 # Fewer runs than this can all miss a rare long one, and then look quieter than the point is.
 _SURE_RUNS = 30
 _RESOLUTION = 0.1  # of the least distance of a mean from a bound; nearer than that counts as on it
 _LONGEST_STEP = 1.5  # of Fisher scoring, in logs or logits; longer ones overshoot
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)
 # The correlation under common random numbers is sought among these, at no distance and its reach.
-_SHARES = np.array([0, 0.1, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.999])
-_REACHES = np.array([0.3, 1, 3, 10, 100, 1e4])
+_SHARES = 0.0, 0.1, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.999
+_REACHES = 0.3, 1.0, 3.0, 10.0, 100.0, 1e4
+_INDEPENDENT = 0.0, 1.0
 _CORRELATION_POINTS = 150
+_BINARY_MARGIN = 0.25  # of a run; what 0/1 outcomes that all agree are moved off their bound by
+_NEAREST = 1e-6  # of the resolution; how near to a bound Fisher scoring may go in logs or logits
+_LAST_DIGITS = 1e-12  # of a value: what its arithmetic may have cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +45,7 @@ class Observations:
     power: float
     dispersion: np.ndarray  # of one run
     known: bool
-    shared: tuple[float, float] = (0.0, 1.0)  # the correlation of nearby runs, and its reach
+    shared: tuple[float, float] = _INDEPENDENT  # the correlation of nearby runs, and its reach
 
     @classmethod
     def blank(cls, data: Data, support: Support) -> "Observations":
@@ -76,7 +81,9 @@ class Observations:
     @property
     def margin(self) -> np.ndarray | float:
         """Half of the least distance from a bound that the runs can show."""
-        return 0.25 / self.data.n if self.support.is_binary else self.resolution / _RESOLUTION / 2
+        if self.support.is_binary:
+            return _BINARY_MARGIN / self.data.n
+        return self.resolution / _RESOLUTION / 2
 
     @property
     def on_bound(self) -> bool:
@@ -98,20 +105,26 @@ class Observations:
         self, variance: np.ndarray, df: np.ndarray, mean: np.ndarray, trend_only: bool = False
     ) -> "Observations":
         """With the power and the dispersions that best explain these variances at these means."""
-        region, x = self.data.region.as_spaced(), self.data.x
-        # Runs that all lie on a bound agree whatever the dispersion is.
+        region = self.data.region.as_spaced()
+        x = self.data.x
+        # Runs that all lie on a bound agree whatever the dispersion is, and so rule out power 0.
         silent = self.support.room(mean) == 0
         used = ~silent & (df > 0)
-        features, variance, df = region.features(x[used]), variance[used], df[used]
-        powers = _POWERS[int(silent.any()) :] if self.support.ends else _POWERS[:1]
+        powers = _POWERS[1:] if silent.any() else _POWERS
+        if not self.support.ends:
+            powers = _POWERS[:1]
+        features = region.features(x[used])
+        df = df[used]
+
         trials = [replace(self, power=power) for power in powers]
-        scaled = [variance / trial.growth(mean[used]) for trial in trials]
+        scaled = [variance[used] / trial.growth(mean[used]) for trial in trials]
         noises = [Noise(features, each, df, trend_only) for each in scaled]
         best = int(np.argmax([noise.evidence for noise in noises]))
         dispersion = noises[best].variance
         if not trend_only:
             trend = Noise(features, scaled[best], df, trend_only=True).variance
-            dispersion = np.maximum(dispersion, trend * np.minimum(1, _SURE_RUNS / (df + 1)))
+            doubt = np.minimum(1, _SURE_RUNS / (df + 1))
+            dispersion = np.maximum(dispersion, trend * doubt)
         everywhere = Deviation.of(region, x[used], dispersion).mean(x) ** 2
         return replace(trials[best], dispersion=everywhere)
 
@@ -135,22 +148,26 @@ class Observations:
 
     def linearise(self, scale: Scale, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The working response and its variance around the fit `f`, as in Fisher scoring."""
-        mean, slope = scale.unclipped(f), scale.slope(f)
-        return f + (self.data.mean - mean) / slope, self.variance(mean) / slope**2
+        mean = scale.unclipped(f)
+        slope = scale.slope(f)
+        working = f + (self.data.mean - mean) / slope
+        return working, self.variance(mean) / slope**2
 
     def towards(self, scale: Scale, f: np.ndarray, target: np.ndarray) -> np.ndarray:
         """A safe step of Fisher scoring from `f` to `target`, or part of the way."""
-        margin = self.resolution * 1e-6
-        natural = Scale.natural(self.support) if scale.name == "raw" else scale
-        if scale.name == "raw" and not self.power:
+        is_raw = scale.name == "raw"
+        if is_raw and not self.power:
             return target
-        if scale.name == "raw":
-            margin = self.resolution
-        here, there = (
-            natural.link(self.support.inside(scale.mean(g), margin)) for g in (f, target)
-        )
-        reached = here + np.clip(there - here, -_LONGEST_STEP, _LONGEST_STEP)
-        return natural.mean(reached) if scale.name == "raw" else reached
+        # The step is measured in logs or logits, in which the variance function is tame.
+        natural = Scale.natural(self.support) if is_raw else scale
+        margin = self.resolution if is_raw else self.resolution * _NEAREST
+
+        def place(values: np.ndarray) -> np.ndarray:
+            return natural.link(self.support.inside(scale.mean(values), margin))
+
+        here = place(f)
+        step = np.clip(place(target) - here, -_LONGEST_STEP, _LONGEST_STEP)
+        return natural.mean(here + step) if is_raw else here + step
 
     def deviance(self, mean: np.ndarray) -> np.ndarray:
         """Twice the integral of (average - t) / variance(t) from `mean` to the average."""
@@ -182,7 +199,8 @@ class Observations:
 
 def tiny(values: np.ndarray) -> float:
     """A variance that is lost in the rounding of these values."""
-    return float(1e-12 * np.abs(values).max() or 1e-12) ** 2
+    rounding = _LAST_DIGITS * np.abs(values).max() or _LAST_DIGITS
+    return float(rounding) ** 2
 
 
 def covariance(
@@ -204,14 +222,19 @@ def _correlation(region: Region, x: np.ndarray, share: float, reach: float) -> n
 def _shared(data: Data) -> tuple[float, float]:
     """The likeliest correlation between runs of one replication, if they share random numbers."""
     table = data.table
-    if table is None or not (varied := np.flatnonzero(table.std(axis=1) > 0)).size:
-        return 0.0, 1.0
+    if table is None:
+        return _INDEPENDENT
+    varied = np.flatnonzero(table.std(axis=1) > 0)
+    if not len(varied):
+        return _INDEPENDENT
     rows = varied[evenly(len(varied), _CORRELATION_POINTS)]
     scores = scipy.stats.zscore(table[rows], axis=1, ddof=1)
+    df = table.shape[1] - 1
 
     def cost(pair: tuple[float, float]) -> float:
-        factor = np.linalg.cholesky(_correlation(data.region, data.x[rows], *pair))
+        correlation = _correlation(data.region, data.x[rows], *pair)
+        factor = np.linalg.cholesky(correlation)
         whitened = scipy.linalg.solve_triangular(factor, scores, lower=True)
-        return (whitened**2).sum() / 2 + (table.shape[1] - 1) * np.log(factor.diagonal()).sum()
+        return (whitened**2).sum() / 2 + df * np.log(factor.diagonal()).sum()
 
-    return min(((float(share), float(reach)) for share in _SHARES for reach in _REACHES), key=cost)
+    return min(itertools.product(_SHARES, _REACHES), key=cost)

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from metalib.errors import DataError, RegionError, _check_choice, _unknown, _warn
+from metalib.errors import DataError, RegionError, check_choice, no_such, warn
 from metalib.experiment.columns import describe
 
 _LOG_RATIO = 5  # over a smaller ratio of high to low, a logarithm is close to a straight line
 _WIDEST_RATIO = 200  # of an input that was not spaced in logs; beyond it, its log gets a shift
 _LOG_KNEE = 0.1  # of the lowest fitted value
 _MOST_CORNERS = 64  # in a sample of the region; with more inputs than six, a random choice of them
+_ROUNDING = 1e-9  # of a range; a point so little beyond it is taken as inside
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,21 +36,24 @@ class Region:
     @classmethod
     def of(cls, points: pd.DataFrame, declared: Mapping[str, list[float]]) -> "Region":
         """The box of these points, stretched to any ends that their design `declared`."""
-        levels, ends, spacings = [], [], []
-        for name, column in points.items():
-            seen = None if column.dtype.kind in "iuf" else sorted(set(column.tolist()), key=str)
-            values = (
-                np.arange(len(seen))
-                if seen
-                else np.union1d(column.to_numpy(float), declared.get(name, []))
-            )
-            levels.append(seen)
-            ends.append((values.min(), values.max()))
-            spacings.append(_spacing(values))
-        low, high = np.array(ends, float).T
-        shift, log_spaced = map(np.array, zip(*spacings, strict=True))
-        whole = np.array([dtype.kind in "iu" for dtype in points.dtypes])
-        return cls(list(points), low, high, levels, whole, shift, log_spaced, np.zeros_like(whole))
+        levels = [_levels(column) for _, column in points.items()]
+        values = []
+        for name, own in zip(points, levels, strict=True):
+            if own:
+                values.append(np.arange(len(own), dtype=float))
+            else:
+                values.append(np.union1d(points[name].to_numpy(float), declared.get(name, [])))
+        shift, log_spaced = zip(*map(_spacing, values), strict=True)
+        return cls(
+            inputs=list(points),
+            low=np.array([each.min() for each in values]),
+            high=np.array([each.max() for each in values]),
+            levels=levels,
+            whole=np.array([dtype.kind in "iu" for dtype in points.dtypes]),
+            shift=np.array(shift),
+            log_spaced=np.array(log_spaced),
+            logs=np.zeros(len(levels), bool),
+        )
 
     def in_logs(self, which: np.ndarray) -> "Region":
         return replace(self, logs=which)
@@ -82,7 +86,7 @@ class Region:
         return np.array([levels is None for levels in self.levels])
 
     def encode(self, points: Any, outside: str = "allow") -> np.ndarray:
-        _check_choice("outside", outside, ("warn", "raise", "allow"))
+        check_choice("outside", outside, ("warn", "raise", "allow"))
         if isinstance(points, pd.Series) and all(name in points.index for name in self.inputs):
             points = points.to_dict()
         if not isinstance(points, pd.DataFrame | Mapping):
@@ -93,18 +97,24 @@ class Region:
         except ValueError as error:
             sizes = dict(zip(self.inputs, map(len, columns), strict=True))
             raise DataError(f"the inputs have different numbers of values: {sizes}") from error
-        if outside != "allow" and (beyond := self.beyond(x)).any():
-            row, i = np.argwhere(beyond)[0]
-            others = beyond.any(axis=1).sum() - 1
-            message = (
-                f"{self.inputs[i]} = {x[row, i]:.10g} is outside the fitted range "
-                f"[{self.low[i]:.10g}, {self.high[i]:.10g}]"
-                + (f", as are {others} more points" if others else "")
-            )
-            if outside == "raise":
-                raise RegionError(message)
-            _warn(message)
+        if outside != "allow":
+            self._check_inside(x, outside)
         return x
+
+    def _check_inside(self, x: np.ndarray, outside: str) -> None:
+        beyond = self.beyond(x)
+        if not beyond.any():
+            return
+        row, i = np.argwhere(beyond)[0]
+        message = (
+            f"{self.inputs[i]} = {x[row, i]:.10g} is outside the fitted range "
+            f"[{self.low[i]:.10g}, {self.high[i]:.10g}]"
+        )
+        if others := beyond.any(axis=1).sum() - 1:
+            message += f", as are {others} more points"
+        if outside == "raise":
+            raise RegionError(message)
+        warn(message)
 
     def _by_name(self, points: Any) -> dict[str, Any]:
         """An array that has a row a point, and a column for each input in their order."""
@@ -121,7 +131,7 @@ class Region:
     def _column(self, i: int, points: Any) -> np.ndarray:
         name, levels = self.inputs[i], self.levels[i]
         if name not in points:
-            raise DataError(f"the points have {_unknown('input', name, points)}")
+            raise DataError(f"the points have {no_such('input', name, points)}")
         try:
             values = np.asarray(points[name], object if levels else float)
         except (ValueError, TypeError) as error:
@@ -138,10 +148,10 @@ class Region:
         return coded.astype(float)
 
     def decode(self, x: np.ndarray) -> pd.DataFrame:
-        columns = zip(self.inputs, self.levels, x.T, strict=True)
-        return pd.DataFrame(
-            {name: [levels[int(v)] for v in c] if levels else c for name, levels, c in columns}
-        )
+        columns: dict[str, Any] = {}
+        for name, levels, codes in zip(self.inputs, self.levels, x.T, strict=True):
+            columns[name] = [levels[int(code)] for code in codes] if levels else codes
+        return pd.DataFrame(columns)
 
     def point(self, x: np.ndarray) -> dict[str, Any]:
         """One coded point by its inputs' names, with whole numbers as such."""
@@ -153,7 +163,7 @@ class Region:
         return describe(self.point(point))
 
     def beyond(self, x: np.ndarray) -> np.ndarray:
-        slack = 1e-9 * (self.high - self.low)
+        slack = _ROUNDING * (self.high - self.low)
         return (x < self.low - slack) | (x > self.high + slack)
 
     def warp(self, x: np.ndarray) -> np.ndarray:
@@ -162,7 +172,8 @@ class Region:
             return x
         shifted = np.where(self.logs, x + self.shift, 1)
         # Far below the region the log goes on as a straight line, so that 0 has a prediction too.
-        knee = np.maximum(shifted, np.where(self.logs, _LOG_KNEE * (self.low + self.shift), 1))
+        lowest = np.where(self.logs, _LOG_KNEE * (self.low + self.shift), 1)
+        knee = np.maximum(shifted, lowest)
         return np.where(self.logs, np.log(knee) + (shifted - knee) / knee, x)
 
     @cached_property
@@ -171,7 +182,8 @@ class Region:
 
     @cached_property
     def radius(self) -> np.ndarray:
-        return np.where(self.high > self.low, (self.warp(self.high) - self.warp(self.low)) / 2, 1.0)
+        half = (self.warp(self.high) - self.warp(self.low)) / 2
+        return np.where(self.high > self.low, half, 1.0)
 
     def scale(self, x: np.ndarray) -> np.ndarray:
         return (self.warp(x) - self.centre) / self.radius
@@ -179,12 +191,13 @@ class Region:
     def features(self, x: np.ndarray) -> np.ndarray:
         """Numeric inputs on [-1, 1], and a 0/1 column for each level of the others."""
         scaled = self.scale(x)
-        return np.column_stack(
-            [
-                x[:, [i]] == np.arange(len(levels)) if levels else scaled[:, i]
-                for i, levels in enumerate(self.levels)
-            ]
-        ).astype(float)
+        columns = []
+        for i, levels in enumerate(self.levels):
+            if levels:
+                columns.append(x[:, [i]] == np.arange(len(levels)))
+            else:
+                columns.append(scaled[:, i])
+        return np.column_stack(columns).astype(float)
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         """Coded points for points of the unit cube, with each category equally likely."""
@@ -193,10 +206,14 @@ class Region:
 
     def spaced(self, unit: np.ndarray) -> np.ndarray:
         """Like `from_unit`, but in logs where the design was, and whole where an input is."""
-        x, logs = self.from_unit(unit), self.log_spaced
-        low, high = (self.low + self.shift)[logs], (self.high + self.shift)[logs]
-        x[:, logs] = low * (high / low) ** unit[:, logs] - self.shift[logs]
-        return np.clip(np.where(self.whole, x.round(), x), self.low, self.high)
+        x = self.from_unit(unit)
+        logs = self.log_spaced
+        shift = self.shift[logs]
+        low = self.low[logs] + shift
+        high = self.high[logs] + shift
+        x[:, logs] = low * (high / low) ** unit[:, logs] - shift
+        x = np.where(self.whole, x.round(), x)
+        return np.clip(x, self.low, self.high)
 
     def sample(self, size: int) -> np.ndarray:
         """Points that fill the region evenly, the same ones each time. Some may coincide."""
@@ -204,19 +221,26 @@ class Region:
             return self.spaced(np.linspace(0, 1, size)[:, None])
         return self.spaced(scipy.stats.qmc.Halton(len(self.inputs), rng=0).random(size))
 
+    def everywhere(self, size: int) -> np.ndarray:
+        """So many points within the region, and as many and more on its outskirts."""
+        return np.vstack([self.sample(size), self.outskirts(size)])
+
     def middle(self) -> np.ndarray:
         """The coded point with each input at its middle, or at its first level."""
         return self.spaced(np.full((1, len(self.inputs)), 0.5))[0] * self.numeric
 
     def along(self, i: int, point: np.ndarray, size: int) -> np.ndarray:
         """Coded points that sweep one input, or take each of its levels, and hold the others."""
-        levels = self.levels[i]
-        x = np.tile(point, (len(levels) if levels else size, 1))
-        if self.log_spaced[i] and not levels:
-            ends = self.low[i] + self.shift[i], self.high[i] + self.shift[i]
-            x[:, i] = np.clip(np.geomspace(*ends, size) - self.shift[i], self.low[i], self.high[i])
+        low, high, levels = self.low[i], self.high[i], self.levels[i]
+        if levels:
+            values = np.linspace(low, high, len(levels))
+        elif self.log_spaced[i]:
+            shift = self.shift[i]
+            values = np.geomspace(low + shift, high + shift, size) - shift
         else:
-            x[:, i] = np.linspace(self.low[i], self.high[i], len(x))
+            values = np.linspace(low, high, size)
+        x = np.tile(point, (len(values), 1))
+        x[:, i] = np.clip(values, low, high)
         return x
 
     def settable(self, line: np.ndarray) -> np.ndarray:
@@ -227,9 +251,12 @@ class Region:
         """Points with round values, of which an input's range holds at least `steps`."""
         spaced = self.as_spaced()
         slope = np.where(spaced.logs, x + spaced.shift, 1)  # of an input by its coded value
-        step = 10 ** np.floor(np.log10(2 * spaced.radius * slope / steps))
-        step = np.where(self.numeric, np.where(self.whole, np.maximum(step, 1), step), 1)
-        clean = np.vectorize(lambda value: float(f"{value:.15g}"))(np.round(x / step) * step)
+        widest = 2 * spaced.radius * slope / steps
+        step = 10 ** np.floor(np.log10(widest))
+        step = np.where(self.whole, np.maximum(step, 1), step)
+        step = np.where(self.numeric, step, 1)
+        without_noise = np.vectorize(lambda value: float(f"{value:.15g}"))
+        clean = without_noise(np.round(x / step) * step)
         at_end = (x == self.low) | (x == self.high)
         return np.clip(np.where(at_end, x, clean), self.low, self.high)
 
@@ -243,6 +270,12 @@ class Region:
         unit = scipy.stats.qmc.Halton(count, rng=1).random(size)
         faces = np.clip(2 * unit - 0.5, 0, 1)  # each input is at an end half of the time
         return self.spaced(np.vstack([corners, faces]))
+
+
+def _levels(column: pd.Series) -> list[Any] | None:
+    if column.dtype.kind in "iuf":
+        return None
+    return sorted(set(column.tolist()), key=str)
 
 
 def _spacing(values: np.ndarray) -> tuple[float, bool]:

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from metalib.core.surface import TINY
 from metalib.errors import MetalibError
 from metalib.experiment.columns import refuse
 from metalib.experiment.groups import Groups
 
 _PERCENT = 100.0
 _LEAST_SHAPE, _MOST_SHAPE = 1e-6, 1e12  # of a gamma or beta, between which SciPy is reliable
+_LEAST_SHARE = 1e-12  # of a beta's mean, from either end
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,8 @@ class Support:
 
     def room(self, y: np.ndarray) -> np.ndarray:
         """About the distance to the nearer bound: y for a wait, y (1 - y) for a share."""
-        above, below = self.clip(y) - self.low, self.high - self.clip(y)
+        above = self.clip(y) - self.low
+        below = self.high - self.clip(y)
         if self.ends == 2:
             return above * below / (self.high - self.low)
         return np.minimum(above, below) if self.ends else np.ones_like(above)
@@ -63,31 +66,35 @@ class Support:
     def run_interval(self, mean: np.ndarray, std: np.ndarray, level: float) -> np.ndarray:
         """The lower and the upper ends of a central interval for a run, given a finite bound."""
         tail = (1 - level) / 2
-        near, far = self._from_distance(self._distance(mean, std).ppf([[tail], [1 - tail]]))
-        low, high = np.minimum(near, far), np.maximum(near, far)
+        distances = self._distance(mean, std).ppf([[tail], [1 - tail]])
+        near, far = self._from_distance(distances)
+        low = np.minimum(near, far)
+        high = np.maximum(near, far)
         if self.touched:  # a run lies on a bound about as often as a Poisson count is zero
             reach = std * np.sqrt(-np.log(tail))
             low = np.where(mean - self.low < reach, self.low, low)
             high = np.where(self.high - mean < reach, self.high, high)
-        return self.clip(np.round([low, high]) if self.whole else np.array([low, high]))
+        ends = np.array([low, high])
+        return self.clip(ends.round() if self.whole else ends)
 
     def draw(self, mean: np.ndarray, std: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Runs with this mean and about this deviation, given a finite bound."""
-        values = self._from_distance(self._distance(mean, std).rvs(len(mean), random_state=rng))
+        distances = self._distance(mean, std).rvs(len(mean), random_state=rng)
+        values = self._from_distance(distances)
         if self.whole:  # rounding at random keeps the mean
             values = np.floor(values + rng.random(len(values)))
         return self.clip(values)
 
     def _distance(self, mean: np.ndarray, std: np.ndarray) -> Any:
         """A gamma for a run's distance from the one bound, or a beta between two."""
-        room = np.maximum(self.room(mean), 1e-150)
-        variance = np.maximum(std, 1e-150) ** 2
+        room = np.maximum(self.room(mean), TINY)
+        variance = np.maximum(std, TINY) ** 2
         if self.ends == 1:
             shape = np.clip(room**2 / variance, _LEAST_SHAPE, _MOST_SHAPE)
             return scipy.stats.gamma(shape, scale=room / shape)
         width = self.high - self.low
         size = np.clip(room * width / variance - 1, _LEAST_SHAPE**0.5, _MOST_SHAPE)
-        share = np.clip((mean - self.low) / width, 1e-12, 1 - 1e-12)
+        share = np.clip((mean - self.low) / width, _LEAST_SHARE, 1 - _LEAST_SHARE)
         return scipy.stats.beta(share * size, (1 - share) * size, scale=width)
 
     def _from_distance(self, distance: np.ndarray) -> np.ndarray:

@@ -13,6 +13,10 @@ from metalib.core.region import Region
 
 _CHUNK = 2000  # points predicted at a time, which bounds the memory
 HUGE = 1e150  # its square is still finite
+TINY = 1e-150  # stands for 0 where that would divide; its square is still a float
+_MOST_INTERPOLATED = 1000  # points; with more, each value comes from its neighbours alone
+_NEIGHBOURS = 16
+_SMOOTHING = 1e-9  # keeps the interpolation solvable where points nearly coincide
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,15 +88,17 @@ class Deviation(Surface):
     def _interpolate(self) -> Any:
         from scipy.interpolate import RBFInterpolator
 
-        features, near = self.region.features(self.x), None if len(self.x) <= 1000 else 16
-        return RBFInterpolator(features, np.log(self.std), near, smoothing=1e-9, kernel="linear")
+        features = self.region.features(self.x)
+        neighbours = None if len(self.x) <= _MOST_INTERPOLATED else _NEIGHBOURS
+        return RBFInterpolator(features, np.log(self.std), neighbours, _SMOOTHING, "linear")
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         if len(self.std) == 1 or np.array_equal(x, self.x):
             return np.broadcast_to(self.std, len(x)).copy()
         if x.shape[1] == 1:
             order = self.x[:, 0].argsort()
-            wanted, known = self.region.warp(x)[:, 0], self.region.warp(self.x)[order, 0]
+            wanted = self.region.warp(x)[:, 0]
+            known = self.region.warp(self.x)[order, 0]
             return np.exp(np.interp(wanted, known, np.log(self.std[order])))
         inside = np.clip(x, self.region.low, self.region.high)
         return np.exp(self._interpolate(self.region.features(inside)))

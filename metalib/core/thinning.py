@@ -9,7 +9,7 @@ from metalib.core.data import Data
 from metalib.experiment.groups import moments
 
 MOST_POINTS = 3000  # a Cholesky factor of this size takes half a second and 72 MB
-_CELLS = 900
+_CELLS = 900  # into which points are pooled: 30 by 30 with two inputs
 _MOST_POOLED_INPUTS = 3  # with more, no cell is small
 _PAIRS = 5000  # of nearest neighbours, which show the noise
 _MOSTLY_NOISE = 1.2  # cells may vary this much more than nearest neighbours do
@@ -44,6 +44,6 @@ def _between_neighbours(data: Data) -> float:
     region, some = data.region.as_spaced(), data.at_most(_PAIRS)
     tree = scipy.spatial.KDTree(region.features(data.x))
     nearest = tree.query(region.features(some.x), 2)[1][:, 1]
-    return float(
-        np.mean((some.mean - data.mean[nearest]) ** 2 / (1 / some.n + 1 / data.n[nearest]))
-    )
+    differences = some.mean - data.mean[nearest]
+    shares = 1 / some.n + 1 / data.n[nearest]  # of a run's variance, in that of a difference
+    return float(np.mean(differences**2 / shares))

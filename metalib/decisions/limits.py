@@ -36,7 +36,9 @@ class Limit:
     def chance(self, points: pd.DataFrame) -> np.ndarray:
         """That the true mean keeps to the limit."""
         value = self.value if self.sign > 0 else np.nextafter(self.value, -np.inf)
-        below = chance_below(self.model, self.model._region.encode(points), np.array([value]))[:, 0]
+        below = chance_below(self.model, self.model.coded.region.encode(points), np.array([value]))[
+            :, 0
+        ]
         return np.nan_to_num(below if self.sign > 0 else 1 - below)
 
 
@@ -74,7 +76,9 @@ def shared_region(models: Sequence[Metamodel]) -> Region:
 
 def _places(name: str, models: Sequence[Metamodel]) -> list[tuple[Region, int]]:
     """The regions that have this input, each with its number there."""
-    return [(model._region, model.inputs.index(name)) for model in models if name in model.inputs]
+    return [
+        (model.coded.region, model.inputs.index(name)) for model in models if name in model.inputs
+    ]
 
 
 def _shared_range(name: str, owners: list[tuple[Region, int]]) -> tuple[float, float, Any]:

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metalib._jupyter import PLAIN
 from metalib.core.metamodel import Metamodel
 from metalib.core.surface import finite, tails
 from metalib.decisions.doubt import true_means
 from metalib.decisions.held import hold
 from metalib.decisions.limits import Given, Limit, limits_of, shared_region
 from metalib.decisions.search import Space
-from metalib.errors import MetalibError, _check_share, _unknown
+from metalib.errors import MetalibError, check_share, no_such
 from metalib.experiment.columns import describe
+from metalib.jupyter import PLAIN
 
 _LEVEL = 0.95  # of the interval for the best value
 _RIVALS = 300  # settings that might have been picked in place of the best
@@ -97,7 +97,7 @@ def optimize(
     Raises:
         MetalibError: No setting meets the limits. It says which limit fails, and by how much.
     """
-    _check_share("confidence", confidence)
+    check_share("confidence", confidence)
     limits = limits_of(subject_to)
     models = [
         each for each in [model, *(limit.model for limit in limits)] if isinstance(each, Metamodel)
@@ -109,7 +109,7 @@ def optimize(
         integer = list(itertools.compress(region.inputs, region.whole))
     integer = [integer] if isinstance(integer, str) else list(integer)
     if unknown := sorted(set(integer) - set(region.inputs)):
-        raise MetalibError(_unknown("input", unknown[0], region.inputs))
+        raise MetalibError(no_such("input", unknown[0], region.inputs))
     space = Space(region, *hold(region, fixed), np.isin(region.inputs, integer) | ~region.numeric)
     problem = _Problem(model, -1 if maximize else 1, limits, confidence, space)
     x = space.least(problem.cost, seed, _CLOSELY if limits else _EXACTLY)
@@ -206,15 +206,15 @@ class _Problem:
         """From true means that the runs allow, at the best point and at its feasible rivals."""
         if not isinstance(self.model, Metamodel):
             return value, value
-        if self.model._df <= 0:
+        if not self.model.coded.knows_noise:
             return math.nan, math.nan
         region = self.space.region
         rivals = np.unique(
             self.space.within(np.vstack([region.sample(_RIVALS), region.outskirts(0)])), axis=0
         )
         feasible = self.chances(self.points(rivals)).prod(axis=0) >= self.confidence
-        x = self.model._region.encode(self.points(np.vstack([best, rivals[feasible]])))
-        predicted = self.sign * finite(self.model._mean(x))
+        x = self.model.coded.region.encode(self.points(np.vstack([best, rivals[feasible]])))
+        predicted = self.sign * finite(self.model.coded.mean(x))
         truths = self.sign * true_means(self.model, x, seed)
         # Were the predictions true, a fit with such errors would pick a point and flatter it.
         errors = truths - np.median(truths, axis=0)
@@ -222,5 +222,5 @@ class _Problem:
         lower, upper = tails(_LEVEL).ravel()
         low = min(np.quantile(truths.min(axis=1), lower), predicted[0])
         high = max(np.quantile(truths[:, 0], upper), predicted[0] + np.quantile(flattery, upper))
-        ends = self.model._support.clip(np.sort(self.sign * np.array([low, high])))
+        ends = self.model.coded.support.clip(np.sort(self.sign * np.array([low, high])))
         return float(ends[0]), float(ends[1])

@@ -6,11 +6,11 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from metalib._files import Location
 from metalib.core.metamodel import Metamodel
 from metalib.decisions.suggest import suggest
-from metalib.errors import MetalibError, MetalibWarning, SimulationError, _check_whole, _warn
+from metalib.errors import MetalibError, MetalibWarning, SimulationError, check_whole, warn
 from metalib.experiment import Experiment
+from metalib.files import Location
 from metalib.inference.fitting import fit
 from metalib.inference.judging import Errors, knowledge
 from metalib.inference.verdict import Verdict, assess
@@ -81,7 +81,7 @@ def refine(
         raise MetalibError(
             "refine takes the simulation, as simulate does, and fits the metamodel itself"
         )
-    budget, spent = _check_whole("budget", budget, 0), 0
+    budget, spent = check_whole("budget", budget, 0), 0
     options: dict[str, Any] = {"checkpoint": checkpoint, "model_id": model_id, "progress": False}
     options |= {"on_error": on_error, "timeout": timeout}
     with progress_bar(progress, budget, 0) as bar:
@@ -120,9 +120,7 @@ def refine(
             vars(error)["runs"] = runs
             raise
     if verdict.status != "adequate":
-        _warn(
-            f"after {spent:,} more runs the verdict is still {verdict.status!r}. {verdict.reason}"
-        )
+        warn(f"after {spent:,} more runs the verdict is still {verdict.status!r}. {verdict.reason}")
     return Refinement(fitted, runs, verdict, spent)
 
 

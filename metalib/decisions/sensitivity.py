@@ -12,7 +12,7 @@ from metalib.core.region import Region
 from metalib.core.surface import tails
 from metalib.decisions.doubt import true_means
 from metalib.decisions.held import hold
-from metalib.errors import _check_share, _warn
+from metalib.errors import check_share, warn
 from metalib.validation.design import moving_together
 
 _BASE_POINTS = 4096  # of the estimate
@@ -42,13 +42,13 @@ def sensitivity(
         A row an input: its share alone, `first_order`, and with its interactions, `total`. With a
         `level`, also `first_order_low`, `first_order_high`, `total_low` and `total_high`.
     """
-    region = model._region
+    region = model.coded.region
     point, free = hold(region, fixed)
-    if model._runs is not None and (tied := moving_together(region, model._runs.x)):
-        _warn(tied)
+    if model.coded.runs is not None and (tied := moving_together(region, model.coded.runs.x)):
+        warn(tied)
 
     def mean(unit: np.ndarray) -> np.ndarray:
-        return model._mean(_coded(region, point, free, unit[:-1].T))
+        return model.coded.mean(_coded(region, point, free, unit[:-1].T))
 
     # One idle input is added, because SciPy cannot take a single one.
     units = [scipy.stats.uniform()] * (free.sum() + 1)
@@ -56,7 +56,7 @@ def sensitivity(
         found = scipy.stats.sobol_indices(func=mean, n=_BASE_POINTS, dists=units, rng=seed)
     shares = {"first_order": found.first_order[:-1], "total": found.total_order[:-1]}
     if level is not None:
-        _check_share("level", level)
+        check_share("level", level)
         for name, changes in zip(list(shares), _changes(model, point, free, seed), strict=True):
             low, high = np.quantile(changes, tails(level).ravel(), axis=0)
             shares[f"{name}_low"] = shares[name] + np.minimum(low, -_NUMERICAL)
@@ -81,8 +81,8 @@ def _changes(model: Metamodel, point: np.ndarray, free: np.ndarray, seed: int) -
     size = max(1, int(np.log2(_DRAWN_POINTS / (count + 2))))
     a, b = np.split(scipy.stats.qmc.Sobol(2 * count, rng=seed).random_base2(size), 2, axis=1)
     unit = np.vstack([a, b, *(np.where(np.arange(count) == i, b, a) for i in range(count))])
-    x, place = np.unique(_coded(model._region, point, free, unit), axis=0, return_inverse=True)
-    means = np.vstack([model._mean(x), true_means(model, x, seed)])[:, place.ravel()]
+    x, place = np.unique(_coded(model.coded.region, point, free, unit), axis=0, return_inverse=True)
+    means = np.vstack([model.coded.mean(x), true_means(model, x, seed)])[:, place.ravel()]
     means = (means - means.mean(axis=1, keepdims=True)).reshape(len(means), count + 2, -1)
     at_a, at_b, mixed = means[:, :1], means[:, 1:2], means[:, 2:]
     variance = means.var(axis=(1, 2))[:, None] + 1e-300

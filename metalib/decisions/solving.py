@@ -13,7 +13,7 @@ from metalib.core.metamodel import Metamodel
 from metalib.core.surface import finite
 from metalib.decisions.doubt import chance_below
 from metalib.decisions.held import hold
-from metalib.errors import MetalibError, _check_share, _unknown, _warn
+from metalib.errors import MetalibError, check_share, no_such, warn
 
 _GRID = 1001  # points along the input
 _TARGETS = 100  # equally likely values, that stand for a target with an error
@@ -70,7 +70,7 @@ def solve(
     Raises:
         MetalibError: The prediction is the target nowhere in the fitted range.
     """
-    _check_share("level", level)
+    check_share("level", level)
     if (
         not all(isinstance(v, numbers.Real) and np.isfinite(v) for v in (target, error))
         or error < 0
@@ -83,11 +83,11 @@ def solve(
 
     def miss(value: float) -> float:
         return float(
-            finite(model._mean(np.where(np.arange(line.shape[1]) == i, value, line[:1])))[0]
+            finite(model.coded.mean(np.where(np.arange(line.shape[1]) == i, value, line[:1])))[0]
             - target
         )
 
-    predicted = finite(model._mean(line))
+    predicted = finite(model.coded.mean(line))
     sides = np.sign(predicted - target)
     targets = target + error * special.ndtri((np.arange(_TARGETS) + 0.5) / _TARGETS)
     below = chance_below(model, line, targets if error else targets[:1]).mean(axis=1)
@@ -109,7 +109,7 @@ def solve(
         crossings.append((float(value), low, high))
     notes = _notes(name, along, crossings, np.abs(scores) <= reach)
     for note in notes:
-        _warn(note)
+        warn(note)
     return Solution(name, *crossings[0], tuple(crossings), tuple(notes))
 
 
@@ -119,9 +119,9 @@ def _line(
     """Coded points along the input that is varied, and its number."""
     if not isinstance(model, Metamodel):
         raise MetalibError(f"the first argument must be a fitted metamodel, not {model!r:.60}")
-    region = model._region
+    region = model.coded.region
     if vary is not None and vary not in region.inputs:
-        raise MetalibError(_unknown("input", vary, region.inputs))
+        raise MetalibError(no_such("input", vary, region.inputs))
     point, free = hold(region, fixed)
     names = [name for name, each in zip(region.inputs, free, strict=True) if each]
     if len(names) > 1 or vary not in (None, names[0]):

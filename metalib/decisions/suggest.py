@@ -4,14 +4,12 @@ import numpy as np
 import pandas as pd
 
 from metalib.core.metamodel import Metamodel
-from metalib.errors import _check_whole, _warn
+from metalib.errors import check_whole, warn
 from metalib.experiment import Experiment
 from metalib.experiment.columns import group_numbers
 from metalib.inference.judging import knowledge
 from metalib.inference.planning import Plan
 from metalib.validation.adequacy import data_for
-
-__all__ = ["suggest"]
 
 _LEAST_BATCH, _MOST_BATCHES = 3, 40  # three runs show a point's noise; forty points fill a page
 
@@ -24,13 +22,13 @@ def suggest(model: Metamodel, experiment: Experiment, budget: int) -> pd.DataFra
     shows no noise gets one run at each new point, and a warning if such points run out. New points
     keep away from any at which all runs failed.
     """
-    budget, data = _check_whole("budget", budget, 1), data_for(model, experiment)
+    budget, data = check_whole("budget", budget, 1), data_for(model, experiment)
     experiment = data.experiment
     plan = Plan(knowledge(model, data), data.x, budget)
     batch = max(_LEAST_BATCH, budget // _MOST_BATCHES) if plan.replicates else 1
     ends = np.linspace(0, budget, max(1, budget // batch) + 1).round().astype(int)
     if not all(plan.add(runs) for runs in np.diff(ends)):
-        _warn(f"the runs show no noise, and only {plan.counts.sum()} new points were found")
+        warn(f"the runs show no noise, and only {plan.counts.sum()} new points were found")
     done = np.zeros(len(plan.x), int)
     done[: len(plan.old)] = _next_replications(experiment)[plan.old]
     design = data.region.decode(plan.x).astype(_types(model, experiment))
@@ -41,9 +39,11 @@ def suggest(model: Metamodel, experiment: Experiment, budget: int) -> pd.DataFra
 def _types(model: Metamodel, experiment: Experiment) -> dict[str, object]:
     """The experiment's types of column, unless the model knows an input not to be whole."""
     types = experiment.points.dtypes.to_dict()
-    if model._runs is None:
+    if model.coded.runs is None:
         return types
-    fractional = np.array(model.inputs, object)[model._region.numeric & ~model._region.whole]
+    fractional = np.array(model.inputs, object)[
+        model.coded.region.numeric & ~model.coded.region.whole
+    ]
     return types | {name: float for name in fractional if types[name].kind != "f"}
 
 

@@ -69,6 +69,12 @@ def beside(points: pd.DataFrame, **columns: Any) -> pd.DataFrame:
     return pd.concat([renamed, pd.DataFrame(columns, points.index)], axis=1)
 
 
+def in_words(names: list[str]) -> str:
+    """Such as "a, b and c"."""
+    *first, last = names
+    return f"{', '.join(first)} and {last}" if first else last
+
+
 def describe(point: Mapping[str, Any]) -> str:
     words = {name: f"{v:.6g}" if isinstance(v, float) else v for name, v in point.items()}
     return ", ".join(f"{name} = {value}" for name, value in words.items())

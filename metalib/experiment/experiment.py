@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metalib._jupyter import PLAIN
-from metalib.errors import DataError, _unknown, _warn
+from metalib.errors import DataError, no_such, warn
 from metalib.experiment import box
 from metalib.experiment.columns import as_numbers, beside, finite_numbers, input_column
 from metalib.experiment.groups import Groups, Roles, row_sizes
 from metalib.experiment.rows import runs_of_several_rows
+from metalib.jupyter import PLAIN
 
 ERROR = "metalib error"  # the column of `left_out` that says why; no user's column has this name
 
@@ -55,7 +55,7 @@ class Experiment:
                 f"the rows are not runs: {several}. Each counts as a replication here, which makes "
                 "tests and intervals wrong; pass the table to read, perhaps with per_run="
             )
-            _warn(self.notes[-1])
+            warn(self.notes[-1])
 
     def _set_up(
         self, frame: Any, inputs: Any, response: Any, count: Any, std: Any, common: bool
@@ -123,7 +123,7 @@ class Experiment:
             DataError: There is no such response, or no run has a value for it.
         """
         if response not in self.responses:
-            raise DataError(_unknown("response", response, self.responses))
+            raise DataError(no_such("response", response, self.responses))
         other = copy.copy(self)
         other.response, other._others = response, self.responses
         other.runs, other.notes = self.runs.copy(), list(self.notes)
@@ -141,7 +141,7 @@ class Experiment:
             raise DataError(f"no run has a finite value of {self.response!r}")
         if lost := int((~usable[: len(self.runs)]).sum()):
             self.notes.append(f"{lost} runs have no value of {self.response!r}, and are left out")
-            _warn(self.notes[-1])
+            warn(self.notes[-1])
         why = table.get(ERROR, pd.Series(None, table.index, object))
         self.left_out = table.assign(**{ERROR: why.fillna(f"no value of {self.response}")})[~usable]
         kept = table.assign(**{self.response: y})[usable][list(self.runs)]

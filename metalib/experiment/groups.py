@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from metalib.errors import DataError, _unknown
+from metalib.errors import DataError, no_such
 from metalib.experiment.columns import (
     finite_numbers,
     first_rows,
@@ -38,7 +38,7 @@ class Roles(NamedTuple):
             if not isinstance(name, str):
                 raise DataError(f"columns are named by text, not by {name!r}")
             if name not in table:
-                raise DataError(_unknown("column", name, table))
+                raise DataError(no_such("column", name, table))
             if self.columns.count(name) > 1 or list(table).count(name) > 1:
                 raise DataError(f"column {name!r} occurs twice among the inputs and the response")
         if table.empty:

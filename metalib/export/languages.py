@@ -7,14 +7,14 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from metalib.core.formula import c_string, identifiers
+from metalib.core.expressions import LARGEST_EXPONENT
 from metalib.core.region import Region
+from metalib.export.formula import c_string, identifiers
 from metalib.export.program import Program
 
 LANGUAGES = "python", "c", "javascript"
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/"}
-_LARGEST_EXPONENT = 700.0  # of exp, beyond which Python raises an error
 _WIDTH = 100
 _TAKEN = (  # by the programs, or by one of the languages
     "x y s p u v i i2 i3 i4 total max sum range fmax sqrt tanh Math Array Error NAN ValueError let "
@@ -176,7 +176,7 @@ class _Writer:
 
     def _call(self, function: str, arguments: list[str]) -> str:
         if function == "exp":
-            arguments = [self._call("min", [*arguments, repr(_LARGEST_EXPONENT)])]
+            arguments = [self._call("min", [*arguments, repr(float(LARGEST_EXPONENT))])]
         if function == "sum":  # a long chain of + is more than Python will compile
             return (
                 f"sum([{', '.join(arguments)}])" if self.is_python else f"({' + '.join(arguments)})"

@@ -16,7 +16,7 @@ from metalib.core.support import Support
 from metalib.core.surface import Surface
 from metalib.errors import MetalibError
 from metalib.export.derivatives import derivative
-from metalib.families.curves.curve import NamedCurve
+from metalib.families.curves.surfaces import NamedCurve
 from metalib.families.kriging.hypothesis import Member, Tangent
 from metalib.families.kriging.kernel import SLICES, owners, positions
 from metalib.families.kriging.posterior import Posterior
@@ -58,8 +58,8 @@ class Program:
 
 def program_of(model: Metamodel) -> Program:
     """A program that leaves the model's prediction in y."""
-    program = program_of_surface(model._surface)
-    program.add(f"y = {_clipped('y', model._support)}")
+    program = program_of_surface(model.coded.surface)
+    program.add(f"y = {_clipped('y', model.coded.support)}")
     return program
 
 

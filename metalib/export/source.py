@@ -1,28 +1,87 @@
-"""`Metamodel.source`: the function, and the check that it gives what `predict` does."""
+"""`Metamodel.formula` and `Metamodel.source`, and the check that they give what `predict` does."""
 
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from metalib.core.metamodel import Metamodel, to_source
-from metalib.errors import _check_choice
+import numpy as np
+
+from metalib.core.coded import CodedModel
+from metalib.core.expressions import evaluate
+from metalib.core.metamodel import Metamodel, to_formula, to_source
+from metalib.errors import MetalibError, check_choice
+from metalib.export.formula import translate
 from metalib.export.languages import LANGUAGES, written
 from metalib.export.program import program_of
 
+_PROBES = 1000  # points at which a formula is checked against its bounds
+_CHECKS = 12  # corners, and as many points within, at which an export is checked
+_FAITHFUL = 1e-5  # of the predictions' range: the error that an export may have
+
+
+@to_formula.register
+def _formula(model: Metamodel, language: str, variables: Mapping[str, str]) -> str:
+    check_choice("language", language, ("python", "c", "spreadsheet", "text"))
+    expression = model.coded.surface.expression()
+    if expression is None:
+        raise MetalibError(
+            f"{model.name} has no formula; polynomials and catalogue curves do. Try source"
+        )
+    bounded = _bounded(expression, model.coded)
+    if language != "text":
+        _check(model, lambda x: [evaluate(bounded, {"x": point}) for point in x])
+    return translate(bounded, language, model.coded.region, variables)
+
 
 @to_source.register
-def source_of(model: Metamodel, language: str, name: str | None) -> str:
-    _check_choice("language", language, LANGUAGES)
-    program, region = program_of(model), model._region
+def _source(model: Metamodel, language: str, name: str | None) -> str:
+    check_choice("language", language, LANGUAGES)
+    program = program_of(model)
+    region = model.coded.region
+    name = name or model.response
     about = [
         f"The mean of {model.response}, by metalib's {model.name}",
         "It does not check that it is within its region, which is",
+        *(f"  {each}: {ends}" for each, ends in model.region.items()),
     ]
-    about += [f"  {each}: {ends}" for each, ends in model.region.items()]
-    python, called = written(program, region, name or model.response, about, "python")
+    python, called = written(program, region, name, about, "python")
     names: dict[str, Any] = {}
     exec(python, names)  # all of it was written above; users' text is only in literals
-    model._check_export(names[called])
-    return (
-        python
-        if language == "python"
-        else written(program, region, name or model.response, about, language)[0]
-    )
+
+    def run(x: np.ndarray) -> list[float]:
+        points = region.decode(x).itertuples(index=False)
+        return [names[called](*point) for point in points]
+
+    _check(model, run)
+    return written(program, region, name, about, language)[0]
+
+
+def _bounded(expression: str, model: CodedModel) -> str:
+    """The expression, cut off at any bound that it would pass within the region."""
+    support, region = model.support, model.region
+    if not support.ends:
+        return expression
+    values = model.surface.mean(region.everywhere(_PROBES))
+    if values.min() < support.low:
+        expression = f"max({expression}, {support.low!r})"
+    if values.max() >= support.high:  # on the log scale they have been cut off there already
+        expression = f"min({expression}, {support.high!r})"
+    return expression
+
+
+def _check(model: Metamodel, export: Callable[[np.ndarray], Iterable[float]]) -> None:
+    """Refuse a function of coded points that does not reproduce the predictions."""
+    region = model.coded.region
+    corners = region.outskirts(0)[:_CHECKS]
+    x = np.vstack([corners, region.sample(_CHECKS)])
+    predicted = model.coded.mean(x)
+    try:
+        with np.errstate(all="ignore"):
+            error = np.abs(np.array(export(x)) - predicted).max()
+    except (ArithmeticError, ValueError, NameError):  # the last for an infinite coefficient
+        error = np.inf
+    size = np.ptp(predicted) + _FAITHFUL * np.abs(predicted).max()
+    if not error <= _FAITHFUL * size:
+        raise MetalibError(
+            f"an export of this {model.name} would be off by {error:.2g}, because its terms "
+            "cancel beyond the digits of a float; use predict, or fit a simpler model"
+        )

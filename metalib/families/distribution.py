@@ -5,11 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from metalib.core.data import Data
-from metalib.core.family import Family
-from metalib.core.metamodel import Metamodel
-from metalib.errors import FitError, MetalibError, _check_choice
-
-__all__ = ["Distribution"]
+from metalib.core.family import Family, fit_family
+from metalib.core.metamodel import Metamodel, with_parts
+from metalib.errors import FitError, MetalibError, check_choice
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,7 @@ class Distribution(Family):
     shape: str = "normal"
 
     def __post_init__(self) -> None:
-        _check_choice("shape", self.shape, ("normal", "lognormal", "gamma"))
+        check_choice("shape", self.shape, ("normal", "lognormal", "gamma"))
         if not (isinstance(self.mean, Family) and isinstance(self.std, Family)):
             raise MetalibError("mean and std must each be a family, such as Polynomial(3)")
 
@@ -39,11 +37,7 @@ class Distribution(Family):
             raise FitError("a model of the deviation needs replications at two or more points")
         # A sample deviation varies about as much as a mean of twice as many runs.
         spread = replace(spread, mean=np.sqrt(spread.variance), n=2 * spread.df)
-        mean, std = self.mean._fit(data, weighting), self.std._fit(spread, weighting)
-        return replace(
-            mean,
-            name=self.name,
-            _deviation=std._surface,
-            _shape=self.shape,
-            converged=mean.converged and std.converged,
-        )
+        mean = fit_family(data, self.mean, weighting)
+        std = fit_family(spread, self.std, weighting)
+        both = with_parts(mean, deviation=std.coded.surface, shape=self.shape)
+        return replace(both, name=self.name, converged=mean.converged and std.converged)

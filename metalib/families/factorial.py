@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from metalib.core.data import Data
 from metalib.core.region import Region
-from metalib.core.regression import LeastSquares, Regression, decompose
+from metalib.core.regression import LeastSquares, Regression
 from metalib.errors import FitError
-from metalib.families.polynomial import Polynomial, PolynomialSurface
+from metalib.experiment.columns import in_words
+from metalib.families.polynomial import Polynomial, PolynomialSurface, terms_of
 
 
 def _within(region: Region, x: np.ndarray) -> np.ndarray:
@@ -20,10 +20,13 @@ def _within(region: Region, x: np.ndarray) -> np.ndarray:
 def centre_points(region: Region, x: np.ndarray) -> np.ndarray | None:
     """Which points are centres, if two or more inputs are otherwise at their ends only."""
     within = _within(region, x)
-    curved, centres = within.sum(axis=0) > 0, within.sum(axis=1) > 0
-    if curved.sum() < 2 or centres.all() or np.ptp(x[np.ix_(centres, curved)], axis=0).any():
+    curved = within.sum(axis=0) > 0
+    centres = within.sum(axis=1) > 0
+    if curved.sum() < 2 or centres.all():
         return None
-    return centres if within[np.ix_(centres, curved)].all() else None
+    middle = np.ix_(centres, curved)
+    is_one_point = not np.ptp(x[middle], axis=0).any()
+    return centres if is_one_point and within[middle].all() else None
 
 
 def is_two_level(region: Region, x: np.ndarray) -> bool:
@@ -41,22 +44,26 @@ class Factorial(LeastSquares):
 
     @property
     def name(self) -> str:
-        parts = ["interactions"] * self.interactions + ["curvature"] * self.curvature
-        return " and ".join([", ".join(["main effects", *parts[:-1]]), *parts[-1:]])
+        parts = ["main effects"]
+        if self.interactions:
+            parts.append("interactions")
+        if self.curvature:
+            parts.append("curvature")
+        return in_words(parts)
 
-    def _solve(self, data: Data, weights: np.ndarray) -> tuple[Regression, dict[str, Any]]:
+    def _solve(self, data: Data, weights: np.ndarray) -> tuple[Regression, bool]:
         centres = centre_points(data.region, data.x)
         if centres is None:
             raise FitError(f"{self.name} are for a two-level factorial with a centre point")
-        terms = Polynomial(1 + self.interactions)._terms(data.take(np.flatnonzero(~centres)))
+        corners = data.take(np.flatnonzero(~centres))
+        terms = terms_of(Polynomial(1 + self.interactions), corners)
         blank = PolynomialSurface(data.region, np.empty(0), np.empty(0), terms)
         if self.curvature:
             curved = _within(data.region, data.x).sum(axis=0) > 0
             blank = CurvedSurface(data.region, np.empty(0), np.empty(0), terms, curved)
-        basis = blank.jacobian(data.x)
-        if decompose(basis)[0].shape[1] < basis.shape[1]:
+        if blank.rank(data.x) < len(terms) + self.curvature:
             raise FitError(f"this fraction of a factorial cannot tell {self.name} apart")
-        return blank.refit(data.x, data.mean, weights), {}
+        return blank.refit(data.x, data.mean, weights), True
 
 
 FACTORIALS = [Factorial(True, False), Factorial(False, True), Factorial(True, True)]

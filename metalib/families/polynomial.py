@@ -12,11 +12,13 @@ import numpy as np
 
 from metalib.core.data import Data
 from metalib.core.regression import LeastSquares, Regression, decompose
-from metalib.errors import FitError, _check_whole
-
-__all__ = ["Polynomial"]
+from metalib.errors import FitError, check_whole
 
 _MOST_TERMS, _MOST_CELLS, _HIGHEST_DEGREE = 2000, 100_000_000, 50
+_ALONE = 1e-12  # a point with a leverage this near to 1 cannot be predicted from the others
+_MOST_CANCELLING = 100  # times the fit's own terms; raw powers beyond that lose the digits shown
+_LARGEST_FLOAT = 1e308
+_REMEMBERED = 64  # tables of Legendre coefficients
 
 
 @dataclass(frozen=True)
@@ -29,48 +31,55 @@ class Polynomial(LeastSquares):
     degree: int
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "degree", _check_whole("degree", self.degree, 0))
+        object.__setattr__(self, "degree", check_whole("degree", self.degree, 0))
 
     @property
     def name(self) -> str:
         return f"polynomial of degree {self.degree}"
 
-    def _terms(self, data: Data) -> np.ndarray:
-        """(terms, inputs): a numeric input's power, or the level that a category must have."""
-        numeric = data.region.numeric
-        highest = [len(np.unique(column)) - 1 for column in data.x.T]
-        if len(highest) == 1 and numeric[0]:
-            highest = [self.degree]
-
-        def extend(i: int, left: int) -> Iterator[tuple[int, ...]]:
-            if i == len(highest):
-                yield ()
-                return
-            for power in range(min(highest[i], left if numeric[i] or not left else highest[i]) + 1):
-                used = power if numeric[i] else min(power, 1)
-                yield from ((power, *rest) for rest in extend(i + 1, left - used))
-
-        terms = list(itertools.islice(extend(0, self.degree), _MOST_TERMS + 1))
-        size, points = len(terms), len(data.x)
-        if size > _MOST_TERMS or self.degree > _HIGHEST_DEGREE or size * points > _MOST_CELLS:
-            raise FitError(
-                f"a {self.name} in {len(highest)} inputs is too large: the limits are degree "
-                f"{_HIGHEST_DEGREE}, {_MOST_TERMS:,} terms, and {_MOST_CELLS:,} terms times points"
-            )
-        if size > points:
-            raise FitError(f"a {self.name} has {size} terms, but there are only {points} points")
-        order = np.where(numeric, terms, np.minimum(terms, 1)).sum(axis=1)
-        return np.array([t for _, t in sorted(zip(-order, terms, strict=True), reverse=True)])
-
-    def _solve(self, data: Data, weights: np.ndarray) -> tuple[Regression, dict[str, Any]]:
-        terms = self._terms(data)
+    def _solve(self, data: Data, weights: np.ndarray) -> tuple[Regression, bool]:
+        terms = terms_of(self, data)
         blank = PolynomialSurface(data.region, np.empty(0), np.empty(0), terms)
-        if (rank := decompose(blank.jacobian(data.x))[0].shape[1]) < len(terms):
+        rank = blank.rank(data.x)
+        if rank < len(terms):
             raise FitError(
                 f"the design tells only {rank} of the {len(terms)} terms of a {self.name} apart; "
                 "lower the degree, or add points at which the inputs vary separately"
             )
-        return blank.refit(data.x, data.mean, weights), {}
+        return blank.refit(data.x, data.mean, weights), True
+
+
+def terms_of(family: Polynomial, data: Data) -> np.ndarray:
+    """(terms, inputs): a numeric input's power, or the level that a category must have."""
+    numeric = data.region.numeric
+    highest = [len(np.unique(column)) - 1 for column in data.x.T]
+    if len(highest) == 1 and numeric[0]:
+        highest = [family.degree]
+    every = _powers(highest, numeric, family.degree)
+    terms = list(itertools.islice(every, _MOST_TERMS + 1))
+    size, points = len(terms), len(data.x)
+    if size > _MOST_TERMS or family.degree > _HIGHEST_DEGREE or size * points > _MOST_CELLS:
+        raise FitError(
+            f"a {family.name} in {len(highest)} inputs is too large: the limits are degree "
+            f"{_HIGHEST_DEGREE}, {_MOST_TERMS:,} terms, and {_MOST_CELLS:,} terms times points"
+        )
+    if size > points:
+        raise FitError(f"a {family.name} has {size} terms, but there are only {points} points")
+    degrees = np.where(numeric, terms, np.minimum(terms, 1)).sum(axis=1)
+    ranked = sorted(zip(-degrees, terms, strict=True), reverse=True)
+    return np.array([term for _, term in ranked])
+
+
+def _powers(highest: list[int], numeric: np.ndarray, degree: int) -> Iterator[tuple[int, ...]]:
+    """Each way to spend at most `degree` on these inputs. Any level but the first costs 1."""
+    if not highest:
+        yield ()
+        return
+    most = min(highest[0], degree) if numeric[0] or not degree else highest[0]
+    for power in range(most + 1):
+        spent = power if numeric[0] else min(power, 1)
+        for rest in _powers(highest[1:], numeric[1:], degree - spent):
+            yield power, *rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,29 +87,39 @@ class PolynomialSurface(Regression):
     terms: np.ndarray
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        basis, scaled = np.ones((len(x), len(self.terms))), self.region.scale(x)
+        basis = np.ones((len(x), len(self.terms)))
+        scaled = self.region.scale(x)
         for i, powers in enumerate(self.terms.T):
             if self.region.levels[i]:
                 basis *= (powers == 0) | (x[:, [i]] == powers)
             else:
-                basis *= np.polynomial.legendre.legvander(scaled[:, i], powers.max())[:, powers]
+                legendre = np.polynomial.legendre.legvander(scaled[:, i], powers.max())
+                basis *= legendre[:, powers]
         return basis
+
+    def rank(self, x: np.ndarray) -> int:
+        """The number of terms that these points tell apart."""
+        basis, _ = decompose(self.jacobian(x))
+        return basis.shape[1]
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         return self.jacobian(x) @ self.theta
 
     def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "PolynomialSurface":
-        terms, root = self.jacobian(x), np.sqrt(weights)
+        terms = self.jacobian(x)
+        root = np.sqrt(weights)
         basis, inverse = decompose(terms * root[:, None])
         theta = inverse @ (y * root @ basis)
-        return replace(self, theta=theta + inverse @ ((y - terms @ theta) * root @ basis))
+        residual = y - terms @ theta  # fitting this too wins back digits that rounding took
+        return replace(self, theta=theta + inverse @ (residual * root @ basis))
 
     def held_out(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """In closed form, from the leverages (Allen, 1974)."""
         root = np.sqrt(weights)
-        basis = decompose(self.jacobian(x) * root[:, None])[0]
+        basis, _ = decompose(self.jacobian(x) * root[:, None])
         free = 1 - (basis**2).sum(axis=1)
         residual = y - basis @ (y * root @ basis) / root
-        return y - residual / np.where(free > 1e-12, free, np.nan)
+        return y - residual / np.where(free > _ALONE, free, np.nan)
 
     def _expansion(self, raw: bool) -> np.ndarray:
         """The matrix from Legendre coefficients to those of powers of the raw or scaled inputs."""
@@ -117,39 +136,45 @@ class PolynomialSurface(Regression):
         return self._expansion(raw=True)
 
     def reported(self) -> tuple[list[str], np.ndarray, np.ndarray]:
-        def factor(name: str, levels: list[Any] | None, power: int) -> str:
-            return f"{name}[{levels[power]}]" if levels else name + f"^{power}" * (power > 1)
-
-        r = self.region
-        labels = list(map(r.label, range(len(r.inputs))))
-        names = [
-            "*".join(factor(*each) for each in zip(labels, r.levels, t, strict=True) if each[2])
-            for t in self.terms.tolist()
-        ]
+        names = [self._name(term) for term in self.terms.tolist()]
         values = (self._raw @ self.theta).astype(float)
-        return ["intercept", *names[1:]], values, self._raw.astype(float)
+        return names, values, self._raw.astype(float)
+
+    def _name(self, term: list[int]) -> str:
+        factors = []
+        for i in np.flatnonzero(term).tolist():
+            label, power = self.region.label(i), term[i]
+            if levels := self.region.levels[i]:
+                factors.append(f"{label}[{levels[power]}]")
+            else:
+                factors.append(f"{label}^{power}" if power > 1 else label)
+        return "*".join(factors) or "intercept"
 
     def expression(self) -> str:
-        # Raw powers read best, but their terms can cancel beyond the digits that are shown.
-        r, values = self.region, self.reported()[1]
-        reach = np.where(r.numeric, np.maximum(-r.warp(r.low), r.warp(r.high)), 1) ** self.terms
-        raw = np.abs(values) @ reach.prod(axis=1) < 100 * np.abs(self.theta).sum()
-        values = values if raw else (self._expansion(raw=False) @ self.theta).astype(float)
+        """In raw powers, which read best, unless their terms cancel too far."""
+        region = self.region
+        values = self.reported()[1]
+        furthest = np.maximum(-region.warp(region.low), region.warp(region.high))
+        reach = np.where(region.numeric, furthest, 1) ** self.terms
+        largest = np.abs(values) @ reach.prod(axis=1)
+        raw = largest < _MOST_CANCELLING * np.abs(self.theta).sum()
+        if not raw:
+            values = (self._expansion(raw=False) @ self.theta).astype(float)
 
         def factor(i: int, power: int) -> str:
-            if r.levels[i]:
+            if region.levels[i]:
                 return f"(x[{i}] == {power})"
-            base = r.term(i) if raw else r.scaled_term(i)
-            return base + f"**{power}" * (power > 1)
+            base = region.term(i) if raw else region.scaled_term(i)
+            return f"{base}**{power}" if power > 1 else base
 
-        parts = [
-            "*".join([repr(value), *(factor(i, p) for i, p in enumerate(term) if p)])
-            for value, term in zip(values.tolist(), self.terms.tolist(), strict=True)
-        ]
+        parts = []
+        for value, term in zip(values.tolist(), self.terms.tolist(), strict=True):
+            factors = [factor(i, power) for i, power in enumerate(term) if power]
+            parts.append("*".join([repr(value), *factors]))
         return f"sum({', '.join(parts)})"
 
 
-@lru_cache(64)
+@lru_cache(_REMEMBERED)
 def _legendre_powers(size: int, centre: float, radius: float) -> np.ndarray:
     """Entry (j, k) is the coefficient of x^j in the Legendre polynomial k of (x - centre) / radius.
 
@@ -164,8 +189,9 @@ def _legendre_powers(size: int, centre: float, radius: float) -> np.ndarray:
             exact: Any = sum(
                 weights[m] * math.comb(m, j) * (-c - h) ** (m - j) for m in range(j, k + 1)
             )
-            if abs(exact) > 1e308:
+            if abs(exact) > _LARGEST_FLOAT:
                 table[j, k] = np.nan
             else:
-                table[j, k] = np.longdouble(float(exact)) + float(exact - Fraction(float(exact)))
+                leading = float(exact)
+                table[j, k] = np.longdouble(leading) + float(exact - Fraction(leading))
     return table

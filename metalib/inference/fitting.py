@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 
 from metalib.core.data import Data
-from metalib.core.family import Family, check_fit, fit_family
+from metalib.core.family import Family, assemble, check_fit, fit_family
 from metalib.core.linked import Fit, fit_formula, suffix
-from metalib.core.metamodel import Metamodel
+from metalib.core.metamodel import Metamodel, with_parts
 from metalib.core.observations import Observations
 from metalib.core.region import Region
 from metalib.core.regression import LeastSquares
 from metalib.core.scales import SCALES, Scale
 from metalib.core.support import Support
 from metalib.core.surface import chunked, one_thread
-from metalib.errors import FitError, MetalibError, _check_choice, _warn
+from metalib.errors import FitError, MetalibError, check_choice, warn
 from metalib.experiment import Experiment
 from metalib.families.curves.curve import Curve
 from metalib.families.factorial import FACTORIALS
 from metalib.families.kriging.family import Kriging
-from metalib.families.neural.network import Neural
+from metalib.families.neural.family import Neural
 from metalib.families.polynomial import Polynomial
 from metalib.inference.choice import Candidate, choose
 from metalib.inference.formulas import flaw
@@ -31,8 +31,6 @@ from metalib.inference.search import Inference, Question, infer
 from metalib.validation.adequacy import check_lack_of_fit
 from metalib.validation.cross_validation import held_out_within
 from metalib.validation.design import moving_together
-
-__all__ = ["compare", "fit"]
 
 _Bounds = tuple[float | None, float | None]
 _CHECKED_POINTS = 1000  # `compare` cross-validates and tests on at most so many
@@ -71,9 +69,9 @@ def fit(
     else:
         model = _as_named(data, family, weighting, bounds, scale)
     if not model.converged:
-        _warn(f"{model.name} did not converge to one set of parameters; try another curve or start")
+        warn(f"{model.name} did not converge to one set of parameters; try another curve or start")
     if tied := moving_together(data.region, data.x):
-        _warn(tied)
+        warn(tied)
     return model
 
 
@@ -114,7 +112,7 @@ def compare(
 
 def _question(data: Data, weighting: str, bounds: Any, scale: str) -> Question:
     check_fit(data, weighting)
-    _check_choice("scale", scale, ("auto", *SCALES))
+    check_choice("scale", scale, ("auto", *SCALES))
     support, y = Support.of(data.groups, bounds), data.groups.y
     if scale != "auto" and support.ends < SCALES.index(scale):
         needs = "a bound, such as (0, None)" if scale == "log" else "two bounds, such as (0, 100)"
@@ -141,7 +139,7 @@ def _usual_models(
     models: dict[Candidate, Metamodel | None] = {Candidate(kriging.name, found.posterior): kriging}
     for attempt in found.attempts:
         model = _formula(kriging, attempt.fit) if attempt.fit else None
-        surface = model._surface if model else None
+        surface = model.coded.surface if model else None
         models[Candidate(attempt.name, surface, attempt.flaw, attempt.is_variant)] = model
     return models
 
@@ -151,25 +149,20 @@ def _kriging(data: Data, found: Inference, weighting: str) -> Metamodel:
     df = seen.data.df.sum() + (0 if seen.known and seen.data.df.any() else len(seen.data.x) - 1)
     # Whole results of exact runs, such as a + b, say nothing of those between the points.
     support = replace(seen.support, whole=seen.support.whole and posterior.noisy)
-    return Kriging()._model(data, weighting, posterior, found.deviation, df, _support=support)
+    return assemble(Kriging(), data, weighting, posterior, found.deviation, df, support=support)
 
 
 def _formula(kriging: Metamodel, fit: Fit) -> Metamodel:
     """The formula, with the intervals and the noise of the posterior."""
-    return replace(
-        kriging,
-        name=fit.name,
-        _surface=fit.response,
-        _posterior=kriging._belief,
-        converged=fit.converged,
-    )
+    model = with_parts(kriging, surface=fit.response, posterior=kriging.coded.belief)
+    return replace(model, name=fit.name, converged=fit.converged)
 
 
 def _as_named(data: Data, given: Any, weighting: str, bounds: Any, scale: str) -> Metamodel:
     family, region, scale = _parse(given, data.region, scale)
     if scale in ("auto", "raw") and not region.logs.any():
         support = Support() if bounds is None else Support.of(data.groups, bounds)
-        return replace(fit_family(data, family, weighting), _support=support)
+        return with_parts(fit_family(data, family, weighting), support=support)
     question = _question(data, weighting, bounds, "raw" if scale == "auto" else scale)
     if isinstance(family, Kriging):
         return _kriging(data, infer(data, replace(question, formulas=False)), weighting)
@@ -190,7 +183,7 @@ def _on_scale(family: LeastSquares, found: Inference, region: Region, scale: Sca
 
 def _parse(given: Any, region: Region, scale: str) -> tuple[Any, Region, str]:
     """The family that a degree or a name stands for, with its coding and its scale."""
-    _check_choice("scale", scale, ("auto", *SCALES))
+    check_choice("scale", scale, ("auto", *SCALES))
     if isinstance(given, int) and not isinstance(given, bool):
         return Polynomial(given), region, scale
     if not isinstance(given, str):
@@ -215,7 +208,9 @@ def _given_model(
     except (FitError, np.linalg.LinAlgError) as error:
         name = _parse(given, data.region, scale)[0].name
         return Candidate(name, None, f"failed: {error}"), None
-    return Candidate(model.name, model._surface, flaw(model._surface, model.converged, data)), model
+    return Candidate(
+        model.name, model.coded.surface, flaw(model.coded.surface, model.converged, data)
+    ), model
 
 
 def _row(

@@ -12,9 +12,10 @@ from metalib.core.regression import LeastSquares, Regression
 from metalib.core.scales import Scale
 from metalib.errors import FitError
 from metalib.families.curves.catalogue import CATALOGUE
-from metalib.families.curves.curve import NamedCurve, Trend
+from metalib.families.curves.curve import Trend
+from metalib.families.curves.surfaces import NamedCurve
 from metalib.families.factorial import FACTORIALS, centre_points
-from metalib.families.polynomial import Polynomial
+from metalib.families.polynomial import Polynomial, terms_of
 from metalib.inference import priors
 
 _HIGHEST_DEGREE, _HIGHEST_WITH_SEVERAL_INPUTS = 8, 5
@@ -84,7 +85,7 @@ def _polynomials(data: Data, single: bool) -> Iterator[Polynomial]:
     previous = 0
     for degree in range(1 + (_HIGHEST_DEGREE if single else _HIGHEST_WITH_SEVERAL_INPUTS)):
         try:
-            terms = len(Polynomial(degree)._terms(data))
+            terms = len(terms_of(Polynomial(degree), data))
         except FitError:
             return
         if terms == previous or (degree > 1 and terms > min(len(data.x) - 1, _MOST_TERMS)):

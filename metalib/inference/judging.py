@@ -12,7 +12,7 @@ from metalib.core.metamodel import Metamodel
 from metalib.core.region import Region
 from metalib.core.support import Support
 from metalib.core.surface import Surface, chunked, finite, one_thread
-from metalib.families.curves.curve import OwnCurve
+from metalib.families.curves.surfaces import OwnCurve
 from metalib.families.kriging.posterior import Posterior
 from metalib.inference.search import Question, infer
 from metalib.validation.adequacy import is_fresh
@@ -41,30 +41,32 @@ class Knowledge:
 def knowledge(model: Metamodel, data: Data) -> Knowledge:
     """From these runs and, if they are fresh, those that the model was fitted to as well."""
     fresh = is_fresh(model, data)
-    if isinstance(model._belief, Posterior) and not fresh:
-        return Knowledge(model._belief, model._deviation, data)
-    region = model._region.in_logs(np.zeros_like(model._region.logs))
-    if model._runs is None and not fresh:  # format 1 knew nothing of whole numbers or spacing
+    if isinstance(model.coded.belief, Posterior) and not fresh:
+        return Knowledge(model.coded.belief, model.coded.deviation, data)
+    region = model.coded.region.in_logs(np.zeros_like(model.coded.region.logs))
+    if model.coded.runs is None and not fresh:  # format 1 knew nothing of whole numbers or spacing
         region = Region.of(data.groups.points[model.inputs], {})
     data = replace(data, region=region)
-    if fresh and model._runs is not None:
-        data = data.joined(model._runs)
-    own = model._surface if isinstance(model._surface, OwnCurve) else None
+    if fresh and model.coded.runs is not None:
+        data = data.joined(model.coded.runs)
+    own = model.coded.surface if isinstance(model.coded.surface, OwnCurve) else None
     found = infer(data, Question(_support(model, data)), own)
     few = len(data.x) < _POINTS_AN_INPUT * len(region.inputs)
-    return Knowledge(found.posterior, found.deviation, data, few and fresh and model._runs is None)
+    return Knowledge(
+        found.posterior, found.deviation, data, few and fresh and model.coded.runs is None
+    )
 
 
 def _support(model: Metamodel, data: Data) -> Support:
     """The bounds that the user gave, or else those that all the runs keep to."""
-    own = model._support
+    own = model.coded.support
     if own.ends and not own.assumed:
         return Support.of(data.groups, (own.low, own.high))
     support = Support.of(data.groups)
     if data.is_whole:
         return support
     # Of the earlier runs there are only means, or the bounds that they gave the chosen model.
-    if data.mean.min() < 0 or (model._belief and not own.ends):
+    if data.mean.min() < 0 or (model.coded.belief and not own.ends):
         return Support(assumed=True)
     high = max(support.high, own.high if own.ends else 0)
     totals = data.mean * data.n
@@ -93,13 +95,13 @@ class Errors:
         data = known.data.take(np.flatnonzero(~region.beyond(known.data.x).any(axis=1)))
         with one_thread(), np.errstate(all="ignore"):
             self._data, self._known = data.at_most(len(posterior.x)), known
-            self._residuals = finite(model._mean(self._data.x)) - self._data.mean
+            self._residuals = finite(model.coded.mean(self._data.x)) - self._data.mean
             missed = self._data.x[np.argsort(-np.abs(self._residuals))[:_DESIGN_POINTS]]
             self.x, place = np.unique(
                 np.vstack([inner, outer, missed]), return_inverse=True, axis=0
             )
             truths, self._chances = posterior.draws(self.x, _DRAWS)
-            self.predicted = finite(model._mean(self.x))
+            self.predicted = finite(model.coded.mean(self.x))
             self._draws = self.predicted - truths
         self._inner = place.ravel()[: len(inner)]
 

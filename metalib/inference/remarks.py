@@ -9,11 +9,11 @@ from metalib.core.data import Data
 from metalib.core.metamodel import Metamodel
 from metalib.core.thinning import MOST_POINTS
 from metalib.experiment import Experiment
-from metalib.experiment.columns import describe
+from metalib.experiment.columns import describe, in_words
 from metalib.experiment.failures import FAILED, TRIED, failed_points
 from metalib.inference.judging import Knowledge
-from metalib.validation._result import TestResult
-from metalib.validation.design import curvature, listed, moving_together
+from metalib.validation.design import curvature, moving_together
+from metalib.validation.result import TestResult
 
 _FEW_LEVELS = 3  # show a bend, but nothing of what else may lie between them
 _PLACES = 3  # of failed runs, that are named
@@ -68,7 +68,7 @@ def _coarseness(known: Knowledge) -> str:
     if not coarse:
         return ""
     return (
-        f"We cannot tell what happens between the levels of {listed(coarse)}: there are too few. "
+        f"We cannot tell what happens between the levels of {in_words(coarse)}: there are too few. "
         "The errors above allow for shapes that are usual, and only runs there can confirm them."
     )
 
@@ -111,7 +111,7 @@ def _whole(known: Knowledge) -> str:
     if not names:
         return ""
     verb = "takes" if len(names) == 1 else "take"
-    return f"{listed(names)} {verb} whole numbers only; a column of floats would say otherwise."
+    return f"{in_words(names)} {verb} whole numbers only; a column of floats would say otherwise."
 
 
 def _noise(known: Knowledge) -> str:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from metalib._jupyter import PLAIN
 from metalib.core.data import Data
 from metalib.core.metamodel import Metamodel
 from metalib.core.surface import HUGE
@@ -18,12 +17,11 @@ from metalib.experiment.columns import describe
 from metalib.inference import remarks
 from metalib.inference.judging import Errors, Knowledge, knowledge
 from metalib.inference.planning import runs_to_shrink
-from metalib.validation._result import TestResult
+from metalib.jupyter import PLAIN
 from metalib.validation.adequacy import check_lack_of_fit, data_for, is_fresh
 from metalib.validation.cross_validation import held_out_within
+from metalib.validation.result import TestResult
 from metalib.validation.scores import accuracy
-
-__all__ = ["Verdict", "assess"]
 
 _DEFAULT_SHARE = 0.05  # of the response's range
 _TOO_FEW = (
@@ -161,7 +159,7 @@ def _status(model: Metamodel, errors: Errors, tolerance: float) -> str:
 
 def _runs_needed(model: Metamodel, known: Knowledge, errors: Errors, tolerance: float) -> int:
     """Until the doubt is less than what lies between the error that shows and the tolerance."""
-    bias = errors.bias if model._belief is None else 0.0  # a new choice would be rid of it
+    bias = errors.bias if model.coded.belief is None else 0.0  # a new choice would be rid of it
     margin = max(abs(tolerance - bias), _LEAST_MARGIN * tolerance)
     doubt = max(errors.largest - bias, bias - errors.surely)
     runs = runs_to_shrink(known, max(doubt / margin, _LEAST_GAIN))
@@ -211,7 +209,7 @@ def _advice(status: str, model: Metamodel, errors: Errors, needed: int, by_defau
         )
         if errors.miss.size == errors.largest:
             advice = f"Check the runs at the worst point, which no smooth shape explains. {advice}"
-    elif model._belief is None:
+    elif model.coded.belief is None:
         advice = "Try another family or a narrower region, or let `fit` choose."
     else:
         advice = "Fit again, to all the runs."
@@ -220,5 +218,5 @@ def _advice(status: str, model: Metamodel, errors: Errors, needed: int, by_defau
 
 def _mas(model: Metamodel, data: Data, band: tuple[float, float]) -> float:
     fresh, data = is_fresh(model, data), data.at_most(_SCORED_POINTS)
-    unseen = model._mean(data.x) if fresh else held_out_within(model, data)
+    unseen = model.coded.mean(data.x) if fresh else held_out_within(model, data)
     return accuracy(data.mean, unseen, band=band).mas if np.isfinite(unseen).all() else math.nan

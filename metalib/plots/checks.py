@@ -47,14 +47,14 @@ def diagnostics(model: Metamodel, experiment: Experiment, axes: Any = None) -> A
     left.plot(data.mean, held_out_within(model, data), "o", color=BLUE)
     left.axline((data.mean[0],) * 2, slope=1, color="0.5", lw=1)
     left.set(title="Points left out", xlabel="simulated mean", ylabel="predicted mean")
-    fitted, noise = model._mean(data.x), model._std(data.x) / np.sqrt(data.n)
+    fitted, noise = model.coded.mean(data.x), model.coded.std(data.x) / np.sqrt(data.n)
     middle.errorbar(fitted, data.mean - fitted, 2 * noise, fmt="o", c=BLUE, ecolor="0.7")
     middle.axhline(0, color="0.5", lw=1)
     middle.set(title="Residuals, ± 2 standard errors", xlabel="fitted mean", ylabel="mean − fitted")
     few = evenly(len(whole.groups.y), 2000)
     point = whole.groups.point[few]
     with np.errstate(all="ignore"):
-        scaled = (whole.groups.y[few] - whole.mean[point]) / model._std(whole.x[point])
+        scaled = (whole.groups.y[few] - whole.mean[point]) / model.coded.std(whole.x[point])
     scaled = scaled[np.isfinite(scaled) & (whole.variance[point] > 0)]
     replicated = len(scaled) > 3 and not whole.groups.are_means
     normal_probability(scaled if replicated else data.mean - fitted, right)

@@ -13,7 +13,7 @@ from metalib.core.metamodel import Metamodel
 from metalib.core.region import Region
 from metalib.decisions.held import through
 from metalib.decisions.limits import Given, Limit, limits_of, shared_region
-from metalib.errors import MetalibError, _unknown
+from metalib.errors import MetalibError, no_such
 from metalib.experiment.columns import describe
 from metalib.plots.style import RED, mark_axis, new_axes, plain
 
@@ -66,8 +66,8 @@ def contour(
     ax.figure.colorbar(filled, ax=ax, label=plain(model.response))
     for limit, line in zip(limits, itertools.cycle(_LINES)):
         _draw_limit(ax, grid, points, limit, line)
-    if model._runs is not None:
-        ran = model._region.decode(model._runs.x)
+    if model.coded.runs is not None:
+        ran = model.coded.region.decode(model.coded.runs.x)
         ax.plot(ran[x], ran[y], "o", c="black", mfc="white", clip_on=False, label="design points")
     ax.locator_params(nbins=6)
     mark_axis(ax, "x", region, across)
@@ -83,7 +83,7 @@ def contour(
 
 def _place(model: Metamodel, region: Region, name: str) -> int:
     if name not in model.inputs:
-        raise MetalibError(_unknown("input", name, model.inputs))
+        raise MetalibError(no_such("input", name, model.inputs))
     i = region.inputs.index(name)
     if not region.numeric[i] or region.low[i] == region.high[i]:
         raise MetalibError(f"a contour needs numeric inputs that vary; put {name!r} in fixed=")

@@ -12,8 +12,8 @@ import pandas as pd
 from IPython.display import SVG, Image, display
 from matplotlib.figure import Figure
 
-from metalib._files import Location
-from metalib._jupyter import is_live
+from metalib.files import Location
+from metalib.jupyter import is_live
 from metalib.plots.style import STYLE, TABLES, figure_size
 
 

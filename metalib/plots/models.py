@@ -60,9 +60,9 @@ def runs(experiment: Experiment, ax: Any = None) -> Any:
 
 def _curve(model: Metamodel, ax: Any, i: int, x: np.ndarray, kinds: Sequence[str]) -> None:
     """The prediction and its intervals at the coded points `x`, which sweep input `i`."""
-    levels = model._region.levels[i]
-    points, blue = model._region.decode(x), BLUE
-    for kind in kinds if model._df > 0 else ():
+    levels = model.coded.region.levels[i]
+    points, blue = model.coded.region.decode(x), BLUE
+    for kind in kinds if model.coded.knows_noise else ():
         low, high = model.interval(points, kind=kind).to_numpy().T
         label, alpha = ("95% for one run", 0.12) if kind == "run" else ("95% for the mean", 0.3)
         if levels:
@@ -81,13 +81,15 @@ def _curve(model: Metamodel, ax: Any, i: int, x: np.ndarray, kinds: Sequence[str
         ax.set_xticks(x[:, i], [plain(level, 12) for level in levels], rotation=90 * (len(x) > 5))
         ax.set_xlim(-0.5, len(x) - 0.5)
     else:
-        mark_axis(ax, "x", model._region, i)
+        mark_axis(ax, "x", model.coded.region, i)
 
 
 def fit(model: Metamodel, experiment: Experiment, ax: Any = None) -> Any:
     """A one-input model with its 95% bands, over the runs."""
     ax = runs(runs_of(model, experiment), ax)
-    _curve(model, ax, 0, model._region.along(0, model._region.low, _STEPS), ["run", "mean"])
+    _curve(
+        model, ax, 0, model.coded.region.along(0, model.coded.region.low, _STEPS), ["run", "mean"]
+    )
     ax.legend()
     return ax
 
@@ -113,7 +115,7 @@ def profiles(
     Returns:
         The axes.
     """
-    base = through(model._region, at)
+    base = through(model.coded.region, at)
     if axes is None:
         shape = math.ceil(len(base) / _MOST_COLUMNS), min(_MOST_COLUMNS, len(base))
         with plt.rc_context(STYLE):
@@ -135,19 +137,25 @@ def profiles(
 def profile(model: Metamodel, experiment: Experiment, i: int, base: np.ndarray, ax: Any) -> None:
     """One panel of `profiles`: along input `i`, through the coded point `base`."""
     data = data_for(model, experiment).at_most(_MOST_MEANS)
-    residual = data.mean - model._mean(data.x)
+    residual = data.mean - model.coded.mean(data.x)
     moved = np.where(np.arange(len(base)) == i, data.x, base)
-    means = model._support.clip(model._mean(moved) + residual)
+    means = model.coded.support.clip(model.coded.mean(moved) + residual)
     ax.plot(data.x[:, i], means, ".", c="0.4", alpha=0.6, label="means", zorder=3)
-    line = model._region.along(i, base, _STEPS)
-    _curve(model, ax, i, model._region.settable(line) if model._region.whole[i] else line, ["mean"])
+    line = model.coded.region.along(i, base, _STEPS)
+    _curve(
+        model,
+        ax,
+        i,
+        model.coded.region.settable(line) if model.coded.region.whole[i] else line,
+        ["mean"],
+    )
     ax.set(xlabel=plain(model.inputs[i], 26), ylabel=plain(model.response, 30))
 
 
 def band(model: Metamodel, ax: Any = None) -> Any:
     """A one-input model's mean, with one standard deviation of a run to each side."""
     ax, name = new_axes(ax), _single_input(model.inputs)
-    points = model._region.decode(model._region.along(0, model._region.low, _STEPS))
+    points = model.coded.region.decode(model.coded.region.along(0, model.coded.region.low, _STEPS))
     x, mean, std = points[name], model.predict(points), model.std(points)
     ax.plot(x, mean, color=BLUE, label="mean")
     ax.fill_between(x, mean - std, mean + std, color=BLUE, alpha=0.2, lw=0, label="± one deviation")
@@ -161,7 +169,7 @@ def intervals(model: Metamodel, experiment: Experiment, of: str = "mean", ax: An
     ax, name = new_axes(ax), _single_input(model.inputs)
     experiment = runs_of(model, experiment)
     table, x = interval_test(model, experiment), experiment.points[name]
-    grid = model._region.along(0, model._region.low, _STEPS)[:, 0]
+    grid = model.coded.region.along(0, model.coded.region.low, _STEPS)[:, 0]
     ax.plot(
         grid,
         (model.predict if of == "mean" else model.std)(grid),

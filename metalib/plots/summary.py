@@ -35,7 +35,7 @@ def summary_picture(
         figure = Figure((_WIDTH, max(_LEAST_HEIGHT, rows * _ROW_HEIGHT)), _DPI)
         for place, (model, name) in enumerate(zip(models, inputs, strict=True), 1):
             ax = figure.add_subplot(rows, columns, place)
-            base, i = model._region.encode(point)[0], model.inputs.index(name)
+            base, i = model.coded.region.encode(point)[0], model.inputs.index(name)
             profile(model, runs, i, base, ax)
             for limit in limits:
                 if limit.model is model:

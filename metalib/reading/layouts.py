@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from metalib.errors import DataError, _unknown
+from metalib.errors import DataError, no_such
 from metalib.experiment.rows import is_bookkeeping, key
 from metalib.reading.cells import distinct_cells, is_blank, text, where
 from metalib.reading.columns import magnitudes
@@ -111,7 +111,7 @@ def from_long(
         for name in (name for name in texts if _METRIC.fullmatch(key(name))):
             labels = [*table[name].dropna().unique(), *others]
             raise DataError(
-                f"{source.name} has {_unknown('column or metric', responses[0], labels)}"
+                f"{source.name} has {no_such('column or metric', responses[0], labels)}"
             )
         return table
     missing = [name for name in [*responses, *inputs] if source.find(table, name) is None]
@@ -174,7 +174,7 @@ def from_side_by_side(
 def _stacked(table: pd.DataFrame, source: Source, inputs: list[str], response: str) -> pd.DataFrame:
     columns = _replication_columns(table, inputs, response)
     if not columns:
-        raise DataError(f"{source.name} has {_unknown('column', response, named(table))}")
+        raise DataError(f"{source.name} has {no_such('column', response, named(table))}")
     texts = [name for name in _texts(table) if name not in columns + inputs]
     matches = (_holds(table[name], response) for name in texts)
     rows = next((each for each in matches if each.any()), None)
@@ -185,7 +185,7 @@ def _stacked(table: pd.DataFrame, source: Source, inputs: list[str], response: s
         repeated = table.duplicated(inputs).any() if inputs else len(table) > 1
         for name in texts if repeated and not key(columns[0]).startswith(key(response)) else []:
             if table[name].nunique() > 1 and np.isnan(magnitudes(table, name, source)[0]).all():
-                raise DataError(f"{source.name} has {_unknown('row', response, table[name])}")
+                raise DataError(f"{source.name} has {no_such('row', response, table[name])}")
     others = [
         name for name in table if name not in columns and not REPLICATION.fullmatch(key(name))
     ]

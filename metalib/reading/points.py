@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from metalib._files import Location
-from metalib.errors import DataError, _warn
+from metalib.errors import DataError, warn
+from metalib.files import Location
 from metalib.reading import cells, columns
 from metalib.reading.opening import Form, open_file
 from metalib.reading.source import Source, named
@@ -39,7 +39,7 @@ def read_points(
     for alert in (
         source.alerts + source.notes
     ):  # a model does not know the unit that it was fitted in
-        _warn(alert)
+        warn(alert)
     used = {table.column(name).name for name in region}
     others = table.cells[[name for name in named(table.cells) if name not in used]]
     return frame, others.map(cells.text).reset_index(drop=True)

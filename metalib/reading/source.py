@@ -15,7 +15,7 @@ from typing import Any
 
 import pandas as pd
 
-from metalib.errors import DataError, _unknown
+from metalib.errors import DataError, no_such
 from metalib.experiment.rows import key
 
 MOST_BYTES, MOST_ROWS, MOST_CELLS = 500_000_000, 10_000_000, 60_000_000
@@ -61,7 +61,7 @@ class Source:
 
     def need(self, table: pd.DataFrame, name: str) -> str:
         if (column := self.find(table, name)) is None:
-            raise DataError(f"{self.name} has {_unknown('column', name, named(table))}")
+            raise DataError(f"{self.name} has {no_such('column', name, named(table))}")
         return column
 
 

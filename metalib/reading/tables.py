@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metalib.errors import DataError, _check_choice, _warn
+from metalib.errors import DataError, check_choice, warn
 from metalib.experiment import Experiment, box
 from metalib.experiment.experiment import ERROR, of_runs
 from metalib.experiment.groups import Roles
@@ -17,8 +17,6 @@ from metalib.reading.filenames import with_inputs_from_name
 from metalib.reading.opening import Form, files_of, is_table, open_file, open_frame
 from metalib.reading.source import ORIGIN, Source, listed
 from metalib.reading.tidying import without_summaries
-
-__all__ = ["read"]
 
 _FIRST_ROWS = 1000  # in which a replicated point usually shows
 
@@ -64,10 +62,10 @@ def read(
     Raises:
         DataError: The table cannot be read without guessing. The message names the place.
     """
-    _check_choice("missing", missing, ("error", "drop"))
+    check_choice("missing", missing, ("error", "drop"))
     for name, value, choices in (("decimal", decimal, ".,"), ("per_run", per_run, several.PER_RUN)):
         if value is not None:
-            _check_choice(name, value, tuple(choices))
+            check_choice(name, value, tuple(choices))
     inputs, responses = _names(inputs), _names(response)
     wanted = [*inputs, *responses, *filter(None, (count, std))]
     if not (inputs and responses and all(isinstance(n, str) for n in wanted)) or len(
@@ -92,7 +90,7 @@ def read(
     experiment.ranges = box.declared(paths)
     experiment.notes = list(dict.fromkeys(notes + alerts))
     for alert in dict.fromkeys(alerts):
-        _warn(alert)
+        warn(alert)
     return experiment
 
 

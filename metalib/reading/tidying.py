@@ -26,7 +26,7 @@ def without_remarks(table: pd.DataFrame, header: list[str], source: Source) -> p
     blank = np.arange(len(table))
     for _, column in table.items():
         blank = blank[is_blank(column.iloc[blank])] if len(blank) else blank
-    remarks = []
+    remarks: list[Any] = []
     first = next((i for i, name in enumerate(header) if name), 0)
     for i in sorted({0, first} & set(range(table.shape[1]))):
         if table.dtypes.iloc[i].kind == "O":
@@ -48,7 +48,7 @@ def without_remarks(table: pd.DataFrame, header: list[str], source: Source) -> p
         source.alerts.append(
             f"{source.name}: set aside comments or repeated headers in rows {places}"
         )
-    return _without(table, [*map(int, blank), *remarks])
+    return _without(table, [*blank, *remarks])
 
 
 def _is_remark(row: Any, header: list[str], source: Source) -> bool:
@@ -59,7 +59,7 @@ def _is_remark(row: Any, header: list[str], source: Source) -> bool:
     )
 
 
-def _without(table: pd.DataFrame, rows: list[int]) -> pd.DataFrame:
+def _without(table: pd.DataFrame, rows: list[Any]) -> pd.DataFrame:
     return table.iloc[np.delete(np.arange(len(table)), rows)] if rows else table
 
 

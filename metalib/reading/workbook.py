@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from metalib.errors import DataError, _unknown
+from metalib.errors import DataError, no_such
 from metalib.reading import delimited
 from metalib.reading.cells import text
 from metalib.reading.header import HEAD, Rows, found, fractional, header_of, is_wrapped
@@ -45,7 +45,7 @@ def _sheet(path: Path, content: bytes, wanted: list[str], sheet: str | None) -> 
             _check_unpacked(path, zipfile.ZipFile(io.BytesIO(content)))
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         if sheet is not None and sheet not in book.sheet_names:
-            raise DataError(f"{path} has {_unknown('sheet', sheet, book.sheet_names)}")
+            raise DataError(f"{path} has {no_such('sheet', sheet, book.sheet_names)}")
         names = book.sheet_names if sheet is None else [sheet]
         sheets = {n: _unmerged(book.get_sheet_by_name(n)) for n in names}
     except DataError:

@@ -7,9 +7,9 @@ import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from metalib._files import Location
 from metalib.core.metamodel import Metamodel
 from metalib.errors import DataError
+from metalib.files import Location
 
 RUNS = "study_runs.parquet"
 

@@ -7,7 +7,7 @@ from typing import Any
 from metalib.core.metamodel import Metamodel
 from metalib.decisions.limits import Given, Limit, limits_of, shared_region
 from metalib.decisions.optimum import Infeasible, Optimum, optimize
-from metalib.errors import MetalibError, _unknown
+from metalib.errors import MetalibError, no_such
 from metalib.experiment.columns import describe
 
 Objective = Metamodel | Callable[..., float] | str
@@ -97,5 +97,5 @@ def _objective(wanted: Objective | None, models: Sequence[Metamodel]) -> tuple[A
         return responses[wanted], wanted
     inputs = [name for m in models for name, ends in m.region.items() if isinstance(ends, tuple)]
     if wanted not in inputs:
-        raise MetalibError(_unknown("response or numeric input", wanted, [*responses, *inputs]))
+        raise MetalibError(no_such("response or numeric input", wanted, [*responses, *inputs]))
     return (lambda **point: point[wanted]), wanted

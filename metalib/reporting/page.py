@@ -74,8 +74,8 @@ def _response(
 ) -> dict[str, Any]:
     shares = evidence.shares[model.response].sort_values("total", ascending=False, kind="stable")
     leader = shares.index[0]
-    base = model._region.encode(point)[0]
-    interval = model.interval(point).to_numpy()[0].tolist() if model._df > 0 else None
+    base = model.coded.region.encode(point)[0]
+    interval = model.interval(point).to_numpy()[0].tolist() if model.coded.knows_noise else None
     if interval and decision and decision.best and decision.objective is model:
         interval = [decision.best.low, decision.best.high]
     return {

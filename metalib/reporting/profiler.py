@@ -41,18 +41,18 @@ class Profile:
 
 
 def profile_of(model: Metamodel, number: int) -> Profile:
-    region = model._region
+    region = model.coded.region
     size = min(_KNOTS * len(region.inputs), _MOST_KNOTS) // 2
-    knots = np.unique(np.vstack([region.sample(size), region.outskirts(size)]), axis=0)
+    knots = np.unique(region.everywhere(size), axis=0)
     checks = region.spaced(np.random.default_rng(0).random((_CHECKS, len(region.inputs))))
     names = [f"{what}{number}" for what in ("mean", "logWidth", "lean")]
     try:
         source, prediction_error = model.source("javascript", names[0]), 0.0
     except MetalibError:
-        stand_in = _interpolant(region, knots, finite(model._mean(knots)))
+        stand_in = _interpolant(region, knots, finite(model.coded.mean(knots)))
         source = _javascript(stand_in, names[0])
-        prediction_error = float(np.abs(stand_in.mean(checks) - model._mean(checks)).max())
-    if model._df <= 0:
+        prediction_error = float(np.abs(stand_in.mean(checks) - model.coded.mean(checks)).max())
+    if not model.coded.knows_noise:
         return Profile(source, [names[0], "null", "null"], 0.0, prediction_error)
 
     width, lean = _shape(model, knots)
@@ -68,9 +68,9 @@ def profile_of(model: Metamodel, number: int) -> Profile:
 
 def _shape(model: Metamodel, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The width of the mean's interval, and the share of it that lies below the prediction."""
-    low, high = finite(model.interval(model._region.decode(x)).to_numpy()).T
+    low, high = finite(model.interval(model.coded.region.decode(x)).to_numpy()).T
     width = np.maximum(high - low, _NARROWEST * (high - low).max() or _NARROWEST**2)
-    return width, ((finite(model._mean(x)) - low) / width).clip(0, 1)
+    return width, ((finite(model.coded.mean(x)) - low) / width).clip(0, 1)
 
 
 def _interpolant(region: Region, x: np.ndarray, y: np.ndarray) -> Process:
@@ -102,7 +102,7 @@ def controls(region: Region, start: np.ndarray) -> list[dict[str, Any]]:
 
 def readout(model: Metamodel, limits: Sequence[Limit]) -> dict[str, Any]:
     """A response's name, its inputs, its bounds and its limits."""
-    ends = model._support.low, model._support.high
+    ends = model.coded.support.low, model.coded.support.high
     own = [limit for limit in limits if limit.model is model]
     return {
         "name": model.response,

@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from metalib._files import Location
 from metalib.core.metamodel import Metamodel
 from metalib.decisions.limits import Given
-from metalib.errors import MetalibError, _unknown
+from metalib.errors import MetalibError, no_such
 from metalib.experiment import Experiment
+from metalib.files import Location
 from metalib.inference.verdict import Verdict, assess
 from metalib.reporting.folder import RUNS, endings, fill, save_models
 from metalib.reporting.goal import Decision, Objective, decide
@@ -60,7 +60,7 @@ def report(
     if not isinstance(tolerance, Mapping):
         tolerance = dict.fromkeys(responses, tolerance) if tolerance is not None else {}
     if unknown := [name for name in tolerance if name not in responses]:
-        raise MetalibError(f"tolerance: {_unknown('response', unknown[0], responses)}")
+        raise MetalibError(f"tolerance: {no_such('response', unknown[0], responses)}")
     verdicts = [assess(model, runs, tolerance.get(model.response)) for model in listed]
     decision = decide(listed, minimize, maximize, subject_to, fixed, confidence)
     settings = {

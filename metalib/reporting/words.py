@@ -9,8 +9,8 @@ import pandas as pd
 from metalib.core.metamodel import Metamodel
 from metalib.core.surface import finite
 from metalib.experiment import Experiment
+from metalib.experiment.columns import in_words
 from metalib.inference.verdict import Verdict
-from metalib.validation.design import listed
 
 STATUS = {
     "adequate": "Adequate: good enough to use",
@@ -27,19 +27,19 @@ _FOR_THE_ANALYST = r"; (bounds= can|a column of floats would) say otherwise"
 
 
 def title(models: Sequence[Metamodel], inputs: list[str]) -> str:
-    responses = listed([model.response for model in models])
-    causes = listed(inputs) if len(inputs) <= _MOST_NAMED else f"{len(inputs)} inputs"
+    responses = in_words([model.response for model in models])
+    causes = in_words(inputs) if len(inputs) <= _MOST_NAMED else f"{len(inputs)} inputs"
     return f"How {responses} depend{'s' * (len(models) == 1)} on {causes}"
 
 
 def behaviour(model: Metamodel, leader: str, base: np.ndarray, verdict: Verdict) -> str:
     """The response's range, and what its most important input does to it."""
-    region, i = model._region, model.inputs.index(leader)
-    means = finite(model._mean(np.vstack([region.sample(_PROBES), region.outskirts(_PROBES)])))
+    region, i = model.coded.region, model.inputs.index(leader)
+    means = finite(model.coded.mean(region.everywhere(_PROBES)))
     if np.ptp(means) <= verdict.error:
         return f"Its average is about {means.mean():.3g}, and no input changes that detectably."
     line = region.settable(region.along(i, base, _STEPS))
-    steps = np.diff(finite(model._mean(line)))
+    steps = np.diff(finite(model.coded.mean(line)))
     net = steps.sum() / (np.abs(steps).sum() or 1)
     if not region.numeric[i]:
         way = f"The choice of {leader} changes it"

@@ -10,9 +10,7 @@ from typing import Any
 import numpy as np
 import simpy
 
-from metalib.errors import MetalibError, SimulationError, _check_whole, _unknown, _warn
-
-__all__ = ["Block", "ObservedInterarrival"]
+from metalib.errors import MetalibError, SimulationError, check_known, check_whole, warn
 
 _BATCH = 256  # draws taken at a time when the inputs are fixed
 
@@ -43,7 +41,7 @@ class _Stage:
         if not np.isfinite(draws).all():
             raise SimulationError(f"the block's metamodel drew a non-finite delay at {point}")
         if np.min(draws) < 0:
-            _warn("a block drew a negative delay and used 0; a lognormal or gamma model avoids it")
+            warn("a block drew a negative delay and used 0; a lognormal or gamma model avoids it")
         return np.maximum(draws, 0).tolist()
 
     def next(self, env: Any, rng: Any) -> tuple[float, float]:
@@ -75,8 +73,7 @@ class Block:
         if not hasattr(loss, "predict") and not (isinstance(loss, int | float) and 0 <= loss <= 1):
             raise MetalibError(f"loss must be a probability or a metamodel, not {loss!r}")
         known = [*getattr(model, "inputs", inputs), *getattr(loss, "inputs", [])]
-        for name in set(inputs) - set(known):
-            raise MetalibError(_unknown("input", name, known))
+        check_known("input", inputs, known)
         stage = _Stage(model, dict(inputs), draw, loss)
         if not any(map(callable, inputs.values())):
             stage.fixed = stage.expect(stage.inputs)
@@ -90,31 +87,35 @@ class Block:
 
     def delay(self, env: simpy.Environment, rng: np.random.Generator | None = None) -> simpy.Event:
         """The event that a SimPy process yields to. Its value is False if the entity was lost."""
-        time = self._next(env, rng)
+        time = next_delay(self, env, rng)
         return env.timeout(time or 0, value=time is not None)
-
-    def _next(self, env: Any, rng: np.random.Generator | None) -> float | None:
-        """One entity's delay, or None if it is lost."""
-        total = 0.0
-        for stage in self._stages:
-            if rng is None and (stage.draw or stage.loss != 0):
-                raise MetalibError("a block that draws or loses entities needs delay(env, rng)")
-            time, chance = stage.next(env, rng)
-            if chance and rng is not None and rng.random() < chance:
-                return None
-            total += time
-        return total
-
-    def _constant(self) -> tuple[float, float] | None:
-        """The delay and the chance of loss, if they are the same for every entity."""
-        fixed = [stage.fixed for stage in self._stages if stage.fixed and not stage.draw]
-        if len(fixed) < len(self._stages):
-            return None
-        return sum(time for time, _ in fixed), 1 - math.prod(1 - chance for _, chance in fixed)
 
     def __repr__(self) -> str:
         names = (getattr(stage.model, "name", "metamodel") for stage in self._stages)
         return f"Block({', then '.join(names)})"
+
+
+def next_delay(block: Block, env: Any, rng: np.random.Generator | None) -> float | None:
+    """One entity's delay, or None if it is lost."""
+    total = 0.0
+    for stage in block._stages:
+        if rng is None and (stage.draw or stage.loss != 0):
+            raise MetalibError("a block that draws or loses entities needs delay(env, rng)")
+        time, chance = stage.next(env, rng)
+        if chance and rng is not None and rng.random() < chance:
+            return None
+        total += time
+    return total
+
+
+def constant_delay(block: Block) -> tuple[float, float] | None:
+    """The delay and the chance of loss, if they are the same for every entity."""
+    fixed = [stage.fixed for stage in block._stages if stage.fixed and not stage.draw]
+    if len(fixed) < len(block._stages):
+        return None
+    delay = sum(time for time, _ in fixed)
+    survival = math.prod(1 - chance for _, chance in fixed)
+    return delay, 1 - survival
 
 
 class ObservedInterarrival:
@@ -125,7 +126,7 @@ class ObservedInterarrival:
     """
 
     def __init__(self, initial: float, window: int = 200) -> None:
-        self._initial, self._window = initial, _check_whole("window", window, 1)
+        self._initial, self._window = initial, check_whole("window", window, 1)
         self._env = None
         self._times: deque[float] = deque(maxlen=window + 1)
 

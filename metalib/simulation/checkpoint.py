@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from metalib._files import Location
 from metalib.errors import DataError
+from metalib.files import Location
 
 APPLICATION_ID = 0x4D4C4350  # "MLCP"
 VERSION = 1

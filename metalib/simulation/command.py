@@ -16,7 +16,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from metalib.errors import MetalibError, SimulationError, _unknown
+from metalib.errors import MetalibError, SimulationError, no_such
 
 _PLACE = re.compile(r"\{\{(\w+)\}\}|\{([^{}]+)\}")  # {{name}} stands for {name} itself
 _SEEDS = 2**31 - 1  # what a signed 32-bit integer holds, as most programs ask
@@ -90,7 +90,7 @@ class Command:
         for name in sorted(places - {*inputs, "seed", "folder"}):
             if re.fullmatch(r"[^\W\d][\w-]*", name):
                 raise MetalibError(
-                    f"the command has {{{name}}}, but the design {_unknown('input', name, inputs)} "
+                    f"the command has {{{name}}}, but the design {no_such('input', name, inputs)} "
                     f"Write {{{{{name}}}}} for the braces themselves"
                 )
         for name in sorted(set(inputs) - places):

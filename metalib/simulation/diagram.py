@@ -6,8 +6,11 @@ from dataclasses import dataclass, field
 from html import escape
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from metalib.simulation.block import Block
-from metalib.times import _Time
+from metalib.simulation.routing import ROUNDING, exit_chance, routing_matrix
+from metalib.times import Time
 
 FONT_SIZE = 12
 INK = "#444444"
@@ -16,6 +19,9 @@ _MARGIN, _BORDER = 130, 12  # left of the first station, for the arrivals; aroun
 _STUB = 24  # of an arrow that leaves the network
 _RISE, _DROP = 46, 20  # of an arc's handles for each station that it spans: above, and below
 _APEX = 0.75  # a cubic arc reaches this share of the way to its handles
+_LOOP = 36  # depth of the handles of a station's arc to itself
+_LEAVES, _ENTERS = 0.7, 0.4  # where arcs meet a station, as shares of its width
+_LIFT, _TIP_LIFT = 8, 5  # of a label above its line, and above an arrow's tip
 _LINES = (19, 37, 55)  # of a station's text, below its top
 _STATION, _BLOCK, _SUBSYSTEM = "#dcebf5", "#fbe3c4", "#fdf3e6"
 
@@ -48,7 +54,8 @@ class Diagram:
 
 def lay_out(network: Any, subsystem: Sequence[str] = ()) -> Diagram:
     """Stations in a row. Forward routes arc above it; feedback and losses go below it."""
-    routes = [(i, j, p) for i, row in enumerate(network._routing) for j, p in enumerate(row) if p]
+    routing = routing_matrix(network.stations)
+    routes = [(i, j, routing[i, j]) for i, j in np.argwhere(routing).tolist()]
     highest = max([_APEX * _RISE * (j - i) for i, j, _ in routes] + [2 * _STUB])
     deepest = max([_APEX * _DROP * (i - j) for i, j, _ in routes] + [0]) + 2 * _STUB
     top, count = highest + _BORDER, len(network.stations)
@@ -56,10 +63,12 @@ def lay_out(network: Any, subsystem: Sequence[str] = ()) -> Diagram:
     if inside := [i for i, station in enumerate(network.stations) if station.name in subsystem]:
         left, right = _left(min(inside)) - _BORDER, _left(max(inside)) + _WIDTH + _BORDER
         diagram.boxes.append(Box(left, 0, right - left, diagram.height, _SUBSYSTEM))
-        diagram.labels.append(Label((left + right) / 2, diagram.height - 8, "the subsystem", True))
+        diagram.labels.append(
+            Label((left + right) / 2, diagram.height - _LIFT, "the subsystem", True)
+        )
     middle = top + _HEIGHT / 2
     diagram.arrows.append([(_BORDER, middle), (_MARGIN, middle)])
-    diagram.labels.append(Label(_MARGIN / 2, middle - 8, _describe(network.arrivals)))
+    diagram.labels.append(Label(_MARGIN / 2, middle - _LIFT, _describe(network.arrivals)))
     for i, station in enumerate(network.stations):
         _add_station(diagram, station, _left(i), top)
     for i, j, chance in routes:
@@ -72,7 +81,7 @@ def _left(position: int) -> float:
 
 
 def _describe(time: Any) -> str:
-    if isinstance(time, _Time):
+    if isinstance(time, Time):
         return str(time)
     return "metamodel" if isinstance(time, Block) else getattr(time, "__name__", "function")
 
@@ -84,10 +93,10 @@ def _add_station(diagram: Diagram, station: Any, left: float, top: float) -> Non
     lines = str(station.name), _describe(station.time), f"servers {servers}, places {places}"
     for depth, words in zip(_LINES, lines, strict=True):
         diagram.labels.append(Label(left + _WIDTH / 2, top + depth, words, depth == _LINES[0]))
-    if station._exit > 1e-9:
+    if exit_chance(station) > ROUNDING:
         x = left + _WIDTH - _BORDER
         diagram.arrows.append([(x, top), (x, top - _STUB)])
-        diagram.labels.append(Label(x, top - _STUB - 5, f"out {station._exit:.3g}"))
+        diagram.labels.append(Label(x, top - _STUB - _TIP_LIFT, f"out {exit_chance(station):.3g}"))
     if station.waiting < math.inf:
         x, bottom = left + 2 * _BORDER, top + _HEIGHT
         diagram.arrows.append([(x, bottom), (x, bottom + _STUB)])
@@ -98,14 +107,14 @@ def _add_route(diagram: Diagram, origin: int, target: int, chance: str, top: flo
     if target == origin + 1:
         y = top + _HEIGHT / 2
         diagram.arrows.append([(_left(target) - _GAP, y), (_left(target), y)])
-        diagram.labels.append(Label(_left(target) - _GAP / 2, y - 7, chance))
+        diagram.labels.append(Label(_left(target) - _GAP / 2, y - _LIFT + 1, chance))
         return
     bend: float
-    start, end = _left(origin) + 0.7 * _WIDTH, _left(target) + 0.4 * _WIDTH
+    start, end = _left(origin) + _LEAVES * _WIDTH, _left(target) + _ENTERS * _WIDTH
     if target > origin:
         edge, bend = top, _DROP - _RISE * (target - origin)
     else:
-        edge, bend = top + _HEIGHT, 1.5 * _STUB + _DROP * (origin - target)
+        edge, bend = top + _HEIGHT, _LOOP + _DROP * (origin - target)
     diagram.arrows.append([(start, edge), (start, edge + bend), (end, edge + bend), (end, edge)])
     diagram.labels.append(Label((start + end) / 2, edge + _APEX * bend + FONT_SIZE + 2, chance))
 

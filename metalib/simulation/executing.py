@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Protocol
 
-from metalib.errors import SimulationError, _warn
+from metalib.errors import SimulationError, warn
 from metalib.simulation.command import Command
 from metalib.simulation.plan import Run
 from metalib.simulation.running import (
@@ -146,7 +146,7 @@ class _Checked:
 
     def _explain(self, run: Run, ours: Outcome, theirs: Outcome, differing: set[str]) -> None:
         if isinstance(ours, Failure):
-            return _warn(f"the workers' runs could not be checked: here the model {ours.problem}")
+            return warn(f"the workers' runs could not be checked: here the model {ours.problem}")
         unsteady = differences(theirs, self._workers.second_opinion(run))
         unsteady |= differences(ours, self._job.attempt(run))
         if differing - unsteady:
@@ -157,7 +157,7 @@ class _Checked:
                 "such values inside the model, restart any Dask workers, or use n_jobs=1"
             )
         if not isinstance(ours, dict) or differing >= ours.keys():
-            _warn(f"the workers' runs could not be checked: the model does not repeat {run}")
+            warn(f"the workers' runs could not be checked: the model does not repeat {run}")
 
     def close(self) -> None:
         self._workers.close()

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from metalib.errors import SimulationError, _unknown, _warn
+from metalib.errors import SimulationError, no_such, warn
 from metalib.experiment.experiment import ERROR, Experiment, of_runs
 from metalib.experiment.groups import Roles
 from metalib.simulation.plan import Run
@@ -63,7 +63,7 @@ class Ledger:
             return result
         names = self._asked or list(result)
         for name in [name for name in names if name not in result]:
-            raise self._error(i, f"returned {_unknown('response', name, result)}")
+            raise self._error(i, f"returned {no_such('response', name, result)}")
         return result[names[0]] if names else math.nan
 
     @contextlib.contextmanager
@@ -136,7 +136,7 @@ class Ledger:
         if groups.df.any() and not groups.variance.any() and not _any_varies(experiment):
             experiment.notes.append(IDENTICAL)
         for note in experiment.notes:
-            _warn(note)
+            warn(note)
         return experiment
 
 

@@ -10,14 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metalib.errors import MetalibError, SimulationError, _check_choice, _check_whole, _unknown
+from metalib.errors import (
+    MetalibError,
+    SimulationError,
+    check_choice,
+    check_generator,
+    check_known,
+    check_whole,
+    no_such,
+)
 from metalib.simulation.block import Block
 from metalib.simulation.diagram import lay_out, to_svg
-from metalib.times import Constant, _Time
+from metalib.simulation.routing import ROUNDING, exit_chance, reachable, routes, routing_matrix
+from metalib.times import Constant, Time, is_never_positive
 
-__all__ = ["Network", "NetworkRun", "Station"]
-
-_Duration = _Time | float | Block | Callable[[np.random.Generator], float]
+_Duration = Time | float | Block | Callable[[np.random.Generator], float]
+_MOST_ENTITIES = 100_000_000  # whose times take 800 MB
+_LEAST_EXIT = 1e-12  # a smaller chance of leaving is rounding
 
 
 @dataclass(frozen=True)
@@ -39,20 +48,14 @@ class Station:
     def __post_init__(self) -> None:
         place = f"station {self.name!r}"
         object.__setattr__(self, "time", _duration(self.time, place))
-        for what, least in (("servers", 1), ("waiting", 0)):
-            if getattr(self, what) != math.inf:
-                _check_whole(f"{place}: {what}", getattr(self, what), least)
-        chances = list(self._routes.values())
-        if not all(isinstance(p, int | float) and p >= 0 for p in chances) or self._exit < -1e-9:
+        if self.servers != math.inf:
+            check_whole(f"{place}: servers", self.servers, 1)
+        if self.waiting != math.inf:
+            check_whole(f"{place}: waiting", self.waiting, 0)
+        chances = routes(self).values()
+        usable = all(isinstance(p, int | float) and p >= 0 for p in chances)
+        if not usable or exit_chance(self) < -ROUNDING:
             raise MetalibError(f"{place}: {self.then} are not probabilities that sum to 1 or less")
-
-    @property
-    def _routes(self) -> dict[str, float]:
-        return {self.then: 1.0} if isinstance(self.then, str) else dict(self.then)
-
-    @property
-    def _exit(self) -> float:
-        return 1 - sum(self._routes.values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +70,12 @@ class NetworkRun:
 
     @property
     def mean_time(self) -> float:
+        """The mean of `times`."""
         return float(self.times.sum() / len(self.times))
 
     @property
     def lost(self) -> int:
+        """The number of entities that found a station full, or that a block lost."""
         return int(self._counts[:, 1].sum())
 
     @property
@@ -107,20 +112,26 @@ class Network:
         object.__setattr__(self, "stations", tuple(self.stations))
         if not self.stations or not all(isinstance(s, Station) for s in self.stations):
             raise MetalibError(f"a network needs a list of stations, not {self.stations!r}")
-        idle = isinstance(self.arrivals, _Time) and not any(self.arrivals._values())
+        idle = isinstance(self.arrivals, Time) and is_never_positive(self.arrivals)
         if idle or isinstance(self.arrivals, Block):
             raise MetalibError(f"arrivals must be a time above 0, not {self.arrivals!r}")
+        self._check_names()
+        self._check_way_out()
+
+    def _check_names(self) -> None:
         names = self._names
         for station in self.stations:
             if names.count(station.name) > 1:
                 raise MetalibError(f"two stations are named {station.name!r}")
-            for target in station._routes.keys() - set(names):
-                raise MetalibError(
-                    f"{station.name!r} routes to {_unknown('station', target, names)}"
-                )
-        can_leave = {s.name for s in self.stations if s._exit > 1e-12}
-        for name in self._reach(names[0]):
-            if can_leave.isdisjoint(self._reach(name)):
+            for target in routes(station):
+                if target not in names:
+                    unknown = no_such("station", target, names)
+                    raise MetalibError(f"{station.name!r} routes to {unknown}")
+
+    def _check_way_out(self) -> None:
+        exits = {s.name for s in self.stations if exit_chance(s) > _LEAST_EXIT}
+        for name in reachable(self.stations, self._names[0]):
+            if exits.isdisjoint(reachable(self.stations, name)):
                 raise MetalibError(f"entities at {name!r} can never leave: no route leads out")
 
     @cached_property
@@ -128,21 +139,10 @@ class Network:
         return [station.name for station in self.stations]
 
     @cached_property
-    def _routing(self) -> np.ndarray:
-        return np.array([[s._routes.get(to, 0.0) for to in self._names] for s in self.stations])
-
-    @cached_property
     def _tables(self) -> Any:
-        from metalib.simulation import _kernel
+        from metalib.simulation import kernel
 
-        return _kernel.tables(self)
-
-    def _reach(self, name: str) -> list[str]:
-        found = [name]
-        for each in found:
-            routes = self.stations[self._names.index(each)]._routes
-            found += [to for to, chance in routes.items() if chance and to not in found]
-        return found
+        return kernel.tables(self)
 
     def run(
         self, rng: np.random.Generator, entities: int, *, warmup: int = 0, engine: str = "kernel"
@@ -151,20 +151,16 @@ class Network:
 
         The engines, "kernel" and "simpy", draw the same numbers and give the same run.
         """
-        from metalib.simulation import _kernel
+        from metalib.simulation import kernel, simpy_engine  # these load numba
 
-        _check_choice("engine", engine, ("kernel", "simpy"))
-        warmup = _check_whole("warmup", warmup, 0)
-        entities = _check_whole("entities, which include the warm-up,", entities, warmup + 1)
-        if entities > 100_000_000:
-            raise MetalibError(f"a run has at most 100,000,000 entities, not {entities:,}")
-        if not isinstance(rng, np.random.Generator):
-            raise MetalibError(f"rng must be a Generator, such as default_rng(1), not {rng!r}")
-        if engine == "kernel":
-            run = _kernel.run
-        else:
-            from metalib.simulation._simpy_engine import run
-        times, duration, events, counts, finished = run(self, rng, entities, warmup)
+        check_choice("engine", engine, ("kernel", "simpy"))
+        warmup = check_whole("warmup", warmup, 0)
+        entities = check_whole("entities, which include the warm-up,", entities, warmup + 1)
+        if entities > _MOST_ENTITIES:
+            raise MetalibError(f"a run has at most {_MOST_ENTITIES:,} entities, not {entities:,}")
+        check_generator(rng)
+        run = kernel.run if engine == "kernel" else simpy_engine.run
+        times, duration, events, counts, finished = run(self, self._tables, rng, entities, warmup)
         if finished < entities:
             raise SimulationError(
                 f"the run cannot finish: {finished} of {entities} entities were through after "
@@ -174,23 +170,28 @@ class Network:
 
     def replace(self, stations: Sequence[str], block: Block, name: str = "block") -> "Network":
         """The network with `block` in place of a set of stations that has a single entrance."""
-        for each in set(stations) - set(self._names):
-            raise MetalibError(_unknown("station", each, self._names))
-        names, inside = np.array(self._names, object), np.isin(self._names, list(stations))
-        fed = self._routing[~inside].any(axis=0) | (names == names[0])
+        check_known("station", stations, self._names)
+        names = np.array(self._names, object)
+        inside = np.isin(self._names, list(stations))
+        routing = routing_matrix(self.stations)
+        fed = routing[~inside].any(axis=0) | (names == names[0])
         entrances = names[inside & fed].tolist()
         if len(entrances) != 1:
             raise MetalibError(f"a block has one entrance, but {stations} have {entrances}")
-        within = self._routing[np.ix_(inside, inside)]
-        visits = np.linalg.solve(np.eye(len(within)) - within.T, 1.0 * (names[inside] == entrances))
-        onward = visits @ self._routing[inside]
-        then = {n: float(p) for n, p in zip(names[~inside], onward[~inside], strict=True) if p}
+
+        # The traffic equations give the visits to each inner station, and so the chance of each exit.
+        within = routing[np.ix_(inside, inside)]
+        entering = 1.0 * (names[inside] == entrances)
+        visits = np.linalg.solve(np.eye(len(within)) - within.T, entering)
+        onward = visits @ routing[inside]
+        exits = zip(names[~inside], onward[~inside], strict=True)
+        then = {to: float(chance) for to, chance in exits if chance}
 
         def rewired(station: Station) -> Station:
             if station.name in entrances:
                 return Station(name, block, servers=math.inf, then=then)
-            routes = {name if to in entrances else to: p for to, p in station._routes.items() if p}
-            return replace(station, then=routes)
+            renamed = {name if to in entrances else to: p for to, p in routes(station).items() if p}
+            return replace(station, then=renamed)
 
         kept = [s for s in self.stations if s.name in entrances or s.name not in stations]
         return Network(self.arrivals, [rewired(station) for station in kept])
@@ -202,6 +203,6 @@ class Network:
 def _duration(time: Any, place: str) -> _Duration:
     if isinstance(time, numbers.Real):
         return Constant(float(time))
-    if isinstance(time, _Time | Block) or (callable(time) and not isinstance(time, type)):
+    if isinstance(time, Time | Block) or (callable(time) and not isinstance(time, type)):
         return time
     raise MetalibError(f"{place}: {time!r} is not a time; try Exponential(3) or a number")

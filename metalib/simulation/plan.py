@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from metalib.errors import MetalibError, SimulationError, _check_whole
+from metalib.errors import MetalibError, SimulationError, check_whole
 from metalib.experiment.columns import input_column
 
 Model = Callable[..., Any]
@@ -54,7 +54,7 @@ def plan(
         raise MetalibError("replications are given twice: as an argument and in the design")
     usual = _USUAL_REPLICATIONS if replications is None else replications
     counts = table.get("replications", [usual] * len(table))
-    counts = [_check_whole("replications", count, 1) for count in counts]
+    counts = [check_whole("replications", count, 1) for count in counts]
     firsts = table.get("first_replication", [0] * len(table))
     if sum(counts) > _MOST_RUNS:
         raise MetalibError(f"an experiment has at most {_MOST_RUNS:,} runs, not {sum(counts):,}")
@@ -65,7 +65,7 @@ def plan(
     used: Counter[str] = Counter()  # a point that occurs again goes on with further replications
     for point, count, first in zip(points.to_dict("records"), counts, firsts, strict=True):
         _, label, stream, _ = Run.at(point, 0, common)
-        start = max(_check_whole("first_replication", first, 0), used[label])
+        start = max(check_whole("first_replication", first, 0), used[label])
         used[label] = start + count
         runs += [Run(point, label, stream, number) for number in range(start, start + count)]
     return points, runs

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 
-from metalib.errors import DataError, _warn
+from metalib.errors import DataError, warn
 from metalib.simulation.checkpoint import Checkpoint
 from metalib.simulation.executing import Workers
 from metalib.simulation.plan import Run
@@ -28,7 +28,7 @@ def check_model(
                 )
                 raise DataError(_refusal(store, run, was, outcome, unsteady))
             if not isinstance(outcome, dict) or differing >= outcome.keys():
-                return _warn(
+                return warn(
                     f"the runs in {store.path} drew random numbers that no seed fixed, so they "
                     "cannot be checked against this model; they are used as they are"
                 )

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from metalib._files import Location
-from metalib._jupyter import is_live
-from metalib.errors import MetalibError, _check_choice, _check_whole
+from metalib.errors import MetalibError, check_choice, check_whole
 from metalib.experiment import Experiment, box
+from metalib.files import Location
+from metalib.jupyter import is_live
 from metalib.simulation.checkpoint import Checkpoint
 from metalib.simulation.command import Command
 from metalib.simulation.executing import workers_for
@@ -20,8 +20,6 @@ from metalib.simulation.ledger import Ledger
 from metalib.simulation.plan import Model, Run, plan
 from metalib.simulation.resuming import check_model
 from metalib.simulation.running import Job, borrowed_generators
-
-__all__ = ["replay", "simulate"]
 
 _QUIET_SECONDS = 2  # before a progress bar appears unasked
 
@@ -70,7 +68,7 @@ def simulate(
         SimulationError: A run failed, or the workers do not run the same model.
         DataError: The checkpoint is of another model or seed, or cannot be written.
     """
-    seed = _check_whole("seed", seed, 0)
+    seed = check_whole("seed", seed, 0)
     _check_options(n_jobs, on_error, timeout)
     points, runs = plan(model, design, replications, common_random_numbers)
     if isinstance(model, Command):
@@ -123,7 +121,7 @@ def replay(
 def _check_options(n_jobs: Any, on_error: Any, timeout: Any) -> None:
     if not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
         raise MetalibError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}")
-    _check_choice("on_error", on_error, ("raise", "record"))
+    check_choice("on_error", on_error, ("raise", "record"))
     if timeout is not None and not (
         isinstance(timeout, numbers.Real) and 0 < float(timeout) < math.inf
     ):

@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from metalib.errors import DataError, _check_whole, _warn
-
-__all__ = ["Warmup", "warmup"]
+from metalib.errors import DataError, check_whole, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +33,7 @@ def warmup(series: Any, window: int | None = None) -> Warmup:
         raise DataError(f"warmup needs 20 or more finite observations a run; got {runs.shape}")
     average = runs.mean(axis=0)
     size = len(average)
-    window = size // 20 if window is None else _check_whole("window", window, 0)
+    window = size // 20 if window is None else check_whole("window", window, 0)
     if window > size // 2:
         raise DataError(f"a window of {window} is more than half of the {size} observations")
     centre = np.arange(size - window)
@@ -53,5 +51,5 @@ def _mser5(series: np.ndarray) -> int:
     half = len(batches) // 2
     best = int(error[: half + 1].argmin())
     if best == half:
-        _warn("MSER-5 would drop half of the run or more: the run is too short, or never settles")
+        warn("MSER-5 would drop half of the run or more: the run is too short, or never settles")
     return 5 * best

@@ -1,15 +1,16 @@
 """The keys of each stored kind. This table is the file format: see docs/formats.md."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from metalib.core.data import Summary
 from metalib.core.linked import Linked
-from metalib.core.metamodel import Metamodel
+from metalib.core.metamodel import Metamodel, from_parts
 from metalib.core.region import Region
 from metalib.core.scales import Scale
 from metalib.core.support import Support
 from metalib.core.surface import Deviation
-from metalib.families.curves.curve import NamedCurve, OwnCurve
+from metalib.families.curves.surfaces import NamedCurve, OwnCurve
 from metalib.families.factorial import CurvedSurface
 from metalib.families.kriging.hypothesis import Hypothesis, Tangent
 from metalib.families.kriging.posterior import Posterior
@@ -21,29 +22,35 @@ from metalib.families.polynomial import PolynomialSurface
 
 class Kind(NamedTuple):
     cls: Any
-    fields: dict[str, str]  # each key in the file, and the field that it fills
+    attributes: dict[str, str]  # each key in the file, and the attribute that it holds
+    build: Callable[..., Any]  # takes the keys by name
 
 
-def _kind(cls: Any, keys: str, **renamed: str) -> Kind:
-    """`keys` fill the fields of the same names; `renamed` gives the field of any other key."""
-    return Kind(cls, {key: key for key in keys.split()} | renamed)
+def _kind(cls: Any, keys: str) -> Kind:
+    """A kind whose keys hold the fields of the same names."""
+    return Kind(cls, {key: key for key in keys.split()}, cls)
+
+
+_METAMODEL = {
+    "name": "name",
+    "response": "response",
+    "weighting": "weighting",
+    "converged": "converged",
+    "surface": "coded.surface",
+    "deviation": "coded.deviation",
+    "df": "coded.df",
+    "run_df": "coded.run_df",
+    "signature": "coded.signature",
+    "misfit": "coded.misfit",
+    "shape": "coded.shape",
+    "support": "coded.support",
+    "posterior": "coded.posterior",
+    "runs": "coded.runs",
+}
 
 
 KINDS = {
-    "metamodel": _kind(
-        Metamodel,
-        "name response weighting converged",
-        surface="_surface",
-        deviation="_deviation",
-        df="_df",
-        run_df="_run_df",
-        signature="_signature",
-        misfit="_misfit",
-        shape="_shape",
-        support="_support",
-        posterior="_posterior",
-        runs="_runs",
-    ),
+    "metamodel": Kind(Metamodel, _METAMODEL, from_parts),
     "region": _kind(Region, "inputs low high levels whole shift log_spaced logs"),
     "support": _kind(Support, "low high whole touched assumed"),
     "scale": _kind(Scale, "name support"),

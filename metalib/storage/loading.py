@@ -9,20 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from metalib._files import Location
 from metalib.core.metamodel import Metamodel
 from metalib.errors import DataError, FitError, MetalibError
-from metalib.families.curves.curve import OwnCurve
+from metalib.families.curves.surfaces import OwnCurve
+from metalib.files import Location
 from metalib.storage.kinds import KINDS
 from metalib.storage.migrations import from_format_1
 from metalib.storage.writing import FORMAT, VERSION, checksum
-
-__all__ = ["load"]
 
 _ARRAYS = {"numbers": float, "integers": np.int64, "flags": bool}
 _MOST_BYTES = 500_000_000
 _MOST_VERSIONS = 1000
 _MOST_UNITS = 1000  # of a power or a layer: more than any fit has, and few enough to evaluate
+_SAME, _SAME_NEAR_ZERO = 1e-6, 1e-9  # by which a curve's values may differ on another machine
 
 
 def load(path: Location, *functions: Callable[..., Any]) -> Metamodel:
@@ -59,7 +58,7 @@ def load(path: Location, *functions: Callable[..., Any]) -> Metamodel:
 
 def _try_out(model: Metamodel) -> None:
     """Use the model once, so that damage shows now and not in the middle of a study."""
-    region = model._region
+    region = model.coded.region
     if not (np.isfinite([region.low, region.high]).all() and (region.low <= region.high).all()):
         raise ValueError("the region is not a finite box")
     middle = region.decode(region.from_unit(np.full((2, len(model.inputs)), 0.5)))
@@ -80,17 +79,22 @@ def _decode(value: Any, functions: tuple[Callable[..., Any], ...]) -> Any:
         return float(value["value"])
     if dtype := _ARRAYS.get(value["kind"]):
         return np.array(_decode(value["values"], functions), dtype).reshape(value["shape"])
-    cls, keys = KINDS[value["kind"]]
-    fields = {name: _decode(value[key], functions) for key, name in keys.items()}
-    if any(np.abs(fields.get(name, 0)).max(initial=0) > _MOST_UNITS for name in ("terms", "sizes")):
-        raise ValueError("a power or a layer is too large")
-    if cls is not OwnCurve:
-        return cls(**fields)
+    kind = KINDS[value["kind"]]
+    fields = {key: _decode(value[key], functions) for key in kind.attributes}
+    for key in ("terms", "sizes"):
+        if np.abs(fields.get(key, 0)).max(initial=0) > _MOST_UNITS:
+            raise ValueError("a power or a layer is too large")
+    if kind.cls is OwnCurve:
+        return _own_curve(fields, functions)
+    return kind.build(**fields)
+
+
+def _own_curve(fields: dict[str, Any], functions: tuple[Callable[..., Any], ...]) -> OwnCurve:
     name = fields["name"]
     wanted = f"{name}(x, {', '.join(fields['names'])})"
     for function in functions:
         if getattr(function, "__name__", type(function).__name__) == name:
-            curve = cls(**fields, function=function)
+            curve = OwnCurve(**fields, function=function)
             if _fits(function, curve):
                 return curve
     problem = "none of the given functions is that curve" if functions else "pass it to load"
@@ -104,4 +108,5 @@ def _fits(function: Callable[..., Any], curve: OwnCurve) -> bool:
     except TypeError:
         return False
     scale = np.abs(np.nan_to_num(curve.witness)).max()
-    return np.allclose(curve.probe(), curve.witness, rtol=1e-6, atol=1e-9 * scale, equal_nan=True)
+    slack = _SAME_NEAR_ZERO * scale
+    return np.allclose(curve.probe(), curve.witness, _SAME, slack, equal_nan=True)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ _NAMES = {kind.cls: name for name, kind in KINDS.items()}
 
 def _encode(value: Any) -> Any:
     if name := _NAMES.get(type(value)):
-        fields = KINDS[name].fields
-        return {"kind": name} | {key: _encode(getattr(value, fields[key])) for key in fields}
+        content = {"kind": name}
+        for key, attribute in KINDS[name].attributes.items():
+            content[key] = _encode(attrgetter(attribute)(value))
+        return content
     if isinstance(value, np.ndarray):
         values = [_encode(each) for each in value.ravel().tolist()]
         name = {"i": "integers", "b": "flags"}.get(value.dtype.kind, "numbers")

@@ -1,8 +1,7 @@
 """The systems that the five papers study, each a model that `simulate` takes."""
 
-from metalib.systems._analytic import circuit, steep_exponential
-from metalib.systems._inventory import inventory
-from metalib.systems._queues import (
+from metalib.systems.analytic import circuit, steep_exponential
+from metalib.systems.queues import (
     inspection_centre,
     inspection_network,
     message_network,
@@ -10,6 +9,7 @@ from metalib.systems._queues import (
     paint_network,
     paint_shop,
 )
+from metalib.systems.warehouse import inventory
 
 __all__ = [
     "circuit",

@@ -1,6 +1,5 @@
 """Checks of metamodels and of the runs behind them."""
 
-from metalib.validation._result import TestResult
 from metalib.validation.adequacy import bonferroni_intervals, lack_of_fit
 from metalib.validation.cross_validation import (
     DoubleCrossValidation,
@@ -9,6 +8,7 @@ from metalib.validation.cross_validation import (
     error_sums,
 )
 from metalib.validation.equivalence import differences_on_sums
+from metalib.validation.result import TestResult
 from metalib.validation.samples import (
     correlogram,
     estimates,

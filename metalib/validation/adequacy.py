@@ -10,12 +10,10 @@ from metalib.core.noise import Noise
 from metalib.core.regression import Regression, decompose
 from metalib.core.support import Support
 from metalib.core.surface import one_thread
-from metalib.errors import FitError, MetalibError, _check_choice, _check_share
+from metalib.errors import FitError, MetalibError, check_choice, check_share
 from metalib.experiment import Experiment
-from metalib.validation._result import TestResult, f_test, impossible
+from metalib.validation.result import TestResult, f_test, impossible
 from metalib.validation.skewed import is_uneven, single_outcomes, variance_ratio
-
-__all__ = ["bonferroni_intervals", "lack_of_fit"]
 
 _NAMES = {
     "calibrated": "Calibrated lack of fit",
@@ -34,15 +32,15 @@ def lack_of_fit(
     numbers, skewed runs, counts and 0/1 outcomes. "f" assumes equal variances;
     "weighted_f" and "rao" are the papers' tests.
     """
-    _check_choice("method", method, _NAMES)
-    _check_share("alpha", alpha)
+    check_choice("method", method, _NAMES)
+    check_share("alpha", alpha)
     return check_lack_of_fit(model, data_for(model, experiment), method, alpha)
 
 
 def data_for(model: Metamodel, experiment: Experiment) -> Data:
     if not isinstance(model, Metamodel):
         raise MetalibError(f"the first argument must be a fitted metamodel, not {model!r:.60}")
-    data = Data.of(runs_of(model, experiment), model._region)
+    data = Data.of(runs_of(model, experiment), model.coded.region)
     if sorted(experiment.inputs) != sorted(model.inputs):
         raise MetalibError(f"the model has inputs {model.inputs}, the runs {experiment.inputs}")
     return data
@@ -57,14 +55,14 @@ def runs_of(model: Metamodel, experiment: Experiment) -> Experiment:
 
 
 def is_fresh(model: Metamodel, data: Data) -> bool:
-    return not np.allclose(data.signature(), model._signature, rtol=1e-9, atol=0)
+    return not np.allclose(data.signature(), model.coded.signature, rtol=1e-9, atol=0)
 
 
 def check_lack_of_fit(
     model: Metamodel, data: Data, method: str, alpha: float, fresh: bool | None = None
 ) -> TestResult:
     """`fresh` need be given only for a sample of the points, which would pass for fresh runs."""
-    name, surface = _NAMES[method], model._surface
+    name, surface = _NAMES[method], model.coded.surface
     fresh = is_fresh(model, data) if fresh is None else fresh
     if not isinstance(surface, Regression):
         return impossible(name, f"{model.name} is flexible; judge it by cross-validation", alpha)
@@ -171,11 +169,11 @@ def bonferroni_intervals(
     model: Metamodel, experiment: Experiment, level: float = 0.95
 ) -> pd.DataFrame:
     """Joint intervals for all parameters, after Reis dos Santos and Porta Nova (2006), 3.3."""
-    _check_share("level", level)
+    check_share("level", level)
     rao = lack_of_fit(model, experiment, "rao")
     if rao.rejected is None or rao.df[1] < 2:
         raise FitError(f"these intervals rest on Rao's test: {rao.note or 'add a replication'}")
-    table, (spare, rest) = model._surface.parameters(), rao.df
+    table, (spare, rest) = model.coded.surface.parameters(), rao.df
     t = scipy.stats.t.isf((1 - level) / (2 * len(table)), rest - 1)
     stretch = np.sqrt((1 + rao.statistic * spare / rest) / (1 + spare / (spare + rest - 1)))
     half = t * stretch * table["std_error"]

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from metalib._jupyter import PLAIN
 from metalib.core.data import Data
 from metalib.core.metamodel import Metamodel
 from metalib.core.regression import Regression
@@ -13,9 +12,8 @@ from metalib.core.surface import one_thread
 from metalib.errors import FitError
 from metalib.experiment import Experiment
 from metalib.experiment.columns import beside
+from metalib.jupyter import PLAIN
 from metalib.validation.adequacy import data_for
-
-__all__ = ["DoubleCrossValidation", "cross_validate", "double_cross_validation", "error_sums"]
 
 
 def cross_validate(model: Metamodel, experiment: Experiment) -> pd.DataFrame:
@@ -32,7 +30,7 @@ def cross_validate(model: Metamodel, experiment: Experiment) -> pd.DataFrame:
 
 def _held_out(model: Metamodel, data: Data) -> np.ndarray:
     with one_thread(), np.errstate(all="ignore"):
-        return model._surface.held_out(data.x, data.mean, model._weights(data))
+        return model.coded.surface.held_out(data.x, data.mean, model.coded.weights(data))
 
 
 def held_out_within(model: Metamodel, data: Data) -> np.ndarray:
@@ -43,20 +41,20 @@ def held_out_within(model: Metamodel, data: Data) -> np.ndarray:
     """
     predicted = _held_out(model, data)
     # What was tuned on all the points flatters the errors, by Akaike's final prediction error.
-    size, tuned = len(data.x), min(model._surface.tuned, len(data.x) / 2)
+    size, tuned = len(data.x), min(model.coded.surface.tuned, len(data.x) / 2)
     predicted = data.mean + (predicted - data.mean) * np.sqrt((size + tuned) / (size - tuned))
     if data.x.shape[1] == 1 and len(data.x) > 4 and data.region.numeric[0]:
         ends = [data.x.argmin(), data.x.argmax()]
         y = data.mean[ends]
-        far, near = predicted[ends] - y, model._surface.mean(data.x[ends]) - y
+        far, near = predicted[ends] - y, model.coded.surface.mean(data.x[ends]) - y
         predicted[ends] = y + np.sign(near) * np.sqrt(np.abs(far * near))
     return predicted
 
 
 def _regression(model: Metamodel, what: str) -> Regression:
-    if not isinstance(model._surface, Regression):
+    if not isinstance(model.coded.surface, Regression):
         raise FitError(f"{what} is for polynomials and curves; for {model.name} use cross_validate")
-    return model._surface
+    return model.coded.surface
 
 
 def error_sums(model: Metamodel, experiment: Experiment) -> pd.Series:
@@ -66,7 +64,9 @@ def error_sums(model: Metamodel, experiment: Experiment) -> pd.Series:
     """
     data, surface = data_for(model, experiment), _regression(model, "PRESS")
     data.groups.need_runs("PRESS")
-    weights = 1 / model._std(data.x) ** 2 if model.weighting != "equal" else np.ones(len(data.x))
+    weights = (
+        1 / model.coded.std(data.x) ** 2 if model.weighting != "equal" else np.ones(len(data.x))
+    )
     point, y, number = (
         data.groups.point,
         data.groups.y,

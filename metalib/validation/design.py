@@ -7,9 +7,10 @@ from metalib.core.data import Data, evenly
 from metalib.core.family import fit_family
 from metalib.core.region import Region
 from metalib.errors import FitError
+from metalib.experiment.columns import in_words
 from metalib.families.factorial import Factorial, centre_points
 from metalib.families.kriging.kernel import owners
-from metalib.validation._result import TestResult, f_test
+from metalib.validation.result import TestResult, f_test
 
 _TIED = 0.95  # of an input's variation, explained by the others: a variance inflation of 20
 _PARTY = 0.01  # an input with less than this share in such a tie is a bystander
@@ -36,7 +37,7 @@ def moving_together(region: Region, x: np.ndarray) -> str:
     if not tied:
         return ""
     return (
-        f"The inputs {listed([region.inputs[i] for i in sorted(tied)])} move together in these "
+        f"The inputs {in_words([region.inputs[i] for i in sorted(tied)])} move together in these "
         "runs, so their effects cannot be told apart; add runs in which they vary separately."
     )
 
@@ -51,12 +52,8 @@ def curvature(data: Data) -> TestResult | None:
         except FitError:
             continue
         estimate, error = model.parameters.iloc[-1]
-        if model._df > 0:
+        if model.coded.knows_noise:
             rounding = 1e-9 * np.abs(data.mean).max() or 1.0  # exact runs have no other error
             statistic = (estimate / max(error, rounding)) ** 2
-            return f_test("Curvature", statistic, (1, model._df), 0.05, estimate=estimate)
+            return f_test("Curvature", statistic, (1, model.coded.df), 0.05, estimate=estimate)
     return None
-
-
-def listed(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

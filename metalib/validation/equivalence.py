@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from metalib.errors import DataError, _warn
+from metalib.errors import DataError, warn
 from metalib.experiment import Experiment
-from metalib.validation._result import TestResult, f_test, impossible
-
-__all__ = ["differences_on_sums"]
+from metalib.validation.result import TestResult, f_test, impossible
 
 
 def differences_on_sums(
@@ -26,7 +24,7 @@ def differences_on_sums(
     for experiment in (original, surrogate):
         experiment.groups.need_runs("this test")
     if original.common_random_numbers or surrogate.common_random_numbers:
-        _warn("the test takes the points as independent, but they share their random numbers")
+        warn("the test takes the points as independent, but they share their random numbers")
     first, second = original.groups.table(), surrogate.groups.table()
     points, runs = first.shape
     difference, total = (first - second).mean(axis=1), (first + second).mean(axis=1)

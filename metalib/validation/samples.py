@@ -11,22 +11,12 @@ from scipy import special
 from metalib.core.data import Data
 from metalib.core.family import fit_family
 from metalib.core.metamodel import Metamodel
-from metalib.errors import DataError, FitError, _check_choice, _check_share, _check_whole
+from metalib.errors import DataError, FitError, check_choice, check_share, check_whole
 from metalib.experiment import Experiment
 from metalib.experiment.columns import beside
 from metalib.families.distribution import Distribution
 from metalib.families.polynomial import Polynomial
 from metalib.validation.adequacy import runs_of
-
-__all__ = [
-    "correlogram",
-    "estimates",
-    "independence",
-    "interval_rejections",
-    "interval_test",
-    "kolmogorov_smirnov",
-    "lowest_degrees",
-]
 
 
 @cache
@@ -45,7 +35,7 @@ def _samples(experiment: Experiment, least: int) -> list[np.ndarray]:
 
 def correlogram(series: Any, lags: int = 10) -> pd.Series:
     """The correlation between observations 1, 2, ... `lags` apart."""
-    y, lags = np.asarray(series, float), _check_whole("lags", lags, 1)
+    y, lags = np.asarray(series, float), check_whole("lags", lags, 1)
     if y.ndim != 1 or len(y) <= lags or not np.isfinite(y).all() or not np.ptp(y):
         raise DataError(f"a correlogram needs more than {lags} finite observations that vary")
     return pd.Series(_correlations(y, lags), pd.RangeIndex(1, lags + 1, name="lag"))
@@ -74,7 +64,7 @@ def estimates(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
 
 
 def _estimates(experiment: Experiment, level: float) -> dict[str, np.ndarray]:
-    _check_share("level", level)
+    check_share("level", level)
     groups, tail = experiment.groups, (1 - level) / 2
     df = np.where(groups.df > 0, groups.df, np.nan)
     std = np.sqrt(groups.variance) + 0 * df
@@ -103,8 +93,8 @@ def kolmogorov_smirnov(
     The p-values allow for parameters estimated from the same runs, by Lilliefors' simulation.
     `estimated=False` takes them as known, as the 2007 paper does, and rejects too seldom.
     """
-    _check_choice("shape", shape, ("normal", "lognormal", "gamma"))
-    _check_share("alpha", alpha)
+    check_choice("shape", shape, ("normal", "lognormal", "gamma"))
+    check_share("alpha", alpha)
     rng, rows = np.random.default_rng(0), []
     for y in _samples(experiment, 4):
         if shape != "normal" and y.min() <= 0:
@@ -148,8 +138,8 @@ def interval_test(model: Metamodel, experiment: Experiment, level: float = 0.95)
     On runs at other points than those of the fit, this is the paper's predictive validation.
     """
     experiment = runs_of(model, experiment)
-    found, x = _estimates(experiment, level), model._region.encode(experiment.points, "warn")
-    for name, values in (("mean", model._mean(x)), ("std", model._std(x))):
+    found, x = _estimates(experiment, level), model.coded.region.encode(experiment.points, "warn")
+    for name, values in (("mean", model.coded.mean(x)), ("std", model.coded.std(x))):
         found |= {f"model_{name}": values, f"{name}_ok": _within(found, name, values)}
     return beside(experiment.points, **found)
 
@@ -165,7 +155,7 @@ def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataF
             if counts:
                 break
             raise
-        values = {"mean": model._mean(data.x), "std": model._std(data.x)}
+        values = {"mean": model.coded.mean(data.x), "std": model.coded.std(data.x)}
         counts[degree] = {name: int((~_within(found, name, v)).sum()) for name, v in values.items()}
     return pd.DataFrame.from_dict(counts, "index").rename_axis("degree")
 

@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from metalib._jupyter import PLAIN
-from metalib.errors import DataError, MetalibError, _check_share
-
-__all__ = ["Accuracy", "accuracy", "coverage", "dmcmr"]
+from metalib.errors import DataError, MetalibError, check_share
+from metalib.jupyter import PLAIN
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +47,7 @@ def accuracy(
     A response of zero has no ratio. Such points are left out of MAS and counted, unless `shift`
     is added to both sides to make every response positive. Adjusted R² needs `parameters`.
     """
-    _check_share("level", level)
+    check_share("level", level)
     y, fitted = np.asarray(actual, float).ravel(), np.asarray(predicted, float).ravel()
     if len(y) != len(fitted) or not len(y):
         raise DataError(f"there are {len(y)} responses and {len(fitted)} predictions")

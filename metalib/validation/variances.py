@@ -5,11 +5,9 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
-from metalib.errors import DataError, _check_share, _check_whole
+from metalib.errors import DataError, check_share, check_whole
 from metalib.experiment import Experiment
-from metalib.validation._result import TestResult, f_test, impossible
-
-__all__ = ["brown_forsythe", "hartley", "hartley_critical", "heterogeneity"]
+from metalib.validation.result import TestResult, f_test, impossible
 
 _TOO_FEW = "it needs replications that vary, at two or more points"
 
@@ -36,8 +34,8 @@ def hartley(experiment: Experiment, alpha: float = 0.05) -> TestResult:
 @lru_cache
 def hartley_critical(points: int, df: int, alpha: float = 0.05) -> float:
     """The exact critical ratio for so many variances, each with `df` degrees of freedom."""
-    _check_share("alpha", alpha)
-    shape = _check_whole("points", points, 2), _check_whole("df", df, 1)
+    check_share("alpha", alpha)
+    shape = check_whole("points", points, 2), check_whole("df", df, 1)
     return float(
         np.exp(scipy.optimize.brentq(lambda z: _hartley_tail(np.exp(z), *shape) - alpha, 0, 60))
     )

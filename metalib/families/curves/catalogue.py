@@ -7,25 +7,19 @@ Parameters without a grid of starting values must enter linearly: they are solve
 import ast
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache, cached_property
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from metalib.core.formula import FUNCTIONS
-
-_compiled = cache(lambda source: compile(source, "<catalogue>", "eval"))
-
-
-def evaluate(source: str, values: dict[str, Any]) -> Any:
-    """Evaluate a formula of this file. Nothing from a user or a saved model comes here."""
-    return eval(_compiled(source), {"__builtins__": {}, **FUNCTIONS}, values)
+from metalib.core.expressions import FUNCTIONS
 
 
 def _both_signs(values: np.ndarray) -> np.ndarray:
     return np.r_[-values, values]
 
 
+# Starting values for each kind of parameter, from the design's x. Each spans what a curve can show
+# within that range, in steps from which Levenberg-Marquardt converges.
 Grid = Callable[[np.ndarray], np.ndarray]
 GRIDS: dict[str, Grid] = {
     "centre": lambda x: np.r_[

@@ -1,4 +1,7 @@
-"""Levenberg-Marquardt, and a search for starting values for a function we know nothing about."""
+"""Levenberg-Marquardt, and a search for starting values for a function we know nothing about.
+
+The search's odds and efforts were set on NIST's nonlinear regression problems.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,8 +10,42 @@ import numpy as np
 import scipy
 
 Function = Callable[[np.ndarray], np.ndarray]  # parameters to weighted predictions
-HUGE = 1e100  # stands in for a residual that is not finite
-BUDGET = 70_000  # calls of the function in one search
+
+_HUGE = 1e100  # stands in for a residual that is not finite
+_TINY = 1e-300  # stands in for a size of 0
+_OUT_OF_CALLS = 5  # MINPACK's status
+
+# Steps for a derivative, tried in turn: as a share of the parameter, or as such if that is 0.
+_STEPS = (1e-6, 1e-12), (1e-3, 1e-9), (0, 1e-7)
+_LOST = 1e-10  # of the function's size; a smaller change is mostly rounding
+
+# A candidate is usually an input's size to some power, times a factor of some decades.
+_POWERS = [0, 1, -1, -2, -3, 2]
+_POWER_CHANCES = [0.3, 0.15, 0.35, 0.1, 0.07, 0.03]
+_DECADES = [0.7, 2.5]  # deviations of the factor, equally likely
+_POSITIVE = 0.75
+_PLACES = 0.15  # this share is a place in an input's range instead, as the centre of a peak is ...
+_PLACES_AND_WIDTHS = 0.25  # ... and up to this share, a part of that range
+
+# The test of linearity.
+_LINEARITY_CANDIDATES, _LINEARITY_PROBES = 150, 25
+_PROBE_STEPS = 0.2, 0.6  # as shares of each parameter
+_STRAIGHT = 1e-9  # the bend that rounding may cause, as a share of the values
+_SINGULAR = 1e-12  # of the largest singular value, in solving for the linear parameters
+_BLOCK = 64  # LAPACK's workspace, for each column
+
+# The effort. A round is about one step of Levenberg-Marquardt.
+_BUDGET = 70_000  # calls of the function ...
+_FULL_BUDGET_SIZE = 3  # ... from so many nonlinear parameters on
+_POOL_A_PARAMETER, _LARGEST_POOL = 400, 1500
+_FIRST_REFINED = 12
+_BROOD = 40  # candidates, of which the best is refined
+_INHERITING = 0.6  # the share of broods that vary a good solution in ...
+_MOST_VARIED = 2  # ... at most so many parameters
+_PARENTS, _FINALISTS = 4, 3
+_ROUNDS, _FINAL_ROUNDS = 15, 100
+_ROUGHLY = 1e-7  # the tolerance of a refinement
+_DISTINCT = 1.001  # solutions whose costs are nearer than this ratio count as one
 
 
 class Solution(NamedTuple):
@@ -24,34 +61,40 @@ def minimise(
     calls: int = 600,
     tolerance: float = 1e-12,
 ) -> Solution:
+    """By MINPACK's Levenberg-Marquardt (Moré, 1978)."""
+
     def finite(theta: np.ndarray) -> np.ndarray:
         values = residuals(theta)
-        return values if values @ values < HUGE**2 else np.full(len(values), HUGE)
+        if values @ values < _HUGE**2:
+            return values
+        return np.full(len(values), _HUGE)
 
     theta, _, info, _, status = scipy.optimize.leastsq(
         finite, start, (), jacobian, full_output=True, ftol=tolerance, xtol=tolerance, maxfev=calls
     )
     cost = float(info["fvec"] @ info["fvec"])
-    usable = cost < HUGE**2 and bool(np.isfinite(theta).all())
-    return Solution(cost if usable else np.inf, theta, usable and status != 5)
+    if cost < _HUGE**2 and np.isfinite(theta).all():
+        return Solution(cost, theta, status != _OUT_OF_CALLS)
+    return Solution(np.inf, theta, False)
 
 
 def differences(function: Function, theta: np.ndarray) -> np.ndarray:
     """The Jacobian by central differences, with steps suited to each parameter's effect."""
-    level, columns = np.abs(function(theta)).max(), []
+    rounding = _LOST * np.abs(function(theta)).max()
+    columns = []
     for i, value in enumerate(theta):
         step = np.zeros(len(theta))
-        for size in (1e-6 * abs(value) or 1e-12, 1e-3 * abs(value) or 1e-9, 1e-7):
-            step[i] = size
+        for share, at_zero in _STEPS:
+            step[i] = share * abs(value) or at_zero
             change = function(theta + step) - function(theta - step)
-            if not np.abs(change).max() <= 1e-10 * level:  # else it is lost in rounding
+            if not np.abs(change).max() <= rounding:
                 break
         columns.append(change / (2 * step[i]))
     return np.nan_to_num(np.column_stack(columns), posinf=0, neginf=0)
 
 
 class Search:
-    """Solves for the parameters that enter linearly, and searches the others.
+    """Solves for the parameters that enter linearly (Golub and Pereyra, 1973), and seeks the rest.
 
     Candidates come from the magnitudes in the data, their inverses and powers. The best are
     refined, then varied a few parameters at a time. The random numbers are fixed, and the effort
@@ -59,94 +102,118 @@ class Search:
     """
 
     def __init__(self, function: Function, target: np.ndarray, size: int, x: np.ndarray) -> None:
-        self.function, self.target, self.size = function, target, size
-        self.x, self.rng, self.calls = x, np.random.default_rng(0), 0
+        self.function = function
+        self.target = target
+        self.size = size
+        self.x = x
+        self.rng = np.random.default_rng(0)
+        self.calls = 0
         self.linear = self._linear_parameters()
         self.others = [i for i in range(size) if i not in self.linear]
 
-    def candidates(self, count: int, size: int) -> np.ndarray:
-        rng, shape = self.rng, (count, size)
+    def _candidates(self, count: int, size: int) -> np.ndarray:
+        rng = self.rng
+        shape = count, size
         column = rng.integers(self.x.shape[1], size=shape)
-        reach = np.abs(self.x).max(axis=0)[column] + 1e-300
-        power = rng.choice([0, 1, -1, -2, -3, 2], shape, p=[0.3, 0.15, 0.35, 0.1, 0.07, 0.03])
-        values = reach**power * 10 ** (rng.normal(size=shape) * rng.choice([0.7, 2.5], shape))
-        values *= np.where(rng.random(shape) < 0.75, 1, -1)
-        low, span = self.x.min(axis=0)[column], np.ptp(self.x, axis=0)[column]
-        spot, kind = rng.random(shape), rng.random(shape)
-        return np.where(
-            kind < 0.15, low + spot * span, np.where(kind < 0.25, span * spot**3, values)
-        )
+        reach = np.abs(self.x).max(axis=0)[column] + _TINY
+        power = rng.choice(_POWERS, shape, p=_POWER_CHANCES)
+        decades = rng.normal(size=shape) * rng.choice(_DECADES, shape)
+        signs = np.where(rng.random(shape) < _POSITIVE, 1, -1)
+        magnitudes = reach**power * 10**decades * signs
+
+        low = self.x.min(axis=0)[column]
+        span = np.ptp(self.x, axis=0)[column]
+        spot = rng.random(shape)
+        kind = rng.random(shape)
+        places = low + spot * span
+        widths = span * spot**3
+        return np.select([kind < _PLACES, kind < _PLACES_AND_WIDTHS], [places, widths], magnitudes)
 
     def _linear_parameters(self) -> list[int]:
         """A largest set of parameters in which the function is linear jointly."""
-        probes = [t for t in self.candidates(150, self.size) if np.isfinite(self.function(t)).all()]
+        candidates = self._candidates(_LINEARITY_CANDIDATES, self.size)
+        probes = [theta for theta in candidates if np.isfinite(self.function(theta)).all()]
         linear: list[int] = []
         for i in range(self.size):
-            bends = []
-            for theta in probes[:25]:
-                step = np.zeros(self.size)
-                step[[*linear, i]] = theta[[*linear, i]] * self.rng.uniform(
-                    0.2, 0.6, len(linear) + 1
-                )
-                low, middle, high = (self.function(theta + k * step) for k in (-1, 0, 1))
-                bends.append(not np.abs(low + high - 2 * middle).max() <= 1e-9 * np.abs(high).max())
-            if bends and not any(bends):
+            straight = [self._is_straight(at, [*linear, i]) for at in probes[:_LINEARITY_PROBES]]
+            if straight and all(straight):
                 linear.append(i)
         return linear
 
-    def project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _is_straight(self, theta: np.ndarray, moved: list[int]) -> bool:
+        step = np.zeros(self.size)
+        step[moved] = theta[moved] * self.rng.uniform(*_PROBE_STEPS, len(moved))
+        low, middle, high = (self.function(theta + k * step) for k in (-1, 0, 1))
+        bend = np.abs(low + high - 2 * middle).max()
+        return bool(bend <= _STRAIGHT * np.abs(high).max())
+
+    def _project(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All parameters and the residuals, given the values of the nonlinear parameters."""
         theta = np.zeros(self.size)
         theta[self.others] = values
-        self.calls += len(self.linear) + 2
+        count = len(self.linear)
+        self.calls += count + 2
         base = self.function(theta)
-        rest, columns = self.target - base, np.empty((len(self.linear), len(base)))
+        rest = self.target - base
+        columns = np.empty((count, len(base)))
         for row, i in enumerate(self.linear):
             theta[i] = 1
             columns[row] = self.function(theta) - base
             theta[i] = 0
-        size = np.sqrt((columns * columns).sum(axis=1)) + 1e-300
+        size = np.sqrt((columns * columns).sum(axis=1)) + _TINY
         if not np.isfinite(size.sum() + rest @ rest):
-            return theta, np.full(len(rest), HUGE)
-        if self.linear:
-            scaled = columns / size[:, None]
-            pivots, work = np.zeros(len(size), np.int32), 64 * len(size) + 64
-            solved = scipy.linalg.lapack.dgelsy(scaled.T, rest, pivots, 1e-12, work)[1][: len(size)]
-            theta[self.linear], rest = solved / size, rest - solved @ scaled
-        return theta, rest
+            return theta, np.full(len(rest), _HUGE)
+        if not count:
+            return theta, rest
+        scaled = columns / size[:, None]
+        pivots = np.zeros(count, np.int32)
+        found = scipy.linalg.lapack.dgelsy(scaled.T, rest, pivots, _SINGULAR, _BLOCK * (count + 1))
+        solved = found[1][:count]
+        theta[self.linear] = solved / size
+        return theta, rest - solved @ scaled
+
+    def _residuals(self, values: np.ndarray) -> np.ndarray:
+        return self._project(values)[1]
 
     def refine(self, values: np.ndarray, rounds: int) -> Solution:
-        def residuals(values: np.ndarray) -> np.ndarray:
-            return self.project(values)[1]
-
         if self.others:
-            values = minimise(residuals, values, None, rounds * (len(values) + 1), 1e-7).theta
-        theta, rest = self.project(values)
+            calls = rounds * (len(values) + 1)
+            values = minimise(self._residuals, values, None, calls, _ROUGHLY).theta
+        theta, rest = self._project(values)
         return Solution(float(rest @ rest), theta, True)
 
     def _ranked(self, candidates: np.ndarray) -> np.ndarray:
-        return candidates[np.argsort([np.square(self.project(c)[1]).sum() for c in candidates])]
+        costs = [np.square(self._residuals(values)).sum() for values in candidates]
+        return candidates[np.argsort(costs)]
+
+    def _brood(self, found: list[Solution]) -> np.ndarray:
+        size = len(self.others)
+        fresh = self._candidates(_BROOD, size)
+        if self.rng.random() >= _INHERITING:
+            return fresh
+        parent = self.rng.choice(_distinct(found)[:_PARENTS], axis=0)
+        varied = self.rng.permutation(size) < self.rng.integers(1, _MOST_VARIED + 1)
+        return np.where(varied, fresh, parent[self.others])
 
     def run(self) -> list[Solution]:
         """The best few distinct solutions, best first."""
         size = len(self.others)
         if not size:
             return [self.refine(np.empty(0), 0)]
-        pool = self._ranked(self.candidates(min(400 * size, 1500), size))
-        found = [self.refine(values, 15) for values in pool[:12]]
-        budget = BUDGET * min(1, size / 3)
+        count = min(_POOL_A_PARAMETER * size, _LARGEST_POOL)
+        pool = self._ranked(self._candidates(count, size))
+        found = [self.refine(values, _ROUNDS) for values in pool[:_FIRST_REFINED]]
+        budget = _BUDGET * min(1, size / _FULL_BUDGET_SIZE)
         while self.calls < budget:
-            varied = self.candidates(40, size)
-            if self.rng.random() < 0.6:
-                parent = self.rng.choice(_distinct(found)[:4], axis=0)[self.others]
-                varied = np.where(
-                    self.rng.permutation(size) < self.rng.integers(1, 3), varied, parent
-                )
-            found.append(self.refine(self._ranked(varied)[0], 15))
-        return [self.refine(theta[self.others], 100) for theta in _distinct(found)[:3]]
+            best = self._ranked(self._brood(found))[0]
+            found.append(self.refine(best, _ROUNDS))
+        finalists = _distinct(found)[:_FINALISTS]
+        return [self.refine(theta[self.others], _FINAL_ROUNDS) for theta in finalists]
 
 
 def _distinct(solutions: list[Solution]) -> np.ndarray:
-    ranked = sorted(solutions, key=lambda s: s.cost)
-    costs = np.array([s.cost for s in ranked])
-    return np.array([s.theta for s in ranked])[np.r_[True, costs[1:] > 1.001 * costs[:-1]]]
+    ranked = sorted(solutions, key=lambda solution: solution.cost)
+    costs = np.array([solution.cost for solution in ranked])
+    thetas = np.array([solution.theta for solution in ranked])
+    is_new = np.r_[True, costs[1:] > _DISTINCT * costs[:-1]]
+    return thetas[is_new]

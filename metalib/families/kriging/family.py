@@ -1,12 +1,16 @@
-"""Stochastic kriging: a Gaussian process through the points' means, each with its own noise."""
+"""Stochastic kriging (Ankenman, Nelson and Staum, 2010): a Gaussian process through noisy means.
+
+The thresholds were set on the problems of benchmarks/bench_kriging.py.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from metalib.core.data import Data, evenly
-from metalib.core.family import Family
+from metalib.core.data import ENOUGH_DF, Data, evenly
+from metalib.core.family import Family, assemble
 from metalib.core.metamodel import Metamodel
 from metalib.core.noise import Noise
 from metalib.core.surface import Deviation
@@ -15,16 +19,31 @@ from metalib.families.kriging.kernel import JITTER, bump_count, rates_of
 from metalib.families.kriging.likelihood import Likelihood
 from metalib.families.kriging.process import Process
 
-__all__ = ["Kriging"]
-
-_MOST_POINTS = 5000
+_FEWEST_POINTS, _MOST_POINTS = 3, 5000
 _TUNING_POINTS = 400  # the kernel is tuned on at most so many points, then applied to all
-_BUMP_PRICE = 3.0  # the gain in log likelihood that uneven lengths must bring
+_LEAST_VARIANCE = 1e-30  # stands in for that of a constant response
+
+# Without replications, the residuals may show that the noise is uneven.
+_FEWEST_RESIDUALS = 30
+_MOSTLY_NOISE = 0.3  # below this share of their variance, they show the fit and not the noise
+_UNEVEN = 6  # the ratio of variances that is worth a second fit
+
+# The settings are logs: of the process's variance, of the noise's level, and of each length.
+_VARIANCE_BOUNDS, _LEVEL_BOUNDS, _LENGTH_BOUNDS = (-14, 14), (-25, 3), (-6, 6)
+_START_LEVELS = -2, -14  # unknown noise has two explanations, and descent finds only the nearer
+_START_LENGTHS = -2.5, -1.2, 0.0, 1.0
+_LENGTH_PULL = 0.25  # a weak pull towards lengths near the range settles what few points leave open
+
+# Uneven lengths.
+_BUMP_PRICE = 3.0  # the gain in log likelihood that they must bring ...
+_BUMP_PROMISE = 1.0  # ... and that a few steps must show
+_POINTS_FOR_BUMPS = 8, 20  # an input: with known noise, and with unknown
+
 # Kernels are screened roughly. The winner is converged, so that another BLAS finds it again.
 _ROUGH = {"maxfun": 50, "ftol": 1e-4, "gtol": 0.05}
 _GLANCE = _ROUGH | {"maxfun": 5}
 _CONVERGED = {"maxfun": 500, "ftol": 1e-13, "gtol": 1e-4, "maxcor": 30}
-_LENGTH_PULL = 0.25  # a weak pull towards lengths near the range settles what few points leave open
+_FIRST_KERNEL = "matern52"
 # Which kernel is tried while which one leads, and how its log lengths differ at the start.
 _NEXT_KERNELS = (
     ("matern52", "gaussian", -0.7),
@@ -35,10 +54,7 @@ _NEXT_KERNELS = (
 
 @dataclass(frozen=True)
 class Kriging(Family):
-    """The kernel and each input's length, which may vary along it, follow from the likelihood.
-
-    The noise comes from the replications; without enough of them, from the residuals.
-    """
+    """Kriging."""
 
     @property
     def name(self) -> str:
@@ -46,77 +62,116 @@ class Kriging(Family):
 
     def _fit(self, data: Data, weighting: str) -> Metamodel:
         size = len(data.x)
-        if not 3 <= size <= _MOST_POINTS:
-            raise FitError(f"kriging takes 3 to {_MOST_POINTS:,} design points, not {size:,}")
+        if not _FEWEST_POINTS <= size <= _MOST_POINTS:
+            raise FitError(
+                f"kriging takes {_FEWEST_POINTS} to {_MOST_POINTS:,} design points, not {size:,}"
+            )
         variances = data.run_variances(weighting)
         df = data.df.sum()
-        if variances is None and df >= 5:
+        if variances is None and df >= ENOUGH_DF:
             variances = np.full(size, data.df @ data.variance / df)
-        if variances is not None:
-            surface = _tune(data, variances / data.n, known=True)
-        else:
-            surface, df = _tune(data, 1 / data.n, known=False), size - 1
-            residual = data.mean - surface.held_out(data.x, data.mean, 1 / surface.noise)
-            if (
-                weighting == "auto"
-                and size >= 30
-                and surface.noise.mean() > 0.3 * residual.var() > 0
-            ):
-                features, squares = data.region.features(data.x), residual**2 * data.n
-                shape = Noise(features, squares, np.ones(size), trend_only=True).variance
-                if shape.max() > 6 * shape.min():
-                    surface = _tune(data, shape / shape.mean() / data.n, known=False)
+        if variances is None:
+            surface = _with_unknown_noise(data, may_be_uneven=weighting == "auto")
             variances = surface.noise * data.n
-        deviation = Deviation.of(
-            data.region, data.x, variances if np.ptp(variances) else variances[0]
-        )
-        return self._model(data, weighting, surface, deviation, df)
+            df = size - 1
+        else:
+            surface = _tune(data, variances / data.n, known=True)
+        distinct = variances if np.ptp(variances) else variances[0]
+        deviation = Deviation.of(data.region, data.x, distinct)
+        return assemble(self, data, weighting, surface, deviation, df)
+
+
+def _with_unknown_noise(data: Data, may_be_uneven: bool) -> Process:
+    even = _tune(data, 1 / data.n, known=False)
+    size = len(data.x)
+    if not may_be_uneven or size < _FEWEST_RESIDUALS:
+        return even
+    residual = data.mean - even.held_out(data.x, data.mean, 1 / even.noise)
+    if not even.noise.mean() > _MOSTLY_NOISE * residual.var() > 0:
+        return even
+    features = data.region.features(data.x)
+    shape = Noise(features, residual**2 * data.n, np.ones(size), trend_only=True).variance
+    if shape.max() <= _UNEVEN * shape.min():
+        return even
+    return _tune(data, shape / shape.mean() / data.n, known=False)
 
 
 def _tune(data: Data, noise: np.ndarray, known: bool) -> Process:
     """Fit the kernel and, unless it is `known`, the scale of the noise."""
-    few, inputs = evenly(len(noise), _TUNING_POINTS), data.x.shape[1]
-    unit = data.mean.var() + (noise.min() if known else 0) or 1e-30
+    few = evenly(len(noise), _TUNING_POINTS)
+    unit = data.mean.var() + (noise.min() if known else 0) or _LEAST_VARIANCE
     y = (data.mean - data.mean.mean())[few] / np.sqrt(unit)
-    likelihood = Likelihood(data.region, data.x[few], y, noise[few] / (unit if known else 1))
+    scaled_noise = noise[few] / (unit if known else 1)
+    likelihood = Likelihood(data.region, data.x[few], y, scaled_noise)
+    _, kernel, theta = _Search(likelihood, known).run()
 
-    def cost(theta: np.ndarray, kernel: str) -> tuple[float, np.ndarray]:
-        value, gradient = likelihood(theta, kernel)
-        pull = theta * np.r_[0, 0, [_LENGTH_PULL] * inputs, np.ones(len(theta) - 2 - inputs)]
-        return value + pull @ theta / 2, gradient + pull
-
-    def descend(
-        start: np.ndarray, kernel: str, options: dict[str, float] = _ROUGH
-    ) -> tuple[float, str, np.ndarray]:
-        bounds = [(-14, 14), (0, 0) if known else (-25, 3), *[(-6, 6)] * (len(start) - 2)]
-        found = scipy.optimize.minimize(
-            cost, start, (kernel,), "L-BFGS-B", jac=True, bounds=bounds, options=options
-        )
-        return found.fun, kernel, found.x
-
-    def begin(level: float) -> tuple[float, str, np.ndarray]:
-        starts = [np.r_[0, level, [length] * inputs] for length in (-2.5, -1.2, 0.0, 1.0)]
-        return descend(min(starts, key=lambda start: cost(start, "matern52")[0]), "matern52")
-
-    # Unknown noise has two explanations, much of it or none, and descent finds only the nearer.
-    best = first = min(map(begin, [0] if known else [-2, -14]), key=lambda fit: fit[0])
-    for after, kernel, stretch in _NEXT_KERNELS:
-        if best[1] == after:
-            start = best[2] + np.r_[0, 0, [stretch] * inputs]
-            best = min(best, descend(start, kernel), key=lambda fit: fit[0])
-    if len(y) >= (8 if known else 20) * inputs:
-        kernel = "gaussian" if best[1] == "gaussian" else "matern52"
-        start = best[2] if kernel == best[1] else first[2]
-        # A few steps show whether uneven lengths have anything to offer.
-        bent = descend(np.r_[start, np.zeros(inputs * bump_count(len(y), inputs))], kernel, _GLANCE)
-        if bent[0] < best[0] - _BUMP_PRICE / 3:
-            bent = descend(bent[2], kernel)
-        best = bent if bent[0] < best[0] - _BUMP_PRICE else best
-    _, kernel, theta = descend(best[2], best[1], _CONVERGED)
-    scaled = noise if known else noise * np.exp(theta[1]) * unit
+    if not known:
+        noise = noise * np.exp(theta[1]) * unit
     amplitude = float(np.exp(theta[0]) * unit)
     rates = rates_of(data.region, theta[2:])
-    process = Process(data.region, kernel, rates, amplitude, data.x, data.mean, scaled)
+    process = Process(data.region, kernel, rates, amplitude, data.x, data.mean, noise)
     # Each tuned parameter adds about as much error as one more of the fit's effective ones.
-    effective = process.variance(data.x[few]) @ (1 / (scaled[few] + JITTER * amplitude))
-    return replace(process, widening=float(1 + (len(theta) - 1) / max(effective, len(theta))))
+    precision = 1 / (noise[few] + JITTER * amplitude)
+    effective = process.variance(data.x[few]) @ precision
+    widening = 1 + (len(theta) - 1) / max(effective, len(theta))
+    return replace(process, widening=float(widening))
+
+
+class _Found(NamedTuple):
+    cost: float
+    kernel: str
+    theta: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Search:
+    """For the likeliest kernel and settings."""
+
+    likelihood: Likelihood
+    known: bool  # whether the level of the noise is
+
+    def run(self) -> _Found:
+        levels = [0] if self.known else _START_LEVELS
+        first = min(map(self._begin, levels), key=lambda found: found.cost)
+        best = first
+        for leader, kernel, stretch in _NEXT_KERNELS:
+            if best.kernel == leader:
+                start = best.theta + self._settings(0, stretch)
+                rival = self._descend(start, kernel)
+                best = rival if rival.cost < best.cost else best
+        best = self._perhaps_uneven(best, first)
+        return self._descend(best.theta, best.kernel, _CONVERGED)
+
+    def _settings(self, level: float, length: float) -> np.ndarray:
+        return np.r_[0, level, [length] * self.likelihood.inputs]
+
+    def _begin(self, level: float) -> _Found:
+        starts = [self._settings(level, length) for length in _START_LENGTHS]
+        start = min(starts, key=lambda theta: self._cost(theta, _FIRST_KERNEL)[0])
+        return self._descend(start, _FIRST_KERNEL)
+
+    def _perhaps_uneven(self, best: _Found, first: _Found) -> _Found:
+        points, inputs = len(self.likelihood.y), self.likelihood.inputs
+        if points < _POINTS_FOR_BUMPS[not self.known] * inputs:
+            return best
+        even = best if best.kernel in ("gaussian", _FIRST_KERNEL) else first
+        flat = np.zeros(inputs * bump_count(points, inputs))
+        uneven = self._descend(np.r_[even.theta, flat], even.kernel, _GLANCE)
+        if uneven.cost < best.cost - _BUMP_PROMISE:
+            uneven = self._descend(uneven.theta, even.kernel)
+        return uneven if uneven.cost < best.cost - _BUMP_PRICE else best
+
+    def _cost(self, theta: np.ndarray, kernel: str) -> tuple[float, np.ndarray]:
+        value, gradient = self.likelihood(theta, kernel)
+        stiffness = np.ones(len(theta))  # the bumps have standard normal priors
+        stiffness[: 2 + self.likelihood.inputs] = self._settings(0, _LENGTH_PULL)
+        pull = theta * stiffness
+        return value + pull @ theta / 2, gradient + pull
+
+    def _descend(self, start: np.ndarray, kernel: str, effort: dict[str, float] = _ROUGH) -> _Found:
+        level = (0, 0) if self.known else _LEVEL_BOUNDS
+        bounds = [_VARIANCE_BOUNDS, level] + [_LENGTH_BOUNDS] * (len(start) - 2)
+        found = scipy.optimize.minimize(
+            self._cost, start, (kernel,), "L-BFGS-B", jac=True, bounds=bounds, options=effort
+        )
+        return _Found(found.fun, kernel, found.x)

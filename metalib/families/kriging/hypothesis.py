@@ -65,9 +65,8 @@ class Member(Process):
         share = super()._with_points(x, others)
         if self.trend is None:
             return share
-        return (
-            share + self._terms(x) @ (self._own_terms if others is None else self._terms(others)).T
-        )
+        theirs = self._own_terms if others is None else self._terms(others)
+        return share + self._terms(x) @ theirs.T
 
     def _prior_share(self, x: np.ndarray) -> np.ndarray:
         return 1 + (self._terms(x) ** 2).sum(axis=1) if self.trend else np.ones(len(x))

@@ -28,20 +28,24 @@ class Likelihood:
         noise: np.ndarray,
         trend: np.ndarray | None = None,
     ) -> None:
-        self.region, self.y, self.inputs = region, y, x.shape[1]
+        self.region = region
+        self.y = y
+        self.inputs = x.shape[1]
         self.noise = noise if noise.ndim == 2 else np.diag(noise)
         self.covered = kernel.covered(kernel.positions(region, x))
         self.owners = kernel.owners(region)
         self.trend: np.ndarray | float = 0.0
         if trend is not None:
-            self.trend = trend @ trend.T + np.diag(kernel.JITTER * (trend**2).sum(axis=1))
+            jitter = kernel.JITTER * (trend**2).sum(axis=1)
+            self.trend = trend @ trend.T + np.diag(jitter)
 
     def _factor(self, theta: np.ndarray, name: str) -> tuple[np.ndarray, ...] | None:
         """The rates, the stretched points, the correlation and its slope, and Cholesky's factor."""
         variance, level = np.exp(theta[:2])
         rates = kernel.rates_of(self.region, theta[2:])
         u = (self.covered @ rates[..., None])[..., 0].T
-        value, slope = kernel.correlation(name, scipy.spatial.distance.cdist(u, u, "sqeuclidean"))
+        squares = scipy.spatial.distance.cdist(u, u, "sqeuclidean")
+        value, slope = kernel.correlation(name, squares)
         covariance = variance * value + level * self.noise + self.trend
         covariance.flat[:: len(u) + 1] += variance * kernel.JITTER
         factor, failed = scipy.linalg.lapack.dpotrf(covariance, lower=True)
@@ -74,12 +78,17 @@ class Likelihood:
         pull *= slope
         np.fill_diagonal(pull, 0)
         by_u = variance * (pull @ u - pull.sum(axis=1)[:, None] * u)
-        by_rate = np.zeros((self.inputs, kernel.SLICES))
-        np.add.at(by_rate, self.owners, (by_u.T[:, None] @ self.covered)[:, 0] * rates)
-        bumps = kernel.bumps((len(theta) - 2) // self.inputs - 1)
+        by_shape = self._by_shape(by_u, rates, len(theta) - 2)
+        return self._cost(factor), np.concatenate([[by_variance, by_level], by_shape])
+
+    def _by_shape(self, by_u: np.ndarray, rates: np.ndarray, size: int) -> np.ndarray:
+        """From the gradient by the stretched points, that by the log lengths and the bumps."""
+        by_feature = (by_u.T[:, None] @ self.covered)[:, 0] * rates
+        by_rate = np.zeros((self.inputs, kernel.SLICES))  # by the log rate of each slice
+        np.add.at(by_rate, self.owners, by_feature)
+        bumps = kernel.bumps(size // self.inputs - 1)
         by_bump = by_rate * self.region.numeric[:, None] @ bumps.T
-        gradient = np.concatenate([[by_variance, by_level], -by_rate.sum(axis=1), by_bump.ravel()])
-        return self._cost(factor), gradient
+        return np.concatenate([-by_rate.sum(axis=1), by_bump.ravel()])
 
 
 def _precision(factor: np.ndarray) -> np.ndarray:

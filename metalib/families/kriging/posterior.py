@@ -1,4 +1,7 @@
-"""The posterior of the true mean: a mixture of Gaussian processes, each on its own scale."""
+"""The posterior of the true mean: a mixture of Gaussian processes, each on its own scale.
+
+This is Bayesian model averaging (Hoeting, Madigan, Raftery and Volinsky, 1999).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,10 +16,10 @@ from scipy import special
 from metalib.core.observations import covariance
 from metalib.core.scales import Scale
 from metalib.core.support import Support
-from metalib.core.surface import Belief, one_thread, tails
+from metalib.core.surface import TINY, Belief, one_thread, tails
 from metalib.families.kriging.hypothesis import Hypothesis, Member
 
-_BISECTIONS = 40
+_BISECTIONS = 40  # which find a quantile to 12 digits of its first bracket
 _JITTERS = 10.0 ** np.arange(-7, 4)  # shares of the largest variance, tried in turn for a root
 
 
@@ -59,8 +62,11 @@ class Posterior(Belief):
         return 1 + len(self.region.inputs)
 
     def mean(self, x: np.ndarray) -> np.ndarray:
-        fits = (p.chance * p.hypothesis.link.mean(p.member.mean(x)) for p in self._parts)
-        return self.support.clip(np.sum(list(fits), axis=0))
+        shares = []
+        for part in self._parts:
+            fit = part.hypothesis.link.mean(part.member.mean(x))
+            shares.append(part.chance * fit)
+        return self.support.clip(np.sum(shares, axis=0))
 
     def _inside(self, x: np.ndarray) -> np.ndarray:
         """Hidden shapes are high powers, which mean nothing beyond the region."""
@@ -68,7 +74,8 @@ class Posterior(Belief):
 
     def _marginals(self, x: np.ndarray) -> Iterator[tuple[_Part, np.ndarray, np.ndarray]]:
         """Each part, with its mean and its deviation on its own scale."""
-        hidden = {h: h.hidden.variance(self._inside(x)) if h.hidden else 0 for h in self.hypotheses}
+        inside = self._inside(x)
+        hidden = {h: h.hidden.variance(inside) if h.hidden else 0 for h in self.hypotheses}
         for part in self._parts:
             variance = part.member.variance(x) + hidden[part.hypothesis] + part.roughness
             yield part, part.member.mean(x), np.sqrt(variance)
@@ -94,8 +101,10 @@ class Posterior(Belief):
         centre, total = self.mean(x), np.zeros((len(x), len(x)))
         for part, f, between in self._joints(x):
             link = part.hypothesis.link
-            slope, apart = link.slope(f), link.mean(f) - centre
-            total += part.chance * (between * np.outer(slope, slope) + np.outer(apart, apart))
+            slope = link.slope(f)
+            apart = link.mean(f) - centre
+            own = between * np.outer(slope, slope)
+            total += part.chance * (own + np.outer(apart, apart))
         return total
 
     def interval(self, x: np.ndarray, level: float) -> np.ndarray:
@@ -109,9 +118,11 @@ class Posterior(Belief):
             middle = (low + high) / 2
             below = np.zeros_like(middle)
             for link, chances, f, std in groups:
-                below += chances @ special.ndtr((link.link(middle)[:, None] - f) / std)
+                scores = (link.link(middle)[:, None] - f) / std
+                below += chances @ special.ndtr(scores)
             under = below < shares
-            low, high = np.where(under, middle, low), np.where(under, high, middle)
+            low = np.where(under, middle, low)
+            high = np.where(under, high, middle)
         return self._to_bounds(low[0], high[1])
 
     def chance_below(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -130,7 +141,7 @@ class Posterior(Belief):
         """For each scale, its members' chances, means and deviations."""
         rows: dict[Scale, list[tuple[float, np.ndarray, np.ndarray]]] = {}
         for part, f, std in self._marginals(x):
-            rows.setdefault(part.hypothesis.link, []).append((part.chance, f, std + 1e-150))
+            rows.setdefault(part.hypothesis.link, []).append((part.chance, f, std + TINY))
         groups = []
         for link, members in rows.items():
             chances, means, deviations = map(np.array, zip(*members, strict=True))
@@ -152,7 +163,8 @@ class Posterior(Belief):
         rng, drawn, chances = np.random.default_rng(0), [], []
         each = size // len(self._parts)
         for part, f, between in self._joints(x):
-            values = f + rng.normal(size=(each, len(x))) @ root_of(between).T
+            scores = rng.normal(size=(each, len(x)))
+            values = f + scores @ root_of(between).T
             drawn.append(part.hypothesis.link.mean(values))
             chances.append(np.full(each, part.chance / each))
         return np.vstack(drawn), np.concatenate(chances)
@@ -181,7 +193,7 @@ class Posterior(Belief):
 
 def root_of(between: np.ndarray) -> np.ndarray:
     """A Cholesky factor of a covariance that rounding may have left not quite positive."""
-    size, identity = np.abs(between.diagonal()).max() or 1e-300, np.eye(len(between))
+    size, identity = np.abs(between.diagonal()).max() or TINY**2, np.eye(len(between))
     for jitter in size * _JITTERS:
         root, failed = scipy.linalg.lapack.dpotrf(between + jitter * identity, lower=True)
         if not failed:

@@ -1,7 +1,11 @@
-"""A Gaussian process with given settings, conditioned on noisy means."""
+"""A Gaussian process with given settings, conditioned on noisy means.
+
+See Rasmussen and Williams (2006), algorithm 2.1, and section 2.7 for the unknown constant.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +13,15 @@ import scipy
 
 from metalib.core.surface import Surface
 from metalib.families.kriging.kernel import JITTER, correlation, owners, positions, stretch
+
+_JITTERS = JITTER * 100.0 ** np.arange(5)  # tried in turn, until the matrix can be factored
+
+
+class _Solved(NamedTuple):
+    factor: np.ndarray  # Cholesky's, of the means' covariance over the amplitude
+    ones: np.ndarray  # a constant, whitened by it
+    constant: float  # the fitted one
+    weights: np.ndarray  # of the design points
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +36,8 @@ class Process(Surface):
 
     @property
     def tuned(self) -> int:
-        return 1 + len(self.region.inputs) + 2 * int(np.ptp(self.rates, axis=1).astype(bool).sum())
+        uneven = np.count_nonzero(np.ptp(self.rates, axis=1))
+        return 1 + len(self.region.inputs) + 2 * int(uneven)
 
     @property
     def own_noise(self) -> np.ndarray:
@@ -44,12 +58,11 @@ class Process(Surface):
         return correlation(self.kernel, squares)[0]
 
     @cached_property
-    def _solved(self) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
-        """The Cholesky factor, the whitened constant, the fitted constant and the weights."""
+    def _solved(self) -> _Solved:
         prior = self._with_points(self.x)
         noise = self.noise if self.noise.ndim == 2 else np.diag(self.noise)
         matrix = prior + noise / self.amplitude
-        for jitter in JITTER * 100.0 ** np.arange(5):
+        for jitter in _JITTERS:
             diagonal = np.diag(jitter * prior.diagonal())
             factor, failed = scipy.linalg.lapack.dpotrf(matrix + diagonal, lower=True)
             if not failed:
@@ -59,12 +72,12 @@ class Process(Surface):
         ones, y = scipy.linalg.solve_triangular(factor, sides, lower=True).T
         shift = ones @ y / (ones @ ones)
         weights = scipy.linalg.solve_triangular(factor, y - shift * ones, lower=True, trans="T")
-        return factor, ones, centre + shift, weights
+        return _Solved(factor, ones, centre + shift, weights)
 
     @property
     def coefficients(self) -> tuple[float, np.ndarray]:
         """The fitted constant, and the weight of each design point."""
-        return float(self._solved[2]), self._solved[3]
+        return float(self._solved.constant), self._solved.weights
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         constant, weights = self.coefficients
@@ -72,7 +85,7 @@ class Process(Surface):
 
     def fitted(self) -> np.ndarray:
         """`mean` at the design's points."""
-        weights = self._solved[3] / self.amplitude
+        weights = self._solved.weights / self.amplitude
         return self.y - (self.noise @ weights if self.noise.ndim == 2 else self.noise * weights)
 
     def _learned(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -99,10 +112,11 @@ class Process(Surface):
         return replace(self, x=x, y=y, noise=1 / weights * self.noise.any())
 
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each mean less its prediction from the others, and the variance of that (Dubrule)."""
+        """Each mean less its prediction from the others, and its variance (Dubrule, 1983)."""
         factor, ones, _, alpha = self._solved
         inverse = scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
-        precision = (inverse**2).sum(axis=0) - (ones @ inverse) ** 2 / (ones @ ones)
+        lost_to_constant = (ones @ inverse) ** 2 / (ones @ ones)
+        precision = (inverse**2).sum(axis=0) - lost_to_constant
         return alpha / precision, self.amplitude / precision
 
     def held_out(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -122,5 +136,5 @@ class Process(Surface):
         spans = np.where(self.region.numeric, 2 * self.region.radius, 1)
         first = np.unique(owners(self.region), return_index=True)[1]
         lengths = spans / self.rates.mean(axis=1)[first]
-        values = [self._solved[2], np.sqrt(self.amplitude), *lengths]
+        values = [self._solved.constant, np.sqrt(self.amplitude), *lengths]
         return pd.DataFrame({"estimate": values, "std_error": np.nan}, names)

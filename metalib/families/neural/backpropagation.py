@@ -35,7 +35,9 @@ class Sigmoids(Surface):
     def output(self, x: np.ndarray) -> np.ndarray:
         values = self.inputs(x)
         for layer, units in zip(self.layers, self.sizes[1:], strict=True):
-            values = special.expit(values @ layer[:units, : values.shape[1]].T + layer[:units, -1])
+            weights = layer[:units, : values.shape[1]]
+            biases = layer[:units, -1]
+            values = special.expit(values @ weights.T + biases)
         return self.low + (self.high - self.low) * values[:, 0]
 
     def mean(self, x: np.ndarray) -> np.ndarray:
@@ -58,10 +60,12 @@ class Sigmoids(Surface):
         from metalib.families.neural.kernel import train
 
         margin = WIDENING * np.ptp(y) or 1.0
-        low, high = float(y.min() - margin), float(y.max() + margin)
+        low = float(y.min() - margin)
+        high = float(y.max() + margin)
         shape = len(self.sizes) - 1, max(self.sizes[1:]), max(self.sizes) + 1
         start = rng.uniform(-FIRST_WEIGHTS, FIRST_WEIGHTS, shape)
-        problem = self.inputs(x), (y - low) / (high - low), np.array(self.sizes)
+        targets = (y - low) / (high - low)
+        problem = self.inputs(x), targets, np.array(self.sizes)
         layers, epochs = train(*problem, start, rng, RATE, SMOOTHING, self.stop, self.most_epochs)
         return replace(self, layers=layers, low=low, high=high, epochs=epochs)
 

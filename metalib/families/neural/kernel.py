@@ -1,8 +1,8 @@
-"""Pattern-by-pattern backpropagation, compiled."""
+"""Pattern-by-pattern backpropagation (Rumelhart, Hinton and Williams, 1986), compiled."""
 
 import numpy as np
 
-from metalib._compiling import compiled
+from metalib.compiling import compiled
 
 
 @compiled(error_model="numpy", forceinline=True, _nrt=False)

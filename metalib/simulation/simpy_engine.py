@@ -6,21 +6,34 @@ from typing import Any
 import numpy as np
 import simpy
 
-from metalib.simulation import _kernel
+from metalib.simulation import kernel
+from metalib.simulation.kernel import ARRIVALS, BUSY, LOSSES, LOST
+from metalib.times import PYTHON
 
 Process = Generator[simpy.Event, Any, Any]
 
 
 class Simulation:
-    def __init__(self, network: Any, rng: np.random.Generator, entities: int, warmup: int) -> None:
-        self.network, self.rng, self.entities, self.warmup = network, rng, entities, warmup
+    def __init__(
+        self,
+        network: Any,
+        tables: kernel.Tables,
+        rng: np.random.Generator,
+        entities: int,
+        warmup: int,
+    ) -> None:
+        self.network = network
+        self.rng = rng
+        self.entities = entities
+        self.warmup = warmup
         self.env = simpy.Environment()
-        self.streams = _kernel.new_streams(network, rng)
-        self.distributions, _, self.routing = (table.tolist() for table in network._tables[1:])
+        self.streams = kernel.new_streams(tables, rng)
+        self.distributions = tables.times.tolist()
+        self.routing = tables.routing.tolist()
         self.sources = [*(station.time for station in network.stations), network.arrivals]
         self.servers = [simpy.Resource(self.env, station.servers) for station in network.stations]
         self.times: list[float] = []
-        self.counts = [[0.0, 0.0, 0.0] for _ in self.servers]  # arrivals, losses, busy time
+        self.counts = [[0.0, 0.0, 0.0] for _ in self.servers]
         self.began = 0.0
         self.events = self.last_finish = self.present = 0
         self.done = self.env.event()
@@ -28,11 +41,11 @@ class Simulation:
     def draw_time(self, i: int) -> float:
         """A time of station i (or of the arrivals, after the last); negative for a loss."""
         code, a, b, c, loss = self.distributions[i]
-        if loss and _kernel.uniform(self.streams, 2 * i) < loss:
-            return -1.0
-        if code == _kernel.PYTHON:
-            return _kernel.python_time(self.sources[i], self.env, self.rng)
-        return _kernel.draw(self.streams, 2 * i, code, a, b, c)
+        if loss and kernel.uniform(self.streams, 2 * i) < loss:
+            return LOST
+        if code == PYTHON:
+            return kernel.python_time(self.sources[i], self.env, self.rng)
+        return kernel.draw(self.streams, 2 * i, code, a, b, c)
 
     def arrivals(self) -> Process:
         while True:
@@ -44,7 +57,7 @@ class Simulation:
         born, at = self.env.now, 0
         self.present += 1
         while at < len(self.servers) and (yield from self.visit(at)):
-            chance = _kernel.uniform(self.streams, 2 * at + 1)
+            chance = kernel.uniform(self.streams, 2 * at + 1)
             at = sum(limit <= chance for limit in self.routing[at])
         self.present -= 1
         if at == len(self.servers):
@@ -57,21 +70,21 @@ class Simulation:
     def visit(self, i: int) -> Process:
         """Queue and be served at station i. Returns False if the entity is lost."""
         self.events += 1
-        self.counts[i][0] += 1
-        if self.events - self.last_finish >= _kernel.PATIENCE or self.present >= _kernel.CROWD:
+        self.counts[i][ARRIVALS] += 1
+        if self.events - self.last_finish >= kernel.PATIENCE or self.present >= kernel.CROWD:
             self.stop()
         if self.is_full(i) and self.env.peek() == self.env.now:
             yield self.env.timeout(0)  # whoever leaves at this very moment makes room first
-        service = -1.0 if self.is_full(i) else self.draw_time(i)
+        service = LOST if self.is_full(i) else self.draw_time(i)
         if service < 0:
-            self.counts[i][1] += 1
+            self.counts[i][LOSSES] += 1
             return False
         request = self.servers[i].request()
         yield request
         start = self.env.now
         yield self.env.timeout(service)
         self.servers[i].release(request)
-        self.counts[i][2] += self.env.now - max(start, self.began)
+        self.counts[i][BUSY] += self.env.now - max(start, self.began)
         return True
 
     def finish(self, time: float) -> None:
@@ -88,14 +101,17 @@ class Simulation:
             return
         counts, now = np.array(self.counts), self.env.now
         for row, servers in zip(counts, self.servers, strict=True):
-            row[2] += sum(now - max(user.usage_since or 0, self.began) for user in servers.users)
+            starts = [max(user.usage_since or 0, self.began) for user in servers.users]
+            row[BUSY] += sum(now - start for start in starts)
         self.done.succeed(
             (np.array(self.times), now - self.began, self.events, counts, len(self.times))
         )
 
 
-def run(network: Any, rng: np.random.Generator, entities: int, warmup: int) -> tuple[Any, ...]:
-    simulation = Simulation(network, rng, entities, warmup)
+def run(
+    network: Any, tables: kernel.Tables, rng: np.random.Generator, entities: int, warmup: int
+) -> tuple[Any, ...]:
+    simulation = Simulation(network, tables, rng, entities, warmup)
     simulation.env.process(simulation.arrivals())
     result: Any = simulation.env.run(until=simulation.done)
     return result

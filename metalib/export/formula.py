@@ -3,13 +3,15 @@
 import ast
 import keyword
 import re
+import string
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from metalib.core.expressions import LARGEST_EXPONENT, evaluate
 from metalib.core.region import Region
-from metalib.errors import MetalibError, _unknown
+from metalib.errors import MetalibError, check_known
 
 RESERVED = set(
     "auto bool case char const default do double enum extern false float goto inline int long "
@@ -19,23 +21,13 @@ RESERVED = set(
 OPERATORS = {ast.Add: ("+", 1), ast.Sub: ("-", 1), ast.Mult: ("*", 2), ast.Div: ("/", 2)}
 SUM, PRODUCT, ATOM = 1, 2, 3  # how tightly a piece of text binds
 CELL_LIMIT = 8192
-
-
-def _exp(z: Any) -> Any:
-    return np.exp(np.where(np.real(z) > 700, 700, z))
-
-
-def _add(*terms: Any) -> Any:
-    return sum(terms)
-
-
-FUNCTIONS = {"exp": _exp, "log": np.log, "atan": np.arctan}
+_LETTERS = string.ascii_uppercase
+_FIRST_ROW = 2  # of a sheet, under its header
 
 
 def translate(expression: str, language: str, region: Region, given: Mapping[str, str]) -> str:
-    """`expression` has numbers, x[i], x[i] == level, + - * / **, sum, min, max and FUNCTIONS."""
-    for name in given.keys() - set(region.inputs):
-        raise MetalibError(_unknown("input", name, region.inputs))
+    """`expression` has numbers, x[i], x[i] == level, + - * / **, sum, min, max, exp, log, atan."""
+    check_known("input", given, region.inputs)
     names: list[str] = []
     taken = [*given.values(), *(["max", "fmax"] if "max(" in expression else [])]
     for i, name in enumerate(region.inputs):
@@ -50,7 +42,9 @@ def _variable(name: str, i: int, language: str, taken: list[str]) -> str:
     if language == "text":
         return name if re.fullmatch(r"\w+", name) else f"[{name}]"
     if language == "spreadsheet":
-        return f"{chr(64 + i // 26) if i >= 26 else ''}{chr(65 + i % 26)}2"
+        laps, letter = divmod(i, len(_LETTERS))
+        prefix = _LETTERS[laps - 1] if laps else ""
+        return f"{prefix}{_LETTERS[letter]}{_FIRST_ROW}"
     word = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
     word = word if word[:1].isalpha() else f"x{word}"
     while keyword.iskeyword(word) or word in RESERVED or word in taken:
@@ -67,7 +61,7 @@ def identifiers(names: list[str], taken: list[str]) -> list[str]:
 
 
 def c_string(text: str) -> str:
-    plain = (chr(b) if chr(b).isalnum() and b < 128 else f"\\{b:03o}" for b in text.encode())
+    plain = (chr(b) if bytes([b]).isalnum() else f"\\{b:03o}" for b in text.encode())
     return f'"{"".join(plain)}"'
 
 
@@ -129,11 +123,10 @@ class _Writer:
         text, spreadsheet = self.write(argument)[0], self.language == "spreadsheet"
         if name == "exp" and self.language != "text":
             ends = np.array([self.region.low, self.region.high]).T
-            code = compile(ast.Expression(argument), "<formula>", "eval")  # numbers and x alone
             with np.errstate(all="ignore"):
-                overflows = np.max(eval(code, {**FUNCTIONS, "sum": _add, "x": ends})) > 700
-            if overflows:
-                text = self.extreme("min", text, "700")
+                exponents = evaluate(ast.unparse(argument), {"x": ends})
+            if np.max(exponents) > LARGEST_EXPONENT:
+                text = self.extreme("min", text, str(LARGEST_EXPONENT))
         if spreadsheet:
             return f"{'LN' if name == 'log' else name.upper()}({text})"
         return f"{'math.' if self.language == 'python' else ''}{name}({text})"

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import pandas as pd
 import scipy
 
-from metalib._jupyter import PLAIN
-from metalib.errors import _check_share
+from metalib.errors import check_share
+from metalib.jupyter import PLAIN
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,7 +26,7 @@ class TestResult:
     details: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        _check_share("alpha", self.alpha)
+        check_share("alpha", self.alpha)
 
     @property
     def rejected(self) -> bool | None:

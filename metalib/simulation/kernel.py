@@ -9,43 +9,77 @@ import math
 import threading
 from collections.abc import Callable
 from hashlib import blake2b
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import objmode
 
-from metalib._compiling import compiled
+from metalib.compiling import compiled
 from metalib.errors import SimulationError
-from metalib.simulation.block import Block
-from metalib.times import Constant, _Time
+from metalib.simulation.block import Block, constant_delay, next_delay
+from metalib.simulation.routing import routing_matrix
+from metalib.times import (
+    CONSTANT,
+    EXPONENTIAL,
+    LOGNORMAL,
+    NORMAL,
+    PYTHON,
+    TRIANGULAR,
+    UNIFORM,
+    Constant,
+    Time,
+    kernel_row,
+)
 
-PYTHON = 7  # the code of a time that Python must supply
 BATCH = 64  # values drawn ahead for each stream, which keeps the event loop short
 FEW = 4  # up to this many servers are searched alike, which the processor predicts well
 PATIENCE = 500_000  # arrivals at stations that may pass without any entity finishing
 CROWD = 2_000_000  # entities that may be in the network at once
+LOST = -1.0  # in place of a time
+UNLIMITED = -1  # in place of a size
+ARRIVALS, LOSSES, BUSY = range(3)  # the columns of `counts`
+ENTITY = np.dtype([("due", "f8"), ("born", "f8"), ("start", "f8"), ("station", "i8")])
+
+# SplitMix64 (Steele, Lea and Flood, 2014), with Stafford's shifts and multipliers.
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_SHIFT_1, _MULTIPLIER_1 = np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)
+_SHIFT_2, _MULTIPLIER_2 = np.uint64(27), np.uint64(0x94D049BB133111EB)
+_SHIFT_3 = np.uint64(31)
+_SPARE_BITS, _LAST_PLACE = np.uint64(12), 2.0**-52  # a float holds 52 of the 64 bits
+_DIGITS = 12  # of cumulative chances, so that those that are meant to reach 1 do
 _running = threading.local()
+
+
+class Tables(NamedTuple):
+    """A network as arrays, with a row a station."""
+
+    offsets: np.ndarray  # of the streams
+    times: np.ndarray  # a `kernel_row` and the chance of loss; the last row is the arrivals'
+    sizes: np.ndarray  # servers, and places in the queue
+    routing: np.ndarray  # cumulative chances
 
 
 @compiled(inline="always")
 def uniform(streams: np.ndarray, i: int) -> float:
     """The next number in (0, 1) of stream i, by SplitMix64."""
-    z = streams[i] + np.uint64(0x9E3779B97F4A7C15)
+    z = streams[i] + _GOLDEN
     streams[i] = z
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return (np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
+    z = (z ^ (z >> _SHIFT_1)) * _MULTIPLIER_1
+    z = (z ^ (z >> _SHIFT_2)) * _MULTIPLIER_2
+    z = z ^ (z >> _SHIFT_3)
+    return (np.int64(z >> _SPARE_BITS) + 0.5) * _LAST_PLACE
 
 
 @compiled(inline="always")
 def _normal(streams: np.ndarray, i: int) -> float:
+    """By Box and Muller's method (1958)."""
     radius = math.sqrt(-2 * math.log(uniform(streams, i)))
     return radius * math.cos(2 * math.pi * uniform(streams, i))
 
 
 @compiled(error_model="numpy", _nrt=False)
 def _gamma(streams: np.ndarray, i: int, shape: float) -> float:
-    """By Marsaglia and Tsang's method."""
+    """By Marsaglia and Tsang's method (2000), in their notation."""
     boost = uniform(streams, i) ** (1 / shape) if shape < 1 else 1.0
     d = (shape + 1 if shape < 1 else shape) - 1 / 3
     while True:
@@ -58,61 +92,69 @@ def _gamma(streams: np.ndarray, i: int, shape: float) -> float:
 @compiled(error_model="numpy", _nrt=False, forceinline=True)
 def draw(streams: np.ndarray, i: int, code: float, a: float, b: float, c: float) -> float:
     """One time from stream i. The codes and arguments are those of `times`."""
-    if code == 1:
+    if code == EXPONENTIAL:
         return -a * math.log(uniform(streams, i))
-    if code == 0:
+    if code == CONSTANT:
         return a
-    if code == 2:
+    if code == UNIFORM:
         return a + (b - a) * uniform(streams, i)
-    if code == 3:
+    if code == TRIANGULAR:
         spot = uniform(streams, i) * (c - a)
         if spot < b - a:
             return a + math.sqrt(spot * (b - a))
         return c - math.sqrt((c - a - spot) * (c - b))
-    if code == 4:
+    if code == NORMAL:
         return max(0.0, a + b * _normal(streams, i))
-    if code == 5:
+    if code == LOGNORMAL:
         return math.exp(a + b * _normal(streams, i))
     return b * _gamma(streams, i, a)
 
 
-def new_streams(network: Any, rng: np.random.Generator) -> np.ndarray:
+def new_streams(tables: Tables, rng: np.random.Generator) -> np.ndarray:
     """Stream 2i serves station i and 2i + 1 routes from it; the last one makes the arrivals.
 
     A stream follows its station's name, so two networks that share a station share its numbers.
     """
-    return network._tables[0] + np.uint64(rng.bit_generator.random_raw())
+    return tables.offsets + np.uint64(rng.bit_generator.random_raw())
 
 
 def python_time(time: Any, env: Any, rng: np.random.Generator) -> float:
-    """A time from a block or a user's function; -1 if the block lost the entity."""
+    """A time from a block or a user's function; LOST if the block lost the entity."""
     if isinstance(time, Block):
-        delay = time._next(env, rng)
-        return -1.0 if delay is None else delay
+        delay = next_delay(time, env, rng)
+        return LOST if delay is None else delay
     value = float(time(rng))
     if not 0 <= value < math.inf:
         raise SimulationError(f"{getattr(time, '__name__', time)} gave a time of {value}")
     return value
 
 
-def tables(network: Any) -> tuple[np.ndarray, ...]:
-    """The network as arrays: stream offsets, times, sizes and cumulative routing chances."""
-    labels = [f"{use}:{name}" for name in network._names for use in ("time", "route")]
-    digests = (blake2b(label.encode(), digest_size=8).digest() for label in [*labels, "arrivals"])
-    rows = []
-    for time in [*(station.time for station in network.stations), network.arrivals]:
-        constant = time._constant() if isinstance(time, Block) else None
-        if constant:
-            rows.append((*Constant(constant[0])._row(), constant[1]))
-        else:
-            rows.append((*(time._row() if isinstance(time, _Time) else (PYTHON, 0, 0, 0)), 0))
-    sizes = [[-1 if n >= CROWD else n for n in (s.servers, s.waiting)] for s in network.stations]
-    return (
+def tables(network: Any) -> Tables:
+    """Made once for each network."""
+    stations = network.stations
+    labels = [f"{use}:{station.name}" for station in stations for use in ("time", "route")]
+    digests = [blake2b(label.encode(), digest_size=8).digest() for label in [*labels, "arrivals"]]
+    times = [*(station.time for station in stations), network.arrivals]
+    sizes = [[_size(station.servers), _size(station.waiting)] for station in stations]
+    return Tables(
         np.frombuffer(b"".join(digests), "<u8"),
-        np.array(rows, float),
+        np.array([_time_row(time) for time in times], float),
         np.array(sizes, np.int64),
-        network._routing.cumsum(axis=1).round(12),
+        routing_matrix(stations).cumsum(axis=1).round(_DIGITS),
     )
+
+
+def _size(count: float) -> float:
+    return UNLIMITED if count >= CROWD else count
+
+
+def _time_row(time: Any) -> tuple[float, ...]:
+    if isinstance(time, Time):
+        return *kernel_row(time), 0
+    if isinstance(time, Block) and (constant := constant_delay(time)):
+        delay, loss = constant
+        return *kernel_row(Constant(delay)), loss
+    return PYTHON, 0, 0, 0, 0
 
 
 def _answer(source: int, now: float) -> float:
@@ -124,9 +166,6 @@ def _ask_python(source: int, now: float) -> float:
     with objmode(time="float64"):
         time = _answer(source, now)
     return time
-
-
-ENTITY = np.dtype([("due", "f8"), ("born", "f8"), ("start", "f8"), ("station", "i8")])
 
 
 @compiled(_nrt=False, forceinline=True)
@@ -153,7 +192,7 @@ def _sink(heap: np.ndarray, size: int, due: float) -> int:
 def _refill(
     streams: np.ndarray, times: np.ndarray, routing: np.ndarray, ready: np.ndarray, stream: int
 ) -> None:
-    """Draw a stream's next BATCH values: stations to go to, or times (-1 for a loss)."""
+    """Draw a stream's next BATCH values: stations to go to, or times, which may be LOST."""
     i = stream // 2
     code, a, b, c, loss = times[i, 0], times[i, 1], times[i, 2], times[i, 3], times[i, 4]
     for k in range(BATCH):
@@ -165,7 +204,7 @@ def _refill(
         elif code == PYTHON:
             ready[stream, k] = np.nan
         elif loss > 0 and uniform(streams, stream) < loss:
-            ready[stream, k] = -1.0
+            ready[stream, k] = LOST
         else:
             ready[stream, k] = draw(streams, stream, code, a, b, c)
 
@@ -191,7 +230,7 @@ def _simulate(
     `heap` holds the entities by departure, from index 1; the next arrival is an entity too.
     `free` has the time at which each server is free. `starts` is a ring of a station's latest
     service starts: its queue is full while the start `waiting` admissions ago is still ahead.
-    A size of -1 is unlimited. Arithmetic stands in for branches, which would be mispredicted.
+    Arithmetic stands in for branches, which would be mispredicted.
     """
 
     def take(stream: int, now: float) -> float:
@@ -215,10 +254,10 @@ def _simulate(
             _put(heap, _sink(heap, size, now + gap), now + gap, 0.0, 0.0, outside)
             born, to = now, 0
 
-        service, start, server = -1.0, now, 0
+        service, start, server = LOST, now, 0
         if to < outside:
             events += 1
-            counts[to, 0] += 1
+            counts[to, ARRIVALS] += 1
             servers, waiting = sizes[to, 0], sizes[to, 1]
             first = free[to, 0]
             for j in range(1, max(servers, FEW)):
@@ -228,9 +267,9 @@ def _simulate(
             if min(start, starts[to, admitted[to]]) <= now:  # a server or a place is free
                 service = take(2 * to, now)
             if service < 0:
-                counts[to, 1] += 1
+                counts[to, LOSSES] += 1
             else:
-                counts[to, 2] += service
+                counts[to, BUSY] += service
                 free[to, server] = (start + service) * (servers > 0)
                 starts[to, admitted[to] + (waiting <= 0)] = start
                 admitted[to] = (admitted[to] + 1) * (admitted[to] + 1 < waiting)
@@ -258,11 +297,11 @@ def _simulate(
                 if finished == warmup:
                     began = now
                     for j in range(outside):
-                        counts[j, 0] = counts[j, 1] = counts[j, 2] = 0
+                        counts[j, ARRIVALS] = counts[j, LOSSES] = counts[j, BUSY] = 0
                 for j in range(1, size + 1):
                     if heap[j].station != outside:
                         ahead = heap[j].due - max(heap[j].start, now)
-                        counts[heap[j].station, 2] += ahead if finished == warmup else -ahead
+                        counts[heap[j].station, BUSY] += ahead if finished == warmup else -ahead
     return now - began, events, finished
 
 
@@ -309,7 +348,9 @@ class _Clock:
     now = 0.0
 
 
-def run(network: Any, rng: np.random.Generator, entities: int, warmup: int) -> tuple[Any, ...]:
+def run(
+    network: Any, tables: Tables, rng: np.random.Generator, entities: int, warmup: int
+) -> tuple[Any, ...]:
     clock = _Clock()
 
     def ask(source: int, now: float) -> float:
@@ -323,9 +364,10 @@ def run(network: Any, rng: np.random.Generator, entities: int, warmup: int) -> t
     _running.ask = ask
     # Mapping a heap costs as much as a short run, so it is kept. Only its used pages take memory.
     memory = vars(_running).pop("memory", None)
-    memory = np.empty(4 * CROWD) if memory is None else memory
+    memory = np.empty(len(ENTITY) * CROWD) if memory is None else memory
     try:
-        return _start(new_streams(network, rng), *network._tables[1:], memory, entities, warmup)
+        streams = new_streams(tables, rng)
+        return _start(streams, tables.times, tables.sizes, tables.routing, memory, entities, warmup)
     finally:
         _running.memory = memory
         _running.ask = outer

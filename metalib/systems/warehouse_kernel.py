@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from metalib._compiling import compiled
+from metalib.compiling import compiled
 
 
 @compiled()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import simpy
 
-from metalib.errors import MetalibError, _check_choice
+from metalib.errors import MetalibError, check_choice
 
 PERIODS, INITIAL_STOCK, ITEM_COST, HOLDING_COST = 120, 60.0, 3.0, 1.0
 DEMAND_GAP, SHORTEST_LAG, LONGEST_LAG = 0.1, 0.5, 1.0
@@ -27,7 +27,7 @@ def inventory(
 
     The engines, "kernel" and "simpy", use the same random numbers and give the same cost.
     """
-    _check_choice("engine", engine, ("kernel", "simpy"))
+    check_choice("engine", engine, ("kernel", "simpy"))
     policy = float(reorder_point), float(reorder_quantity), float(setup_cost), float(shortage_cost)
     if not math.isfinite(sum(policy)) or min(policy[1:]) < 0:
         raise MetalibError(f"the quantity and the costs must be finite and 0 or more: {policy}")
@@ -35,7 +35,7 @@ def inventory(
     lags = SHORTEST_LAG + (LONGEST_LAG - SHORTEST_LAG) * rng.random(PERIODS)
     if engine == "simpy":
         return _Warehouse(rng, lags, *policy).run()
-    from metalib.systems._inventory_kernel import total_cost
+    from metalib.systems.warehouse_kernel import total_cost
 
     constants: Any = INITIAL_STOCK, ITEM_COST, HOLDING_COST, DEMAND_GAP, DEMAND_SIZES
     numbers = rng.random(2700)  # two a demand: enough in all but one run in 100,000

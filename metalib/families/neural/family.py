@@ -1,0 +1,93 @@
+"""Two small networks side by side: one for the mean, one for the variance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from metalib.core.data import Data
+from metalib.core.family import Family, assemble
+from metalib.core.metamodel import Metamodel
+from metalib.core.surface import Deviation, Surface
+from metalib.errors import FitError, MetalibError, check_choice, check_whole
+from metalib.families.neural.backpropagation import fit_pair
+from metalib.families.neural.network import QUICK_STARTS, NetworkSurface, weight_count
+
+_MOST_WEIGHTS = 1000
+_FEWEST_POINTS, _MOST_POINTS = 5, 50_000
+_STARTS = 4  # from random weights; the best evidence wins
+
+
+@dataclass(frozen=True)
+class Neural(Family):
+    """Networks of sigmoid units, with `hidden` units in each layer.
+
+    The default `method` trains by Levenberg-Marquardt from several starts, with a weight decay
+    that the data set, and models the logarithm of the variance. "backpropagation" is the method
+    of Kilmer, Smith and Shuman (1999), and trains on the "means" or on all "replications", for
+    `epochs` passes or until its error is `stop` of the scaled range.
+    """
+
+    hidden: Sequence[int] = (5, 5)
+    method: str = "levenberg_marquardt"
+    train_on: str = "means"
+    stop: float = 0.02
+    seed: int = 0
+    epochs: int = 750
+
+    def __post_init__(self) -> None:
+        hidden = tuple(check_whole("hidden", n, 1) for n in np.atleast_1d(self.hidden).tolist())
+        object.__setattr__(self, "hidden", hidden)
+        if not (isinstance(self.stop, int | float) and 0 <= self.stop < 1):
+            raise MetalibError(f"stop must be a share from 0 up to 1, not {self.stop!r}")
+        check_whole("seed", self.seed, 0)
+        object.__setattr__(self, "epochs", check_whole("epochs", self.epochs, 1))
+        check_choice("method", self.method, ("levenberg_marquardt", "backpropagation"))
+        check_choice("train_on", self.train_on, ("means", "replications"))
+        if self.train_on != "means" and self.method != "backpropagation":
+            raise MetalibError("weighted means already carry every replication; leave train_on out")
+
+    @property
+    def name(self) -> str:
+        return "network" if self.method == "levenberg_marquardt" else "backpropagation network"
+
+    def _fit(self, data: Data, weighting: str) -> Metamodel:
+        features = data.region.features(data.x[:1]).shape[1]
+        sizes = [features, *self.hidden, 1]
+        count, points = weight_count(sizes), len(data.x)
+        if count > _MOST_WEIGHTS or not _FEWEST_POINTS <= points <= _MOST_POINTS:
+            raise FitError(
+                f"a network takes at most {_MOST_WEIGHTS:,} weights and {_FEWEST_POINTS} to "
+                f"{_MOST_POINTS:,} points, not {count:,} and {points:,}"
+            )
+        if self.method == "backpropagation":
+            rng = np.random.default_rng(self.seed)
+            mean, variance = fit_pair(data, sizes, self.train_on, self.stop, self.epochs, rng)
+            return assemble(self, data, weighting, mean, variance, data.df.mean())
+
+        blank = NetworkSurface.blank(data.region, sizes, self.seed)
+        variances = data.run_variances(weighting)
+        known = variances is not None
+        weights = data.n / (1 if variances is None else variances)
+        surface, level = blank.train(data.x, data.mean, weights, _STARTS, known)
+        if variances is None:
+            squares = level * points + data.df @ data.variance
+            pooled = squares / (points + data.df.sum())
+            deviation: Surface = Deviation.of(data.region, data.x, pooled)
+        else:
+            deviation = _deviation(blank, data, variances)
+        return assemble(self, data, weighting, surface, deviation, data.df.sum() + points - 1)
+
+
+def _deviation(blank: NetworkSurface, data: Data, variances: np.ndarray) -> Surface:
+    """A network for the log deviation, if enough points have one."""
+    used = data.variance > 0
+    if used.sum() < _FEWEST_POINTS:
+        return Deviation.of(data.region, data.x, variances)
+    # The bias and the variance of a log sample variance (Bartlett and Kendall, 1946).
+    half = data.df[used] / 2
+    logs = np.log(data.variance[used]) - special.digamma(half) + np.log(half)
+    precision = 4 / special.polygamma(1, half)
+    network, _ = blank.train(data.x[used], logs / 2, precision, QUICK_STARTS, known=True)
+    return replace(network, exp=True)
