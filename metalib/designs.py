@@ -24,13 +24,15 @@ __all__ = [
 _Ranges = Mapping[str, tuple[float, float]]
 _Inputs = Mapping[str, tuple[float, float] | range | Sequence[Any]]
 _MOST_POINTS = 10_000_000
+_START_DISTANCES = 0.6, 0.9  # of a composite design's corners and axial points
+_GIVES_WAY = 1e-4  # the weight of a moment that cannot be matched too
+_EXACTLY = 1e-15
 
 
 def factorial(levels: Mapping[str, Sequence[Any] | np.ndarray]) -> pd.DataFrame:
     """Every combination of the given levels of each input."""
-    size = math.prod(len(each) for each in levels.values())
-    if not levels or not 0 < size <= _MOST_POINTS:
-        raise MetalibError(f"a design has 1 to {_MOST_POINTS:,} points; this one has {size:,}")
+    _need_inputs(levels)
+    _check_size(math.prod(len(each) for each in levels.values()))
     return pd.DataFrame(itertools.product(*levels.values()), columns=list(levels))
 
 
@@ -42,7 +44,9 @@ def lattice(ranges: _Inputs, levels: int | Sequence[int]) -> pd.DataFrame:
         levels: How many each input gets: one count for all, or one for each. An input of whole
             numbers gets no more than it has, and one of listed levels gets them all.
     """
-    counts = np.atleast_1d(levels).tolist() * (len(ranges) if np.ndim(levels) == 0 else 1)
+    counts = np.atleast_1d(levels).tolist()
+    if np.ndim(levels) == 0:
+        counts *= len(ranges)
     if len(counts) != len(ranges):
         raise MetalibError(f"{len(counts)} level counts were given for {len(ranges)} inputs")
     axes: dict[str, Any] = {}
@@ -71,8 +75,7 @@ def latin_hypercube(ranges: _Inputs, size: int, *, seed: int | np.random.Generat
     """
     _need_inputs(ranges)
     size = check_whole("size", size, 1)
-    if size > _MOST_POINTS:
-        raise MetalibError(f"a design has 1 to {_MOST_POINTS:,} points; this one has {size:,}")
+    _check_size(size)
     shares = scipy.stats.qmc.LatinHypercube(len(ranges), rng=seed).random(size)
     columns: dict[str, Any] = {}
     ends = {}
@@ -94,10 +97,11 @@ def central_composite(
     ranges: _Ranges, *, corner: float = 1.0, axial: float = 1.0, centres: int = 1
 ) -> pd.DataFrame:
     """Corners, axial points and centres. Distances are shares of each input's half-range."""
-    k = len(ranges)
+    count = len(ranges)
     corners = factorial(dict.fromkeys(ranges, [-corner, corner])).to_numpy()
-    middle = np.zeros((check_whole("centres", centres, 0), k))
-    return _stretch(np.vstack([corners, -axial * np.eye(k), axial * np.eye(k), middle]), ranges)
+    star = axial * np.eye(count)
+    middle = np.zeros((check_whole("centres", centres, 0), count))
+    return _stretch(np.vstack([corners, -star, star, middle]), ranges)
 
 
 def midpoints(design: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
@@ -117,35 +121,42 @@ def minimum_bias(ranges: _Ranges, degree: int, size: int) -> pd.DataFrame:
     design, filled up to `size` with centres. `attrs["mismatch"]` is the largest miss of a moment
     on [-1, 1], which is zero when an exact design exists.
     """
-    k, degree = len(ranges), check_whole("degree", degree, 1)
-    if k > 1 and degree > 2:
+    count = len(ranges)
+    degree = check_whole("degree", degree, 1)
+    if count > 1 and degree > 2:
         raise MetalibError(f"with several inputs the degree must be 1 or 2, not {degree}")
-    size = check_whole("size", size, degree + 1 if k == 1 else 2**k + 2 * k)
+    least = degree + 1 if count == 1 else 2**count + 2 * count
+    size = check_whole("size", size, least)
     unit = dict.fromkeys(ranges, (-1.0, 1.0))
 
     def build(spots: np.ndarray) -> np.ndarray:
-        if k == 1:
+        if count == 1:
             return np.sort(np.r_[-spots, spots, np.zeros(size % 2)])[:, None]
-        centres = size - 2**k - 2 * k
-        return central_composite(unit, corner=spots[0], axial=spots[1], centres=centres).to_numpy()
+        corner, axial = spots
+        return central_composite(unit, corner=corner, axial=axial, centres=size - least).to_numpy()
 
     # Odd moments vanish by symmetry; a uniform input has E[x^p] = 1 / (p + 1) for even p.
-    even = itertools.product(range(0, 2 * degree + 1, 2), repeat=k)
-    powers = np.array([p for p in even if 0 < sum(p) <= 2 * degree])
+    even = itertools.product(range(0, 2 * degree + 1, 2), repeat=count)
+    powers = np.array([each for each in even if 0 < sum(each) <= 2 * degree])
+    wanted = 1 / (powers + 1).prod(axis=1)
 
     def mismatch(spots: np.ndarray) -> np.ndarray:
-        moments = (build(spots)[:, None] ** powers).prod(axis=2).mean(axis=0)
-        return moments - 1 / (powers + 1).prod(axis=1)
+        terms = (build(spots)[:, None] ** powers).prod(axis=2)
+        return terms.mean(axis=0) - wanted
 
-    start = (np.arange(size // 2) + 0.5) / (size // 2) if k == 1 else np.array([0.6, 0.9])
-    # A composite design has two distances to set, so the pure fourth moments give way.
-    priority = np.where((powers.max(axis=1) == 4) & (k > 1), 1e-4, 1)
+    priority = np.ones(len(powers))
+    if count == 1:
+        pairs = size // 2
+        start = (np.arange(pairs) + 0.5) / pairs
+    else:  # a composite design has two distances to set, so the pure fourth moments give way
+        start = np.array(_START_DISTANCES)
+        priority[powers.max(axis=1) > 2] = _GIVES_WAY
     best = scipy.optimize.least_squares(
         lambda spots: priority * mismatch(spots),
         start,
         bounds=(0, 1),
-        ftol=1e-15,
-        xtol=1e-15,
+        ftol=_EXACTLY,
+        xtol=_EXACTLY,
         gtol=None,
     )
     design = _stretch(build(best.x), ranges)
@@ -153,7 +164,12 @@ def minimum_bias(ranges: _Ranges, degree: int, size: int) -> pd.DataFrame:
     return design
 
 
-def _need_inputs(ranges: _Inputs) -> None:
+def _check_size(size: int) -> None:
+    if not 0 < size <= _MOST_POINTS:
+        raise MetalibError(f"a design has 1 to {_MOST_POINTS:,} points; this one has {size:,}")
+
+
+def _need_inputs(ranges: Mapping[str, Any]) -> None:
     if not ranges:
         raise MetalibError("a design needs at least one input")
 

@@ -32,7 +32,7 @@ _INDEPENDENT = 0.0, 1.0
 _CORRELATION_POINTS = 150
 _BINARY_MARGIN = 0.25  # of a run; what 0/1 outcomes that all agree are moved off their bound by
 _NEAREST = 1e-6  # of the resolution; how near to a bound Fisher scoring may go in logs or logits
-_LAST_DIGITS = 1e-12  # of a value: what its arithmetic may have cost
+LAST_DIGITS = 1e-12  # of a value: what its arithmetic may have cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,7 +199,7 @@ class Observations:
 
 def tiny(values: np.ndarray) -> float:
     """A variance that is lost in the rounding of these values."""
-    rounding = _LAST_DIGITS * np.abs(values).max() or _LAST_DIGITS
+    rounding = LAST_DIGITS * np.abs(values).max() or LAST_DIGITS
     return float(rounding) ** 2
 
 

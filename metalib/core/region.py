@@ -85,6 +85,11 @@ class Region:
     def numeric(self) -> np.ndarray:
         return np.array([levels is None for levels in self.levels])
 
+    @property
+    def is_one_line(self) -> bool:
+        """Whether there is just one input, and a numeric one."""
+        return self.levels == [None]
+
     def encode(self, points: Any, outside: str = "allow") -> np.ndarray:
         check_choice("outside", outside, ("warn", "raise", "allow"))
         if isinstance(points, pd.Series) and all(name in points.index for name in self.inputs):

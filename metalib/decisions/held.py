@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from metalib.core.region import Region
-from metalib.errors import MetalibError, no_such
+from metalib.errors import MetalibError, check_known
 
 
 def through(region: Region, given: Mapping[str, Any] | None) -> np.ndarray:
     """The coded point that has the given values, and the other inputs at their middle."""
     given = dict(given if given is not None else {})
-    if unknown := [name for name in given if name not in region.inputs]:
-        raise MetalibError(no_such("input", unknown[0], region.inputs))
+    check_known("input", given, region.inputs)
     points = region.encode(region.point(region.middle()) | given, "raise")
     if len(points) != 1:
         raise MetalibError(f"an input is held at a single value, and not as in {given}")

@@ -29,6 +29,10 @@ class Limit:
     def __str__(self) -> str:
         return f"{self.model.response} {'<=' if self.sign > 0 else '>='} {self.value:g}"
 
+    def opposes(self, other: "Limit") -> bool:
+        """Whether the two bound one model from either side."""
+        return other.model is self.model and other.sign != self.sign
+
     def excess(self, points: pd.DataFrame) -> np.ndarray:
         """How far the prediction lies on the wrong side."""
         return self.sign * (self.model.predict(points, "allow") - self.value)
@@ -36,9 +40,8 @@ class Limit:
     def chance(self, points: pd.DataFrame) -> np.ndarray:
         """That the true mean keeps to the limit."""
         value = self.value if self.sign > 0 else np.nextafter(self.value, -np.inf)
-        below = chance_below(self.model, self.model.coded.region.encode(points), np.array([value]))[
-            :, 0
-        ]
+        x = self.model.coded.region.encode(points)
+        below = chance_below(self.model, x, np.array([value]))[:, 0]
         return np.nan_to_num(below if self.sign > 0 else 1 - below)
 
 

@@ -16,7 +16,7 @@ from metalib.decisions.doubt import true_means
 from metalib.decisions.held import hold
 from metalib.decisions.limits import Given, Limit, limits_of, shared_region
 from metalib.decisions.search import Space
-from metalib.errors import MetalibError, check_share, no_such
+from metalib.errors import MetalibError, check_known, check_share
 from metalib.experiment.columns import describe
 from metalib.jupyter import PLAIN
 
@@ -54,14 +54,14 @@ class Optimum:
     chance: float = 1.0
 
     def _rows(self) -> dict[str, str]:
-        rows = (
-            {"95% interval": f"{self.low:.4g} to {self.high:.4g}"} if self.low < self.high else {}
-        )
+        rows = {}
+        if self.low < self.high:
+            rows["95% interval"] = f"{self.low:.4g} to {self.high:.4g}"
         if self.chance < 1:
             rows["chance that the limits hold"] = f"{math.floor(100 * self.chance)}%"
-        return rows | (
-            {"on the boundary of": ", ".join(self.on_boundary)} if self.on_boundary else {}
-        )
+        if self.on_boundary:
+            rows["on the boundary of"] = ", ".join(self.on_boundary)
+        return rows
 
     def __repr__(self) -> str:
         rest = "".join(f"; {name} {words}" for name, words in self._rows().items())
@@ -99,18 +99,18 @@ def optimize(
     """
     check_share("confidence", confidence)
     limits = limits_of(subject_to)
-    models = [
-        each for each in [model, *(limit.model for limit in limits)] if isinstance(each, Metamodel)
-    ]
-    if not models or not (callable(model) or model is models[0]):
+    models = [limit.model for limit in limits]
+    if isinstance(model, Metamodel):
+        models.insert(0, model)
+    elif not (models and callable(model)):
         raise MetalibError("the objective is a metamodel, or a function with limits in subject_to=")
     region = shared_region(models)
     if integer is None:
         integer = list(itertools.compress(region.inputs, region.whole))
     integer = [integer] if isinstance(integer, str) else list(integer)
-    if unknown := sorted(set(integer) - set(region.inputs)):
-        raise MetalibError(no_such("input", unknown[0], region.inputs))
-    space = Space(region, *hold(region, fixed), np.isin(region.inputs, integer) | ~region.numeric)
+    check_known("input", integer, region.inputs)
+    whole = np.isin(region.inputs, integer) | ~region.numeric
+    space = Space(region, *hold(region, fixed), whole)
     problem = _Problem(model, -1 if maximize else 1, limits, confidence, space)
     x = space.least(problem.cost, seed, _CLOSELY if limits else _EXACTLY)
     points = problem.points(x[None])
@@ -164,12 +164,10 @@ class _Problem:
         for i, limit in enumerate(self.limits):
             chances[i] = limit.chance(points)
             # Two limits on one model cannot both fail, so their risks add up.
-            for j in [
-                j
-                for j in range(i)
-                if self.limits[j].model is limit.model and self.limits[j].sign != limit.sign
-            ][:1]:
-                chances[i] = np.clip(1 - (1 - chances[i]) / np.maximum(chances[j], _TIE), 0, 1)
+            opposite = [limit.opposes(earlier) for earlier in self.limits[:i]]
+            if any(opposite):
+                other = np.maximum(chances[opposite.index(True)], _TIE)
+                chances[i] = np.clip(1 - (1 - chances[i]) / other, 0, 1)
         return chances
 
     def cost(self, x: np.ndarray) -> np.ndarray:
@@ -209,16 +207,16 @@ class _Problem:
         if not self.model.coded.knows_noise:
             return math.nan, math.nan
         region = self.space.region
-        rivals = np.unique(
-            self.space.within(np.vstack([region.sample(_RIVALS), region.outskirts(0)])), axis=0
-        )
+        spread = np.vstack([region.sample(_RIVALS), region.outskirts(0)])
+        rivals = np.unique(self.space.within(spread), axis=0)
         feasible = self.chances(self.points(rivals)).prod(axis=0) >= self.confidence
         x = self.model.coded.region.encode(self.points(np.vstack([best, rivals[feasible]])))
         predicted = self.sign * finite(self.model.coded.mean(x))
         truths = self.sign * true_means(self.model, x, seed)
         # Were the predictions true, a fit with such errors would pick a point and flatter it.
         errors = truths - np.median(truths, axis=0)
-        flattery = -errors[np.arange(len(errors)), (predicted + errors).argmin(axis=1)]
+        picked = (predicted + errors).argmin(axis=1)
+        flattery = -errors[np.arange(len(errors)), picked]
         lower, upper = tails(_LEVEL).ravel()
         low = min(np.quantile(truths.min(axis=1), lower), predicted[0])
         high = max(np.quantile(truths[:, 0], upper), predicted[0] + np.quantile(flattery, upper))

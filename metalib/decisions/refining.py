@@ -1,11 +1,13 @@
 """Simulating where it helps most, until the model is good enough."""
 
-import contextlib
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
+import pandas as pd
+
+from metalib.core.matching import data_for
 from metalib.core.metamodel import Metamodel
 from metalib.decisions.suggest import suggest
 from metalib.errors import MetalibError, MetalibWarning, SimulationError, check_whole, warn
@@ -17,7 +19,6 @@ from metalib.inference.verdict import Verdict, assess
 from metalib.simulation.checkpoint import Checkpoint
 from metalib.simulation.plan import Model
 from metalib.simulation.runner import progress_bar, simulate
-from metalib.validation.adequacy import data_for
 
 # Each look is a chance to stop on a lucky verdict, so an early stop needs more than 95%.
 _SURE = 0.99
@@ -81,39 +82,35 @@ def refine(
         raise MetalibError(
             "refine takes the simulation, as simulate does, and fits the metamodel itself"
         )
-    budget, spent = check_whole("budget", budget, 0), 0
-    options: dict[str, Any] = {"checkpoint": checkpoint, "model_id": model_id, "progress": False}
-    options |= {"on_error": on_error, "timeout": timeout}
+    budget = check_whole("budget", budget, 0)
+    spent = 0
+    common = runs.common_random_numbers
+    run = partial(
+        simulate,
+        model,
+        seed=seed,
+        n_jobs=n_jobs,
+        response=runs.response,
+        common_random_numbers=common,
+        checkpoint=checkpoint,
+        progress=False,
+        on_error=on_error,
+        timeout=timeout,
+    )
     with progress_bar(progress, budget, 0) as bar:
         try:
             while True:
                 fitted = fit(runs, bounds=bounds, scale=scale)
                 verdict = assess(fitted, runs, tolerance)
-                if spent == budget or _is_sure(fitted, runs, verdict):
-                    break
-                with warnings.catch_warnings(
-                    action="ignore", category=MetalibWarning
-                ):  # it may be short
-                    plan = suggest(fitted, runs, min(_round(runs, verdict), budget - spent))
+                plan = _next_round(fitted, runs, verdict, budget - spent)
                 if plan.empty:
                     break
-                common = runs.common_random_numbers
-                runs += simulate(
-                    model,
-                    plan,
-                    None,
-                    seed,
-                    n_jobs,
-                    response=runs.response,
-                    common_random_numbers=common,
-                    **options,
-                )
+                runs += run(plan, model_id=model_id)
                 spent += int(plan["replications"].sum())
                 if checkpoint is not None:  # the model has been checked, and need not be each round
-                    with contextlib.closing(
-                        Checkpoint(checkpoint, model, None, seed, common, runs.inputs)
-                    ) as store:
-                        options["model_id"] = store.model_id
+                    store = Checkpoint(checkpoint, model, None, seed, common, runs.inputs)
+                    model_id = store.model_id
+                    store.close()
                 if bar is not None:
                     bar.update(spent - bar.n)
         except (KeyboardInterrupt, SimulationError) as error:
@@ -130,7 +127,11 @@ def _is_sure(model: Metamodel, runs: Experiment, verdict: Verdict) -> bool:
     return Errors(model, knowledge(model, data_for(model, runs))).bound(_SURE) <= verdict.tolerance
 
 
-def _round(runs: Experiment, verdict: Verdict) -> int:
-    """The runs of the next round: those that seem needed, unless that is a leap or a crawl."""
+def _next_round(model: Metamodel, runs: Experiment, verdict: Verdict, left: int) -> pd.DataFrame:
+    """The runs that seem needed, unless that is a leap or a crawl. Empty if it is time to stop."""
+    if not left or _is_sure(model, runs, verdict):
+        return pd.DataFrame()
     made = runs.groups.n.sum()
-    return math.ceil(min(max(verdict.runs_needed, _LEAST_GROWTH * made), _MOST_GROWTH * made))
+    wanted = min(max(verdict.runs_needed, _LEAST_GROWTH * made), _MOST_GROWTH * made)
+    with warnings.catch_warnings(action="ignore", category=MetalibWarning):  # it may be short
+        return suggest(model, runs, min(math.ceil(wanted), left))

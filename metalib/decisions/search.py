@@ -13,6 +13,7 @@ from metalib.errors import MetalibError
 
 _MOST_TRIED = 20_000  # settings of whole numbers and levels that are all tried
 _POPULATION = 30  # members an input, of differential evolution
+_MOST_GENERATIONS = 400
 _AT_END = 1e-6  # of a range; a point so near to its end is moved there
 
 
@@ -64,7 +65,7 @@ class Space:
             list(zip(low[self.free], high[self.free], strict=True)),
             strategy="rand1bin",
             popsize=_POPULATION,
-            maxiter=400,
+            maxiter=_MOST_GENERATIONS,
             tol=tolerance,
             polish=False,
             integrality=self.whole[self.free],

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from metalib.core.metamodel import Metamodel
+from metalib.core.metamodel import Metamodel, check_model
 from metalib.core.region import Region
-from metalib.core.surface import tails
+from metalib.core.surface import TINY, tails
 from metalib.decisions.doubt import true_means
 from metalib.decisions.held import hold
 from metalib.errors import check_share, warn
@@ -42,6 +42,7 @@ def sensitivity(
         A row an input: its share alone, `first_order`, and with its interactions, `total`. With a
         `level`, also `first_order_low`, `first_order_high`, `total_low` and `total_high`.
     """
+    check_model(model)
     region = model.coded.region
     point, free = hold(region, fixed)
     if model.coded.runs is not None and (tied := moving_together(region, model.coded.runs.x)):
@@ -78,14 +79,24 @@ def _changes(model: Metamodel, point: np.ndarray, free: np.ndarray, seed: int) -
     Both come from one small design of Saltelli's, whose own error then mostly cancels.
     """
     count = int(free.sum())
-    size = max(1, int(np.log2(_DRAWN_POINTS / (count + 2))))
-    a, b = np.split(scipy.stats.qmc.Sobol(2 * count, rng=seed).random_base2(size), 2, axis=1)
-    unit = np.vstack([a, b, *(np.where(np.arange(count) == i, b, a) for i in range(count))])
-    x, place = np.unique(_coded(model.coded.region, point, free, unit), axis=0, return_inverse=True)
-    means = np.vstack([model.coded.mean(x), true_means(model, x, seed)])[:, place.ravel()]
-    means = (means - means.mean(axis=1, keepdims=True)).reshape(len(means), count + 2, -1)
-    at_a, at_b, mixed = means[:, :1], means[:, 1:2], means[:, 2:]
-    variance = means.var(axis=(1, 2))[:, None] + 1e-300
+    unit = _saltelli_design(count, seed)
+    points = _coded(model.coded.region, point, free, unit)
+    x, place = np.unique(points, axis=0, return_inverse=True)
+    means = np.vstack([model.coded.mean(x), true_means(model, x, seed)])
+    means = means[:, place.ravel()]
+    centred = means - means.mean(axis=1, keepdims=True)
+    blocks = centred.reshape(len(means), count + 2, -1)
+    at_a, at_b, mixed = np.split(blocks, [1, 2], axis=1)
+    variance = blocks.var(axis=(1, 2))[:, None] + TINY**2
     first = (at_b * (mixed - at_a)).mean(axis=2) / variance  # Saltelli et al. (2010)
     total = ((mixed - at_a) ** 2).mean(axis=2) / 2 / variance  # Jansen (1999)
     return np.array([first[1:] - first[0], total[1:] - total[0]])
+
+
+def _saltelli_design(count: int, seed: int) -> np.ndarray:
+    """Two samples a and b of the unit cube, and then a with each column in turn from b."""
+    doublings = max(1, int(np.log2(_DRAWN_POINTS / (count + 2))))
+    both = scipy.stats.qmc.Sobol(2 * count, rng=seed).random_base2(doublings)
+    a, b = np.split(both, 2, axis=1)
+    mixed = [np.where(np.arange(count) == i, b, a) for i in range(count)]
+    return np.vstack([a, b, *mixed])

@@ -9,8 +9,8 @@ import numpy as np
 import scipy
 from scipy import special
 
-from metalib.core.metamodel import Metamodel
-from metalib.core.surface import finite
+from metalib.core.metamodel import Metamodel, check_model
+from metalib.core.surface import TINY, finite
 from metalib.decisions.doubt import chance_below
 from metalib.decisions.held import hold
 from metalib.errors import MetalibError, check_share, no_such, warn
@@ -71,54 +71,57 @@ def solve(
         MetalibError: The prediction is the target nowhere in the fitted range.
     """
     check_share("level", level)
-    if (
-        not all(isinstance(v, numbers.Real) and np.isfinite(v) for v in (target, error))
-        or error < 0
-    ):
+    usable = [isinstance(each, numbers.Real) and np.isfinite(each) for each in (target, error)]
+    if not all(usable) or error < 0:
         raise MetalibError(
             f"target must be a number and error 0 or more, not {target!r}, {error!r}"
         )
     line, i = _line(model, vary, fixed)
-    name, along = model.inputs[i], line[:, i]
+    name = model.inputs[i]
+    along = line[:, i]
+    predicted = finite(model.coded.mean(line))
+    scores = _scores(model, line, target, error)
+    reach = special.ndtri((1 + level) / 2)
+    possible = np.abs(scores) <= reach
+
+    sides = np.sign(predicted - target)
+    changes = sides[:-1] != sides[1:]
+    changes[1:] &= sides[1:-1] != 0  # a crossing on a grid point counts once
+    if not changes.any():
+        raise MetalibError(_nowhere(model, target, name, along, predicted, possible))
 
     def miss(value: float) -> float:
-        return float(
-            finite(model.coded.mean(np.where(np.arange(line.shape[1]) == i, value, line[:1])))[0]
-            - target
-        )
+        point = line[:1].copy()
+        point[0, i] = value
+        return float(finite(model.coded.mean(point))[0] - target)
 
-    predicted = finite(model.coded.mean(line))
-    sides = np.sign(predicted - target)
-    targets = target + error * special.ndtri((np.arange(_TARGETS) + 0.5) / _TARGETS)
-    below = chance_below(model, line, targets if error else targets[:1]).mean(axis=1)
-    # Above 0 where the target is ruled out. As a normal score it is nearly straight between points.
-    scores = special.ndtri(np.clip(below, _SUREST, 1 - _SUREST))
-    reach = special.ndtri((1 + level) / 2)
-    starts = np.flatnonzero(
-        (sides[:-1] != sides[1:]) & ((sides[:-1] != 0) | (np.arange(_GRID - 1) == 0))
-    )
-    if not len(starts):
-        raise MetalibError(_nowhere(model, target, name, along, predicted, np.abs(scores) <= reach))
     crossings = []
-    for k in starts:
-        value = scipy.optimize.brentq(miss, along[k], along[k + 1], xtol=1e-300)
-        low, high = (
-            _end(along[k::-1], scores[k::-1], value, reach),
-            _end(along[k + 1 :], scores[k + 1 :], value, reach),
-        )
+    for k in np.flatnonzero(changes):
+        value = scipy.optimize.brentq(miss, along[k], along[k + 1], xtol=TINY)
+        low = _end(along[k::-1], scores[k::-1], value, reach)
+        high = _end(along[k + 1 :], scores[k + 1 :], value, reach)
         crossings.append((float(value), low, high))
-    notes = _notes(name, along, crossings, np.abs(scores) <= reach)
+    notes = _notes(name, along, crossings, possible)
     for note in notes:
         warn(note)
     return Solution(name, *crossings[0], tuple(crossings), tuple(notes))
+
+
+def _scores(model: Metamodel, line: np.ndarray, target: float, error: float) -> np.ndarray:
+    """The chance that the true mean is below the target, as a normal score: nearly straight."""
+    targets = np.array([target], float)
+    if error:
+        shares = (np.arange(_TARGETS) + 0.5) / _TARGETS
+        targets = target + error * special.ndtri(shares)
+    below = chance_below(model, line, targets).mean(axis=1)
+    return special.ndtri(np.clip(below, _SUREST, 1 - _SUREST))
 
 
 def _line(
     model: Metamodel, vary: str | None, fixed: Mapping[str, Any] | None
 ) -> tuple[np.ndarray, int]:
     """Coded points along the input that is varied, and its number."""
-    if not isinstance(model, Metamodel):
-        raise MetalibError(f"the first argument must be a fitted metamodel, not {model!r:.60}")
+    check_model(model)
     region = model.coded.region
     if vary is not None and vary not in region.inputs:
         raise MetalibError(no_such("input", vary, region.inputs))

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from metalib.core.matching import data_for
 from metalib.core.metamodel import Metamodel
 from metalib.errors import check_whole, warn
 from metalib.experiment import Experiment
 from metalib.experiment.columns import group_numbers
 from metalib.inference.judging import knowledge
 from metalib.inference.planning import Plan
-from metalib.validation.adequacy import data_for
 
 _LEAST_BATCH, _MOST_BATCHES = 3, 40  # three runs show a point's noise; forty points fill a page
 
@@ -22,18 +22,20 @@ def suggest(model: Metamodel, experiment: Experiment, budget: int) -> pd.DataFra
     shows no noise gets one run at each new point, and a warning if such points run out. New points
     keep away from any at which all runs failed.
     """
-    budget, data = check_whole("budget", budget, 1), data_for(model, experiment)
+    budget = check_whole("budget", budget, 1)
+    data = data_for(model, experiment)
     experiment = data.experiment
     plan = Plan(knowledge(model, data), data.x, budget)
     batch = max(_LEAST_BATCH, budget // _MOST_BATCHES) if plan.replicates else 1
-    ends = np.linspace(0, budget, max(1, budget // batch) + 1).round().astype(int)
+    batches = max(1, budget // batch)
+    ends = np.linspace(0, budget, batches + 1).round().astype(int)
     if not all(plan.add(runs) for runs in np.diff(ends)):
         warn(f"the runs show no noise, and only {plan.counts.sum()} new points were found")
     done = np.zeros(len(plan.x), int)
     done[: len(plan.old)] = _next_replications(experiment)[plan.old]
     design = data.region.decode(plan.x).astype(_types(model, experiment))
-    design = design.assign(replications=plan.counts, first_replication=done)[plan.counts > 0]
-    return design.sort_values(model.inputs, ignore_index=True)
+    design = design.assign(replications=plan.counts, first_replication=done)
+    return design[plan.counts > 0].sort_values(model.inputs, ignore_index=True)
 
 
 def _types(model: Metamodel, experiment: Experiment) -> dict[str, object]:
@@ -52,7 +54,8 @@ def _next_replications(experiment: Experiment) -> np.ndarray:
     groups, numbers = experiment.groups, experiment.runs.get("replication")
     if numbers is None or numbers.dtype.kind != "i":
         return groups.n
-    following = np.maximum(groups.n, numbers.groupby(groups.point).max() + 1).to_numpy().copy()
+    highest = numbers.groupby(groups.point).max().to_numpy()
+    following = np.maximum(groups.n, highest + 1)
     if "replication" in experiment.left_out:
         failed = experiment.left_out.dropna(subset=[*experiment.inputs, "replication"])
         known = len(groups.points)

@@ -25,57 +25,70 @@ def blind_spots(fit: Surface, x: np.ndarray) -> PolynomialSurface | None:
     terms, sizes = _shapes(fit)
     blank = PolynomialSurface(fit.region, np.zeros(len(terms)), np.empty(0), terms)
     seen = blank.jacobian(x[evenly(len(x), _MOST_POINTS)])
-    _, strength, axes = np.linalg.svd(
-        seen - seen.mean(axis=0), full_matrices=len(seen) < len(terms)
-    )
-    shown = axes[: (strength > _HIDDEN * strength[0]).sum()]
-    if len(shown) == len(terms) or not sizes.any():
+    average = seen.mean(axis=0)
+    _, strength, axes = np.linalg.svd(seen - average, full_matrices=len(seen) < len(terms))
+    rank = (strength > _HIDDEN * strength[0]).sum()
+    if rank == len(terms) or not sizes.any():
         return None
+
     # The prior, given that the polynomial takes one value at all the points.
-    hidden = np.linalg.svd(shown * sizes)[2][len(shown) :]
-    axes, spreads, _ = np.linalg.svd(sizes[:, None] * hidden.T, full_matrices=False)
+    _, _, directions = np.linalg.svd(axes[:rank] * sizes)
+    hidden = sizes[:, None] * directions[rank:].T
+    axes, spreads, _ = np.linalg.svd(hidden, full_matrices=False)
     root = (axes * spreads)[:, :_MOST_SHAPES]
-    root = np.vstack([-seen.mean(axis=0) @ root, root])
+
+    # A constant makes that value zero.
+    root = np.vstack([-average @ root, root])
     terms = np.vstack([np.zeros_like(terms[0]), terms])
     return PolynomialSurface(fit.region, np.zeros(len(terms)), root, terms)
 
 
 def _shapes(fit: Surface) -> tuple[np.ndarray, np.ndarray]:
     """Legendre terms of each input and of each pair, and the prior deviation of each."""
-    region, effects, bend = fit.region, _effects(fit), _bend(fit)
+    region = fit.region
+    effects = _effects(fit)
     effects = np.hypot(effects, _BORROWED * effects.mean())
-    unit, shapes = np.eye(len(effects), dtype=int), []
+    bend = priors.HIDDEN_BEND * _bend(fit)
+    unit = np.eye(len(effects), dtype=int)
     varied = np.flatnonzero(region.high > region.low)
+    terms = []
+    sizes = []
     for i in varied:
         levels = region.levels[i]
         shares = [priors.HIDDEN_POWERS[0]] * (len(levels) - 1) if levels else priors.HIDDEN_POWERS
         for power, share in enumerate(shares, 1):
-            unassigned = priors.HIDDEN_BEND * bend if power == 2 and not levels else 0
-            shapes.append((power * unit[i], np.hypot(share * effects[i], unassigned)))
-    strongest = sorted(varied[region.numeric[varied]], key=lambda i: -effects[i])[:_MOST_PAIRED]
+            is_square = power == 2 and not levels
+            terms.append(power * unit[i])
+            sizes.append(np.hypot(share * effects[i], bend if is_square else 0))
+
+    numeric = varied[region.numeric[varied]]
+    strongest = sorted(numeric, key=lambda i: -effects[i])[:_MOST_PAIRED]
     for i, j in itertools.combinations(sorted(strongest), 2):
-        shapes.append((unit[i] + unit[j], priors.HIDDEN_PAIR * min(effects[i], effects[j])))
-    terms, sizes = map(np.array, zip(*shapes, strict=True))
-    return terms, sizes
+        terms.append(unit[i] + unit[j])
+        sizes.append(priors.HIDDEN_PAIR * min(effects[i], effects[j]))
+    return np.array(terms), np.array(sizes)
 
 
 def _effects(fit: Surface) -> np.ndarray:
     """How far the fit moves along each input, on average over the others."""
-    region, effects = fit.region, []
+    region = fit.region
+    count = len(region.inputs)
     backgrounds = region.sample(_BACKGROUNDS)
-    sweep = region.spaced(np.linspace(0, 1, _SWEEP)[:, None].repeat(len(region.inputs), axis=1))
-    for i in range(len(region.inputs)):
+    diagonal = np.linspace(0, 1, _SWEEP)[:, None].repeat(count, axis=1)
+    sweep = region.spaced(diagonal)
+    effects = np.empty(count)
+    for i in range(count):
         x = np.repeat(backgrounds, _SWEEP, axis=0)
         x[:, i] = np.tile(sweep[:, i], _BACKGROUNDS)
-        effects.append(np.ptp(fit.mean(x).reshape(_BACKGROUNDS, _SWEEP), axis=1).mean())
-    return np.array(effects)
+        lines = fit.mean(x).reshape(_BACKGROUNDS, _SWEEP)
+        effects[i] = np.ptp(lines, axis=1).mean()
+    return effects
 
 
 def _bend(fit: Surface) -> float:
     """How far the corners lie from the centre, on average. Any one input may be the cause."""
     region = fit.region
     corners = region.outskirts(0)
-    middle = region.spaced(np.full((1, len(region.inputs)), 0.5))
-    return float(
-        abs(np.mean(fit.mean(corners) - fit.mean(np.where(region.numeric, middle, corners))))
-    )
+    centres = np.where(region.numeric, region.middle(), corners)
+    gaps = fit.mean(corners) - fit.mean(centres)
+    return float(abs(gaps.mean()))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from metalib.core.data import evenly
+from metalib.core.observations import LAST_DIGITS
 from metalib.core.regression import Regression
 from metalib.core.surface import Surface, chunked, finite, one_thread
 from metalib.families.factorial import is_two_level
@@ -47,12 +48,14 @@ class Yardstick:
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior = posterior
-        region, design = posterior.region, posterior.x[evenly(len(posterior.x), _POINTS)]
+        region = posterior.region
+        design = posterior.x[evenly(len(posterior.x), _POINTS)]
         # Between two levels any surface is a guess, so there a formula answers for the points only.
         self.is_factorial = is_two_level(region, posterior.x)
         spread = design if self.is_factorial else region.sample(_POINTS)
-        self.x, self.size = np.vstack([spread, design]), len(spread)
-        self.rounding = _ROUNDING * np.ptp(posterior.y) + 1e-12 * np.abs(posterior.y).max()
+        self.x = np.vstack([spread, design])
+        self.size = len(spread)
+        self.rounding = _ROUNDING * np.ptp(posterior.y) + LAST_DIGITS * np.abs(posterior.y).max()
         with one_thread():
             self.mean = posterior.mean(self.x)
             self.variance = posterior.variance(spread).mean()

@@ -35,6 +35,7 @@ from metalib.validation.design import moving_together
 _Bounds = tuple[float | None, float | None]
 _CHECKED_POINTS = 1000  # `compare` cross-validates and tests on at most so many
 _SHOWN_VARIANTS = 3  # of the formulas in logs or on another scale, which would swamp its table
+_RUNAWAY = 1e100  # a held-out prediction so far off comes from a fit that failed
 
 
 def fit(
@@ -219,10 +220,12 @@ def _row(
     note, cv_rmse, pvalue = candidate.flaw or candidate.note, np.nan, np.nan
     if model is not None:
         errors = held_out_within(model, data) - data.mean
-        cv_rmse = np.sqrt(np.mean(errors**2)) if np.abs(errors).max() < 1e100 else np.nan
-        pvalue = check_lack_of_fit(model, data, "calibrated", 0.05, fresh=False).pvalue
-    if chosen and pvalue < 0.05 and not note:
-        note = "is rejected"
+        if np.abs(errors).max() < _RUNAWAY:
+            cv_rmse = np.sqrt(np.mean(errors**2))
+        test = check_lack_of_fit(model, data, fresh=False)
+        pvalue = test.pvalue
+        if chosen and test.rejected and not note:
+            note = "is rejected"
     if chosen and note:
         note += ", but nothing does better"
     return candidate.name, candidate.parameters, cv_rmse, pvalue, chosen, note, candidate.error

@@ -68,7 +68,7 @@ def flaw(surface: object, converged: bool, data: Data) -> str:
 
 
 def _families(data: Data, curves: bool) -> Iterator[tuple[LeastSquares, float]]:
-    single = data.x.shape[1] == 1 and data.region.numeric[0]
+    single = data.region.is_one_line
     polynomials: list[LeastSquares] = list(_polynomials(data, single))
     if centre_points(data.region, data.x) is not None:
         polynomials = [*polynomials[:2], *FACTORIALS]

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import special
 
 from metalib.core.data import Data
+from metalib.core.matching import is_fresh
 from metalib.core.metamodel import Metamodel
 from metalib.core.region import Region
 from metalib.core.support import Support
-from metalib.core.surface import Surface, chunked, finite, one_thread
+from metalib.core.surface import TINY, Surface, chunked, finite, one_thread
 from metalib.families.curves.surfaces import OwnCurve
 from metalib.families.kriging.posterior import Posterior
 from metalib.inference.search import Question, infer
-from metalib.validation.adequacy import is_fresh
 
 CONFIDENCE = 0.95
 _DRAWS = 2000
@@ -92,14 +92,15 @@ class Errors:
         single = len(region.inputs) == 1
         inner = region.rounded(region.sample(_LINE_POINTS if single else _BOX_POINTS), _STEPS)
         outer = region.rounded(region.outskirts(0 if single else _EDGE_POINTS), _STEPS)
-        data = known.data.take(np.flatnonzero(~region.beyond(known.data.x).any(axis=1)))
+        inside = ~region.beyond(known.data.x).any(axis=1)
+        self._data = known.data.take(np.flatnonzero(inside)).at_most(len(posterior.x))
+        self._known = known
         with one_thread(), np.errstate(all="ignore"):
-            self._data, self._known = data.at_most(len(posterior.x)), known
             self._residuals = finite(model.coded.mean(self._data.x)) - self._data.mean
-            missed = self._data.x[np.argsort(-np.abs(self._residuals))[:_DESIGN_POINTS]]
-            self.x, place = np.unique(
-                np.vstack([inner, outer, missed]), return_inverse=True, axis=0
-            )
+            worst_first = np.argsort(-np.abs(self._residuals))
+            missed = self._data.x[worst_first[:_DESIGN_POINTS]]
+            every = np.vstack([inner, outer, missed])
+            self.x, place = np.unique(every, return_inverse=True, axis=0)
             truths, self._chances = posterior.draws(self.x, _DRAWS)
             self.predicted = finite(model.coded.mean(self.x))
             self._draws = self.predicted - truths
@@ -111,7 +112,8 @@ class Errors:
     @cached_property
     def typical(self) -> float:
         """The root mean square error over the region, as likely to be more as less."""
-        return float(self._quantile(np.sqrt((self._draws[:, self._inner] ** 2).mean(axis=1)), 0.5))
+        squares = self._draws[:, self._inner] ** 2
+        return float(self._quantile(np.sqrt(squares.mean(axis=1)), 0.5))
 
     @cached_property
     def largest(self) -> float:
@@ -130,7 +132,8 @@ class Errors:
             return Miss()
         noise = chunked(self._known.deviation.mean, data.x) / np.sqrt(data.n)
         noise = np.maximum(noise, np.sqrt(data.variance / data.n))
-        predicted, level = data.mean + self._residuals, 1 - _FALSE_ALARMS / len(noise)
+        predicted = data.mean + self._residuals
+        level = 1 - _FALSE_ALARMS / len(noise)
         reach = special.ndtri((1 + level) / 2) * noise
         low, high = predicted - reach, predicted + reach
         support = replace(self._known.posterior.support, whole=False)
@@ -161,12 +164,13 @@ class Errors:
     def surely(self) -> float:
         """An error that the model exceeds at a place that can be named."""
         centre = self._quantile(self._draws, 0.5)
-        spread = self._quantile(np.abs(self._draws - centre), _USUAL) + 1e-300
-        joint = self._quantile((np.abs(self._draws - centre) / spread).max(axis=1), CONFIDENCE)
+        distances = np.abs(self._draws - centre)
+        spread = self._quantile(distances, _USUAL) + TINY**2
+        joint = self._quantile((distances / spread).max(axis=1), CONFIDENCE)
+        simultaneous = np.abs(centre) - joint * spread
         one_sided = self._quantile(self._draws * np.sign(centre), 1 - CONFIDENCE)
-        return float(
-            max(self.miss.sure, np.minimum(np.abs(centre) - joint * spread, one_sided).max())
-        )
+        sure = np.minimum(simultaneous, one_sided).max()
+        return float(max(self.miss.sure, sure))
 
     @cached_property
     def bias(self) -> float:

@@ -27,7 +27,8 @@ def weigh(
         tunings = processes + around
         return [(t, t) for t in tunings], np.array([t.evidence for t in tunings])
     # A formula was chosen on all the points, so the first of them is kept whatever these few say.
-    best, formulas = (sorted(some, key=lambda t: -t.evidence) for some in (processes, around))
+    best = sorted(processes, key=lambda t: -t.evidence)
+    formulas = sorted(around, key=lambda t: -t.evidence)
     finalists = dict.fromkeys(best[:_FINALISTS] + around[:1] + formulas[: _FINALISTS - 1])
     pairs = [(t, t.on(seen)) for t in finalists]
     evidences = [few.log_room + whole.log_likelihood for few, whole in pairs]
@@ -45,8 +46,10 @@ def mixture(
     kept = list(dict.fromkeys([*kept, alone]))
     chances = chances[kept] / chances[kept].sum()
     widening = needed_widening(*pairs[kept[0]])
-    rng, hypotheses = np.random.default_rng(0), []  # fixed: the same runs, the same model
-    for chance, (tuning, whole) in zip(chances.tolist(), (pairs[i] for i in kept), strict=True):
+    rng = np.random.default_rng(0)  # fixed: the same runs, the same model
+    hypotheses = []
+    for chance, i in zip(chances.tolist(), kept, strict=True):
+        tuning, whole = pairs[i]
         members = max(1, int(np.ceil(chance * _MEMBERS)))
         # Draws would carry the doubt of the few points over to all of them.
         scores = tuning.draw(members, rng) if few is seen else tuning.scores[None]

@@ -15,7 +15,8 @@ _TRACE = 0.01  # of the range; less scatter is as likely rounding or a wrinkle a
 
 def learn_noise(seen: Observations, scales: list[Scale], rows: np.ndarray) -> Observations:
     """With the noise's form as the points of `rows` show it. Its level stays open."""
-    region, pilots = seen.data.region.as_spaced(), []
+    region = seen.data.region.as_spaced()
+    pilots = []
     for scale in scales:
         trial = seen.unscaled(1 if seen.on_bound else _USUAL_POWERS[scale.name])
         pilots.append(Tuning.first(Form(region, scale), trial.take(rows)))
@@ -24,7 +25,8 @@ def learn_noise(seen: Observations, scales: list[Scale], rows: np.ndarray) -> Ob
         return seen.unscaled(best.seen.power)
     scale, few = best.form.scale, best.seen
     misses, variances = best.mode.left_out()
-    squares = misses**2 / variances * best.mode.noise * scale.slope(best.f) ** 2 * few.data.n
+    in_noise = misses**2 / variances * best.mode.noise  # the part of each that is noise ...
+    squares = in_noise * scale.slope(best.f) ** 2 * few.data.n  # ... as the variance of one run
     if not squares.any():
         return seen.unscaled(few.power)
     mean = seen.support.inside(scale.mean(best.f), seen.resolution)
@@ -47,8 +49,10 @@ def is_noisy(seen: Observations, tunings: list[Tuning], chances: np.ndarray) -> 
     data = seen.data
     if seen.is_plainly_noisy:
         return True
+    if data.df.any():
+        return False
     level = chances @ [tuning.level for tuning in tunings]
     scatter = np.sqrt(level * seen.variance(data.mean).mean())
     clear = chances @ [_noise_share(tuning) for tuning in tunings] > _CLEAR_NOISE
     clear |= not data.region.numeric.any()  # categories have no pattern, and no points between
-    return bool(clear and scatter > _TRACE * np.ptp(data.mean) > 0 and not data.df.any())
+    return bool(clear and scatter > _TRACE * np.ptp(data.mean) > 0)

@@ -1,4 +1,9 @@
-"""What further runs would teach: the posterior's covariance, updated as if they had been made."""
+"""What further runs would teach: the posterior's covariance, updated as if they had been made.
+
+This is the active learning of Cohn, Ghahramani and Jordan (1996).
+"""
+
+import math
 
 import numpy as np
 import scipy
@@ -17,7 +22,10 @@ _FLOOR = 1e-6  # of the first variance; noise below it would only magnify roundi
 _TRIAL, _TRIAL_BATCHES = 0.5, 40  # a trial plan adds this share of the runs so far
 _LEAST_WORTH = 0.5  # of a run that is spread like the old ones, whose doubt falls with their root
 _BERTH = 2  # a new point is at least so many times as far from dead points as from living ones
-_HOPELESS = 1e6
+_HOPELESS = 1e6  # a factor of doubt beyond which the count of runs means nothing
+_MOST_NEW_POINTS = 1500
+_INNER_AN_OUTER = 5  # candidates within the region, for each on its outskirts
+_MOST_FINER = 3  # further digits that a new point may need, to be new
 
 
 class Plan:
@@ -70,39 +78,47 @@ def runs_to_shrink(known: Knowledge, factor: float) -> float:
     well-placed one is worth. That is taken from the gain in deviation and not in variance,
     since a bound on all places gains less than the worst place does.
     """
-    plan, made = Plan(known, known.data.x), known.data.n.sum()
-    before, batch = plan.doubt, max(1, int(_TRIAL * made / _TRIAL_BATCHES) * plan.replicates)
-    for _ in range(min(_TRIAL_BATCHES, int(np.ceil(_TRIAL * made / batch)))):
+    plan = Plan(known, known.data.x)
+    before = plan.doubt
+    made = known.data.n.sum()
+    trial = _TRIAL * made
+    batch = max(1, int(trial / _TRIAL_BATCHES)) if plan.replicates else 1
+    for _ in range(min(_TRIAL_BATCHES, math.ceil(trial / batch))):
         plan.add(batch)
-    worth = max((before / plan.doubt - 1) * made / max(plan.counts.sum(), 1), _LEAST_WORTH)
+    gain = before / plan.doubt - 1
+    worth = max(gain * made / max(plan.counts.sum(), 1), _LEAST_WORTH)
     inputs = known.data.region.numeric.sum()
     power = 2 if plan.replicates else np.clip(inputs / 2, 1, 2)  # exact runs gain faster
-    return float(max(1, made * (min(factor, _HOPELESS) ** power - 1) / worth))
+    growth = min(factor, _HOPELESS) ** power - 1
+    return float(max(1, made * growth / worth))
 
 
 def _near_failures(data: Data, x: np.ndarray) -> np.ndarray:
     """Which points lie about as near to one where every run failed as to one with a result."""
-    failed, region = failed_points(data.experiment), data.region.as_spaced()
+    region = data.region.as_spaced()
+    failed = failed_points(data.experiment)
     dead = failed[failed[FAILED] == failed[TRIED]]
     for name, levels in zip(region.inputs, region.levels, strict=True):
         dead = dead[dead[name].isin(levels)] if levels and len(dead) else dead
     if not len(dead) or not len(x):
         return np.zeros(len(x), bool)
-    to_dead, to_living = (
-        scipy.spatial.KDTree(region.features(points)).query(region.features(x))[0]
-        for points in (region.encode(dead), data.x)
-    )
-    return np.asarray(to_dead < _BERTH * to_living)
+
+    def distance_to(points: np.ndarray) -> np.ndarray:
+        tree = scipy.spatial.KDTree(region.features(points))
+        return tree.query(region.features(x))[0]
+
+    return distance_to(region.encode(dead)) < _BERTH * distance_to(data.x)
 
 
 def _new_points(region: Region, taken: np.ndarray, wanted: int) -> np.ndarray:
     """Points with round values, which the design does not have yet."""
-    size = max(_NEW_POINTS, min(2 * wanted, 5 * _NEW_POINTS))
-    spread = np.vstack([region.sample(size), region.outskirts(size // 5)])
+    size = max(_NEW_POINTS, min(2 * wanted, _MOST_NEW_POINTS))
+    spread = np.vstack([region.sample(size), region.outskirts(size // _INNER_AN_OUTER)])
     known = set(map(tuple, taken))
-    for fineness in (_STEPS_A_RANGE * 10**finer for finer in range(4)):
-        x = np.unique(region.rounded(spread, fineness), axis=0)
+    enough = min(max(2 * wanted, _STEPS_A_RANGE // 2), size / 2)
+    for finer in range(_MOST_FINER + 1):
+        x = np.unique(region.rounded(spread, _STEPS_A_RANGE * 10**finer), axis=0)
         x = x[[tuple(row) not in known for row in x]]
-        if len(x) >= min(max(2 * wanted, _STEPS_A_RANGE // 2), size / 2):
+        if len(x) >= enough:
             break
     return x

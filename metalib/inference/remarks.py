@@ -18,6 +18,7 @@ from metalib.validation.result import TestResult
 _FEW_LEVELS = 3  # show a bend, but nothing of what else may lie between them
 _PLACES = 3  # of failed runs, that are named
 _SHARING_LEVEL = 1e-4  # of the test for undeclared common random numbers
+_LEAST_PVALUE = 0.001  # that is shown; the simulated tests resolve little less
 
 
 def limits(known: Knowledge) -> list[str]:
@@ -34,7 +35,7 @@ def assumptions(model: Metamodel, known: Knowledge, predicted: np.ndarray) -> li
 
 
 def pvalue(test: TestResult) -> str:
-    return "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.2g}"
+    return f"p < {_LEAST_PVALUE}" if test.pvalue < _LEAST_PVALUE else f"p = {test.pvalue:.2g}"
 
 
 def _failures(data: Data) -> str:

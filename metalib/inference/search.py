@@ -166,9 +166,11 @@ def _hosts(curve: Regression, pilots: list[Tuning]) -> list[tuple[Tuning, Regres
 def _promise(fit: Fit, seen: Observations, host: Tuning, f: np.ndarray) -> float:
     """About the log evidence of the formula alone, with each term charged as in its prior."""
     level = np.maximum(np.nan_to_num(fit.level, nan=1), tiny(np.ones(1)))
-    misfit = seen.deviance(fit.scale.unclipped(fit.surface.mean(seen.data.x))).sum() / level
+    mean = fit.scale.unclipped(fit.surface.mean(seen.data.x))
+    misfit = seen.deviance(mean).sum() / level
     terms = len(fit.surface.theta) - 1
-    information = host.unit * (1 / seen.linearise(host.form.scale, f)[1]).sum() / level
+    _, variance = seen.linearise(host.form.scale, f)
+    information = host.unit * (1 / variance).sum() / level
     price = terms * np.log1p(priors.FORMULA_VARIANCE * information / max(terms, 1))
     return float(-(misfit + len(fit.f) * np.log(level) + price) / 2)
 

@@ -1,4 +1,7 @@
-"""The settings of one hypothesis: their mode, its evidence by Laplace's method, and draws."""
+"""The settings of one hypothesis: their mode, its evidence by Laplace's method, and draws.
+
+See Tierney and Kadane (1986) for the evidence, and Cotter et al. (2013) for the Markov chain.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +14,7 @@ from metalib.core.observations import Observations, tiny
 from metalib.core.region import Region
 from metalib.core.regression import Regression, decompose
 from metalib.core.scales import Scale
-from metalib.core.surface import chunked
+from metalib.core.surface import TINY, chunked
 from metalib.families.kriging.hypothesis import Hypothesis, Member
 from metalib.families.kriging.kernel import bump_count
 from metalib.families.kriging.likelihood import Likelihood
@@ -29,6 +32,8 @@ _FORMULA_POINTS = 400  # over which a formula's terms are measured
 _STEPS_A_DRAW = 12  # of the Markov chain
 _START_LEVELS, _START_LENGTHS = (-1.0, 0.0, 0.7), (-2.0, -1.0, 0.0, 1.0)  # as scores
 _ACCEPTED = 0.35  # the share of its steps that the chain aims to accept
+_FIRST_STRIDE = 0.6  # of the chain, where 1 is an independent draw
+_CONSTANT = 1e-9  # a term that varies by less than this share of its size
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +78,8 @@ class Tuning:
         """At the mode, found from the averages themselves."""
         f = form.scale.link(seen.data.mean) if form.exact else seen.start(form.scale)
         variance = seen.linearise(form.scale, f)[1]
-        unit = f.var() + (1 / np.mean(1 / variance) if seen.known else 0) or tiny(f)
+        typical_noise = 1 / np.mean(1 / variance) if seen.known else 0
+        unit = f.var() + typical_noise or tiny(f)
         blank = cls(form, seen, f, unit, np.zeros(2 + len(form.region.inputs)))
         tuning = blank._best_start().rescored().descend()
         return tuning if tuning._is_linear else tuning.descend()
@@ -85,9 +91,8 @@ class Tuning:
         if self.seen.known:
             return tuning
         means, deviations = (part[:2] for part in tuning._prior)
-        wanted = np.log(np.nan_to_num(level, nan=1) + 1e-300) - np.array(
-            [deviations[0], 0]
-        )  # the process starts below the noise
+        log_level = np.log(np.nan_to_num(level, nan=1) + TINY**2)
+        wanted = np.array([log_level - deviations[0], log_level])  # the process starts below it
         tuning.scores[:2] = np.clip((wanted - means) / deviations, -_FURTHEST, 0)
         return tuning
 
@@ -127,7 +132,9 @@ class Tuning:
         """The mean and the deviation of each setting."""
         inputs = len(self.form.region.inputs)
         variance = priors.VARIANCE if self.form.formula is None else priors.DISCREPANCY
-        level = (_NO_NOISE, 0) if self.form.exact else (0, 0) if self.seen.known else priors.LEVEL
+        level = (0, 0) if self.seen.known else priors.LEVEL
+        if self.form.exact:
+            level = _NO_NOISE, 0
         length = priors.LENGTH[0] + np.log(inputs) / 2, priors.LENGTH[1]
         ends = (0, self.bumps - 1)
         bumps = [(0, priors.END_BUMP if i in ends else priors.BUMP) for i in range(self.bumps)]
@@ -210,7 +217,8 @@ class Tuning:
         """The symmetric root of the scores' covariance, from the curvature at the mode."""
         here = self._cost_and_slope(self.scores)[1]
         nudged = self.scores + _NUDGE * np.eye(len(here))
-        hessian = np.array([self._cost_and_slope(each)[1] - here for each in nudged]) / _NUDGE
+        slopes = np.array([self._cost_and_slope(each)[1] for each in nudged])
+        hessian = (slopes - here) / _NUDGE
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         return axes / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE)) @ axes.T
 
@@ -241,15 +249,19 @@ class Tuning:
         def excess(point: np.ndarray) -> float:
             return self._cost(self.scores + self._spread @ point) - point @ point / 2
 
-        point, stride, drawn = np.zeros(len(self.scores)), 0.6, []
+        point = np.zeros(len(self.scores))
+        stride = _FIRST_STRIDE
+        drawn = []
         cost = excess(point)
         for step in range(1, size * _STEPS_A_DRAW + 1):
-            trial = np.sqrt(1 - stride**2) * point + stride * rng.normal(size=len(point))
+            push = stride * rng.normal(size=len(point))
+            trial = np.sqrt(1 - stride**2) * point + push
             trial_cost = excess(trial)
             accepted = rng.exponential() > trial_cost - cost
             if accepted:
                 point, cost = trial, trial_cost
-            stride = min(1.0, stride * np.exp((accepted - _ACCEPTED) / np.sqrt(step)))
+            adjustment = np.exp((accepted - _ACCEPTED) / np.sqrt(step))
+            stride = min(1.0, stride * adjustment)
             if step % _STEPS_A_DRAW == 0:
                 drawn.append(self.scores + self._spread @ point)
         return np.array(drawn)
@@ -258,11 +270,11 @@ class Tuning:
 def _with_prior(formula: Regression) -> Regression:
     """With a `root` that gives its terms equal shares of a variance over the region.
 
-    This is Zellner's prior, taken over the region and not over the design. The constant is left to
+    This is Zellner's prior (1986), taken over the region and not over the design. The constant is left to
     the process.
     """
     slopes = formula.jacobian(formula.region.sample(_FORMULA_POINTS))
-    varied = np.ptp(slopes, axis=0) > 1e-9 * np.abs(slopes).max(axis=0)
+    varied = np.ptp(slopes, axis=0) > _CONSTANT * np.abs(slopes).max(axis=0)
     if not varied.any():
         return replace(formula, root=np.zeros((len(varied), 1)))
     inverse = decompose((slopes - slopes.mean(axis=0))[:, varied])[1]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from metalib.core.data import Data
+from metalib.core.matching import data_for, is_fresh
 from metalib.core.metamodel import Metamodel
 from metalib.core.surface import HUGE
 from metalib.errors import MetalibError
@@ -18,7 +19,7 @@ from metalib.inference import remarks
 from metalib.inference.judging import Errors, Knowledge, knowledge
 from metalib.inference.planning import runs_to_shrink
 from metalib.jupyter import PLAIN
-from metalib.validation.adequacy import check_lack_of_fit, data_for, is_fresh
+from metalib.validation.adequacy import check_lack_of_fit
 from metalib.validation.cross_validation import held_out_within
 from metalib.validation.result import TestResult
 from metalib.validation.scores import accuracy
@@ -31,6 +32,8 @@ _TOO_FEW = (
 _SCORED_POINTS = 3000  # for MAS
 _LEAST_MARGIN = 0.3  # of the tolerance; an error yet nearer to it could take any number of runs
 _LEAST_GAIN = 1.2  # the bound after more runs is itself a matter of chance, so aim past it
+_ROUNDING = 1e-9  # of a constant response
+_PLAIN_DIGITS, _ALL_DIGITS = 6, 17  # that are written without an exponent; that a float has
 
 
 @dataclass(frozen=True, repr=False)
@@ -114,7 +117,7 @@ def assess(
     data = data_for(model, experiment)
     known = knowledge(model, data)
     errors = Errors(model, known)
-    test = check_lack_of_fit(model, data, "calibrated", 0.05)
+    test = check_lack_of_fit(model, data)
     limit, source = _default_tolerance(known) if tolerance is None else (float(tolerance), "")
     status = _status(model, errors, limit)
     reason = _reason(status, model, errors, limit, source, test)
@@ -146,7 +149,7 @@ def _default_tolerance(known: Knowledge) -> tuple[float, str]:
     data = known.data
     spread = np.sqrt(data.df @ data.variance / max(data.df.sum(), 1))
     if not (size := max(np.ptp(data.mean), spread)):
-        return 1e-9 * (abs(float(data.mean[0])) or 1), " (rounding, since all runs agree)"
+        return _ROUNDING * (abs(float(data.mean[0])) or 1), " (rounding, since all runs agree)"
     basis = "the deviation of a run" if size == spread else "the response's range"
     return float(_DEFAULT_SHARE * size), f" ({_DEFAULT_SHARE:.0%} of {basis})"
 
@@ -188,12 +191,12 @@ def _reason(
 
 def _apart(figure: float, tolerance: float, exactly: bool) -> tuple[str, str]:
     """Both numbers, with enough digits that they read in their true order."""
-    for digits in range(2, 17):
+    for digits in range(2, _ALL_DIGITS):
         shown, limit = (float(f"{value:.{digits}g}") for value in (figure, tolerance))
         limit = tolerance if exactly else limit
         if np.sign(shown - limit) == np.sign(figure - tolerance):
             break
-    precision = max(digits, 6)
+    precision = max(digits, _PLAIN_DIGITS)
     return f"{shown:.{precision}g}", f"{limit:.{precision}g}"
 
 

@@ -15,30 +15,54 @@ from metalib.inference.tuning import Tuning
 
 _DEVIATIONS = 2.0  # at which a normal likelihood's deviance would have risen by their square
 _SHARES = np.linspace(0.05, 1, 20)  # of the present deviation, which are tried
+_JITTER = 1e-12  # of a variance, so that none is 0
 
 
 def firm_at_bounds(tuning: Tuning, hypothesis: Hypothesis) -> Hypothesis:
-    seen, scale, member = tuning.seen, tuning.form.scale, tuning.mode
+    seen = tuning.seen
     rows = np.flatnonzero(seen.support.room(seen.data.mean) == 0)
-    if scale.name == "raw" or not len(rows):
+    if tuning.form.scale.name == "raw" or not len(rows):
         return hypothesis
-    bound, fitted = seen.take(rows), member.fitted()
-    f, x = fitted[rows], bound.data.x
-    matrix = seen.covariance(hypothesis.noise)
-    drawn = (hypothesis.member(setting, member.x, matrix) for setting in hypothesis.settings)
-    std = np.sqrt(np.max([each.variance(x) + (each.mean(x) - f) ** 2 for each in drawn], axis=0))
-    inward = np.where(bound.data.mean == seen.support.low, 1, -1) * _DEVIATIONS * std
-    rises = [bound.deviance(scale.mean(f + share * inward)) for share in _SHARES]
-    allowed = rises - bound.deviance(scale.mean(f)) <= _DEVIATIONS**2 * tuning.level
-    share = np.max(_SHARES[:, None] * allowed, axis=0, initial=_SHARES[0])
+    fitted = tuning.mode.fitted()
+    x = seen.data.x[rows]
+    std = _largest_doubt(tuning, hypothesis, x, fitted[rows])
+    share = _allowed_share(tuning, rows, fitted[rows], std)
     needy = (share < 1) & (std > 0)
     if not needy.any():
         return hypothesis
-    between = member.between(x[needy]) + 1e-12 * np.diag(std[needy] ** 2)
-    squares = between**2 / np.outer(between.diagonal(), between.diagonal())  # of correlations
+    rows, x, std, share = rows[needy], x[needy], std[needy], share[needy]
+
     # Neighbours share their doubt, so each supplies only its part of the precision.
-    gain = (share[needy] ** -2 - 1) / std[needy] ** 2 / squares.sum(axis=1)
+    between = tuning.mode.between(x) + _JITTER * np.diag(std**2)
+    variances = between.diagonal()
+    squared_correlations = between**2 / np.outer(variances, variances)
+    gain = (share**-2 - 1) / std**2 / squared_correlations.sum(axis=1)
+
     noise = hypothesis.noise.copy()
-    noise[rows[needy]] = 1 / (1 / noise[rows[needy]] + tuning.level * gain)
+    noise[rows] = 1 / (1 / noise[rows] + tuning.level * gain)
     z = fitted + (hypothesis.z - fitted) * noise / hypothesis.noise
     return replace(hypothesis, z=z, noise=noise)
+
+
+def _largest_doubt(
+    tuning: Tuning, hypothesis: Hypothesis, x: np.ndarray, f: np.ndarray
+) -> np.ndarray:
+    """The root mean square distance from `f`, in the member in which that is largest."""
+    matrix = tuning.seen.covariance(hypothesis.noise)
+    squares = []
+    for setting in hypothesis.settings:
+        member = hypothesis.member(setting, tuning.mode.x, matrix)
+        squares.append(member.variance(x) + (member.mean(x) - f) ** 2)
+    return np.sqrt(np.max(squares, axis=0))
+
+
+def _allowed_share(tuning: Tuning, rows: np.ndarray, f: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """The largest share of each deviation that the likelihood of these points allows."""
+    scale = tuning.form.scale
+    bound = tuning.seen.take(rows)
+    direction = np.where(bound.data.mean == bound.support.low, 1, -1)
+    inward = direction * _DEVIATIONS * std
+    here = bound.deviance(scale.mean(f))
+    there = [bound.deviance(scale.mean(f + share * inward)) for share in _SHARES]
+    allowed = there - here <= _DEVIATIONS**2 * tuning.level
+    return np.max(_SHARES[:, None] * allowed, axis=0, initial=_SHARES[0])

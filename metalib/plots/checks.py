@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import stats
 
 from metalib.core.data import evenly
+from metalib.core.matching import data_for
 from metalib.core.metamodel import Metamodel
 from metalib.experiment import Experiment
 from metalib.plots.style import BLUE, STYLE, figure_size, new_axes, plain
 from metalib.simulation.warmup import Warmup
-from metalib.validation.adequacy import data_for
 from metalib.validation.cross_validation import held_out_within
 
 

@@ -8,12 +8,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from metalib.core.data import evenly
+from metalib.core.matching import data_for, runs_of
 from metalib.core.metamodel import Metamodel
 from metalib.decisions.held import through
 from metalib.errors import MetalibError
 from metalib.experiment import Experiment
 from metalib.plots.style import BLUE, STYLE, figure_size, mark_axis, new_axes, plain
-from metalib.validation.adequacy import data_for, runs_of
 from metalib.validation.samples import interval_test
 
 _STEPS = 300  # along a curve

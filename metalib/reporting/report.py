@@ -9,7 +9,7 @@ import pandas as pd
 
 from metalib.core.metamodel import Metamodel
 from metalib.decisions.limits import Given
-from metalib.errors import MetalibError, no_such
+from metalib.errors import MetalibError, check_known
 from metalib.experiment import Experiment
 from metalib.files import Location
 from metalib.inference.verdict import Verdict, assess
@@ -59,8 +59,7 @@ def report(
         raise MetalibError(f"a report has one model for each response, not {responses}")
     if not isinstance(tolerance, Mapping):
         tolerance = dict.fromkeys(responses, tolerance) if tolerance is not None else {}
-    if unknown := [name for name in tolerance if name not in responses]:
-        raise MetalibError(f"tolerance: {no_such('response', unknown[0], responses)}")
+    check_known("response", tolerance, responses)
     verdicts = [assess(model, runs, tolerance.get(model.response)) for model in listed]
     decision = decide(listed, minimize, maximize, subject_to, fixed, confidence)
     settings = {

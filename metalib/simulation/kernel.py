@@ -364,7 +364,7 @@ def run(
     _running.ask = ask
     # Mapping a heap costs as much as a short run, so it is kept. Only its used pages take memory.
     memory = vars(_running).pop("memory", None)
-    memory = np.empty(len(ENTITY) * CROWD) if memory is None else memory
+    memory = np.empty(CROWD, ENTITY).view(float) if memory is None else memory
     try:
         streams = new_streams(tables, rng)
         return _start(streams, tables.times, tables.sizes, tables.routing, memory, entities, warmup)

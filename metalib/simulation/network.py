@@ -179,7 +179,7 @@ class Network:
         if len(entrances) != 1:
             raise MetalibError(f"a block has one entrance, but {stations} have {entrances}")
 
-        # The traffic equations give the visits to each inner station, and so the chance of each exit.
+        # The traffic equations give the visits to each inner station, and so each exit's chance.
         within = routing[np.ix_(inside, inside)]
         entering = 1.0 * (names[inside] == entrances)
         visits = np.linalg.solve(np.eye(len(within)) - within.T, entering)

@@ -1,4 +1,4 @@
-"""How much of a run's beginning to drop."""
+"""How much of a run's beginning to drop: Welch's plot (1983), and MSER-5 (White, 1997)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 
 from metalib.errors import DataError, check_whole, warn
+
+_BATCH = 5  # observations; the 5 of MSER-5
+_SHORTEST = 20  # observations of a run
+_WINDOWS = 20  # that a run holds by default
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,27 +33,30 @@ def warmup(series: Any, window: int | None = None) -> Warmup:
         runs = np.atleast_2d(np.asarray(series, float))
     except (ValueError, TypeError) as error:
         raise DataError("warmup needs runs of numbers, all of the same length") from error
-    if runs.ndim != 2 or runs.shape[1] < 20 or not np.isfinite(runs).all():
-        raise DataError(f"warmup needs 20 or more finite observations a run; got {runs.shape}")
+    if runs.ndim != 2 or runs.shape[1] < _SHORTEST or not np.isfinite(runs).all():
+        raise DataError(f"warmup needs {_SHORTEST} or more finite observations a run: {runs.shape}")
     average = runs.mean(axis=0)
     size = len(average)
-    window = size // 20 if window is None else check_whole("window", window, 0)
+    window = size // _WINDOWS if window is None else check_whole("window", window, 0)
     if window > size // 2:
         raise DataError(f"a window of {window} is more than half of the {size} observations")
     centre = np.arange(size - window)
-    reach, total = np.minimum(centre, window), np.r_[0, average.cumsum()]
+    reach = np.minimum(centre, window)
+    total = np.r_[0, average.cumsum()]
     moving = (total[centre + reach + 1] - total[centre - reach]) / (2 * reach + 1)
     return Warmup(average, moving, _mser5(average))
 
 
 def _mser5(series: np.ndarray) -> int:
     """The cut, within the first half, that leaves batches of five the least standard error."""
-    batches = series[: len(series) // 5 * 5].reshape(-1, 5).mean(axis=1)
+    whole = len(series) // _BATCH * _BATCH
+    batches = series[:whole].reshape(-1, _BATCH).mean(axis=1)
     backwards = batches[::-1] - batches[-1]
     kept = np.arange(1, len(batches) + 1)
-    error = (((backwards**2).cumsum() - backwards.cumsum() ** 2 / kept) / kept**2)[::-1]
+    squares = (backwards**2).cumsum() - backwards.cumsum() ** 2 / kept
+    error = (squares / kept**2)[::-1]
     half = len(batches) // 2
     best = int(error[: half + 1].argmin())
     if best == half:
         warn("MSER-5 would drop half of the run or more: the run is too short, or never settles")
-    return 5 * best
+    return _BATCH * best

@@ -8,8 +8,23 @@ import numpy as np
 from metalib.simulation.network import Network, Station
 from metalib.times import Exponential, Normal, Triangular, Uniform
 
+# The times and chances in the networks are the papers' own, and stand where they apply.
+_REMEMBERED = 256  # networks, so that a design point builds its tables once
 
-@lru_cache(256)
+# Table 1 of the 2006 paper: below each interarrival time, the warm-up and all the cars of a run.
+_INSPECTION_LENGTHS = [
+    (12.5, 100, 700),
+    (17.5, 150, 1000),
+    (37.5, 200, 1400),
+    (75, 100, 700),
+    (math.inf, 50, 350),
+]
+_PARTS = 2000  # of a run of the paint shop, after ...
+_PAINT_WARMUPS = (7, 11), (300, 100)  # ... a warm-up that falls evenly between these two loads
+_MESSAGES, _MESSAGE_WARMUP = 2000, 300
+
+
+@lru_cache(_REMEMBERED)
 def inspection_network(interarrival: float, arrival_std: float = 15) -> Network:
     """The car inspection and repair centre of Reis dos Santos and Porta Nova (2006), in minutes.
 
@@ -32,13 +47,12 @@ def inspection_centre(
     engine: str = "kernel",
 ) -> float:
     """With the warm-up and run length of the paper's Table 1, taken from the nearest load."""
-    lengths = (12.5, 100, 700), (17.5, 150, 1000), (37.5, 200, 1400), (75, 100, 700)
-    warmup, cars = next(((w, n) for below, w, n in lengths if interarrival < below), (50, 350))
     network = inspection_network(interarrival, arrival_std)
+    _, warmup, cars = next(row for row in _INSPECTION_LENGTHS if interarrival < row[0])
     return network.run(rng, cars, warmup=warmup, engine=engine).mean_time
 
 
-@lru_cache(256)
+@lru_cache(_REMEMBERED)
 def paint_network(interarrival: float) -> Network:
     """The painting unit of Santos and Santos (2007), in minutes. Unstable below 7.083."""
     return Network(
@@ -48,12 +62,12 @@ def paint_network(interarrival: float) -> Network:
 
 def paint_shop(rng: np.random.Generator, interarrival: float, *, engine: str = "kernel") -> float:
     """2,000 parts, after a warm-up that falls evenly from 300 parts at 7 to 100 at 11."""
-    warmup = round(min(300, max(100, 300 - 50 * (interarrival - 7))))
     network = paint_network(interarrival)
-    return network.run(rng, 2000 + warmup, warmup=warmup, engine=engine).mean_time
+    warmup = round(float(np.interp(interarrival, *_PAINT_WARMUPS)))
+    return network.run(rng, _PARTS + warmup, warmup=warmup, engine=engine).mean_time
 
 
-@lru_cache(256)
+@lru_cache(_REMEMBERED)
 def message_network(interarrival: float, routing_only: bool = False) -> Network:
     """The message system of Reis dos Santos and Reis dos Santos (2009), or its part A, B, C."""
     onward = {} if routing_only else {"processing": 0.2}
@@ -79,4 +93,4 @@ def message_routing(
 ) -> float:
     """The whole system, or its routing part: 2,000 messages, the first 300 dropped."""
     network = message_network(interarrival, routing_only)
-    return network.run(rng, 2000, warmup=300, engine=engine).mean_time
+    return network.run(rng, _MESSAGES, warmup=_MESSAGE_WARMUP, engine=engine).mean_time

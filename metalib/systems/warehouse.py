@@ -12,6 +12,7 @@ from metalib.errors import MetalibError, check_choice
 PERIODS, INITIAL_STOCK, ITEM_COST, HOLDING_COST = 120, 60.0, 3.0, 1.0
 DEMAND_GAP, SHORTEST_LAG, LONGEST_LAG = 0.1, 0.5, 1.0
 DEMAND_SIZES = np.array([1.0, 2, 2, 3, 3, 4])  # equally likely
+_NUMBERS = 2700  # drawn at a time, two a demand: enough in all but one run in 100,000
 
 
 def inventory(
@@ -38,9 +39,9 @@ def inventory(
     from metalib.systems.warehouse_kernel import total_cost
 
     constants: Any = INITIAL_STOCK, ITEM_COST, HOLDING_COST, DEMAND_GAP, DEMAND_SIZES
-    numbers = rng.random(2700)  # two a demand: enough in all but one run in 100,000
+    numbers = rng.random(_NUMBERS)
     while math.isnan(cost := total_cost(numbers, lags, *policy, *constants)):
-        numbers = np.r_[numbers, rng.random(2700)]
+        numbers = np.r_[numbers, rng.random(_NUMBERS)]
     return cost / PERIODS
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from metalib.core.data import Data
+from metalib.core.matching import data_for
 from metalib.core.metamodel import Metamodel
 from metalib.core.regression import Regression
 from metalib.core.surface import one_thread
@@ -13,7 +14,8 @@ from metalib.errors import FitError
 from metalib.experiment import Experiment
 from metalib.experiment.columns import beside
 from metalib.jupyter import PLAIN
-from metalib.validation.adequacy import data_for
+
+_FEWEST_FOR_ENDS = 5  # points along one input; with fewer, the ends are most of them
 
 
 def cross_validate(model: Metamodel, experiment: Experiment) -> pd.DataFrame:
@@ -39,14 +41,17 @@ def held_out_within(model: Metamodel, data: Data) -> np.ndarray:
     There the error is the geometric mean of the held-out and the fitted one, which for a
     regression is the studentized residual.
     """
-    predicted = _held_out(model, data)
-    # What was tuned on all the points flatters the errors, by Akaike's final prediction error.
-    size, tuned = len(data.x), min(model.coded.surface.tuned, len(data.x) / 2)
-    predicted = data.mean + (predicted - data.mean) * np.sqrt((size + tuned) / (size - tuned))
-    if data.x.shape[1] == 1 and len(data.x) > 4 and data.region.numeric[0]:
+    surface = model.coded.surface
+    errors = _held_out(model, data) - data.mean
+    # What was tuned on all the points flatters the errors: Akaike's final prediction error.
+    size = len(data.x)
+    tuned = min(surface.tuned, size / 2)
+    predicted = data.mean + errors * np.sqrt((size + tuned) / (size - tuned))
+    if data.region.is_one_line and size >= _FEWEST_FOR_ENDS:
         ends = [data.x.argmin(), data.x.argmax()]
         y = data.mean[ends]
-        far, near = predicted[ends] - y, model.coded.surface.mean(data.x[ends]) - y
+        far = predicted[ends] - y
+        near = surface.mean(data.x[ends]) - y
         predicted[ends] = y + np.sign(near) * np.sqrt(np.abs(far * near))
     return predicted
 
@@ -62,28 +67,38 @@ def error_sums(model: Metamodel, experiment: Experiment) -> pd.Series:
 
     PRESS predicts each replication from a fit without that replication at any point.
     """
-    data, surface = data_for(model, experiment), _regression(model, "PRESS")
-    data.groups.need_runs("PRESS")
-    weights = (
-        1 / model.coded.std(data.x) ** 2 if model.weighting != "equal" else np.ones(len(data.x))
-    )
-    point, y, number = (
-        data.groups.point,
-        data.groups.y,
-        data.groups.replications(),
-    )
-    sse = weights[point] @ (y - surface.mean(data.x)[point]) ** 2
-    press = 0.0 if number.any() else np.nan
-    for out in (number == each for each in np.unique(number) if number.any()):
-        n, total = data.n.copy(), data.n * data.mean
-        n[point[out]] -= 1
-        total[point[out]] -= y[out]
-        left = n > 0
-        refitted = surface.refit(data.x[left], total[left] / n[left], (n * weights)[left])
-        press += weights[point[out]] @ (y[out] - refitted.mean(data.x[point[out]])) ** 2
-    spare = len(y) - len(surface.theta)
-    mse, ratio = sse / spare if spare else np.nan, sse / press if press else np.nan
+    data = data_for(model, experiment)
+    surface = _regression(model, "PRESS")
+    groups = data.groups
+    groups.need_runs("PRESS")
+    weights = np.ones(len(data.x))
+    if model.weighting != "equal":
+        weights = 1 / model.coded.std(data.x) ** 2
+    residuals = groups.y - surface.mean(data.x)[groups.point]
+    sse = weights[groups.point] @ residuals**2
+    press = _press(surface, data, weights)
+    spare = len(groups.y) - len(surface.theta)
+    mse = sse / spare if spare else np.nan
+    ratio = sse / press if press else np.nan
     return pd.Series({"SSE": sse, "MSE": mse, "PRESS": press, "SSE/PRESS": ratio})
+
+
+def _press(surface: Regression, data: Data, weights: np.ndarray) -> float:
+    numbers = data.groups.replications()
+    if not numbers.any():
+        return np.nan
+    press = 0.0
+    for number in np.unique(numbers):
+        point = data.groups.point[numbers == number]
+        y = data.groups.y[numbers == number]
+        n = data.n.copy()
+        total = data.n * data.mean
+        n[point] -= 1
+        total[point] -= y
+        left = n > 0
+        without = surface.refit(data.x[left], total[left] / n[left], (n * weights)[left])
+        press += weights[point] @ (y - without.mean(data.x[point])) ** 2
+    return press
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +114,7 @@ class DoubleCrossValidation:
 
     @property
     def mean_relative_difference(self) -> float:
+        """How far the two fits' parameters lie apart on average, as a share of the full fit's."""
         return float(self.parameters["relative difference"].mean())
 
     def _repr_html_(self) -> str:
@@ -115,22 +131,35 @@ def double_cross_validation(
     data.groups.need_runs("double cross-validation")
     if data.n.min() < 2:
         raise FitError("double cross-validation needs two or more runs at every point")
-    number = data.groups.replications()
-    if seed is not None:
-        number = np.random.default_rng(seed).permutation(number.max() + 1)[number]
-    first = pd.Series(number).groupby(data.groups.point).rank(pct=True).to_numpy() <= 0.5
-    halves = [data.of_runs(half) for half in (first, ~first)]
+    halves = _halves(data, seed)
     parameters = {}
-    scores: dict[str, dict[str, float]] = {}
+    scores = {}
     for name, own, other in zip(("subset 1", "subset 2"), halves, halves[::-1], strict=True):
         variances = own.run_variances(model.weighting)
-        fit = surface.refit(own.x, own.mean, own.n / (1 if variances is None else variances))
-        names, parameters[name], _ = fit.reported()
-        fitted, scores[name] = fit.mean(own.x), {}
-        for use, y in (("build", own.mean), ("validate", other.mean)):
-            total = len(y) * y.var()
-            scores[name][f"R2 {use}"] = 1 - ((y - fitted) ** 2).sum() / total
-            scores[name][f"explained {use}"] = ((fitted - y.mean()) ** 2).sum() / total
-    table = pd.DataFrame({**parameters, "all": surface.reported()[1]}, names)
-    table["relative difference"] = ((table["subset 1"] - table["subset 2"]) / table["all"]).abs()
+        weights = own.n / (1 if variances is None else variances)
+        fit = surface.refit(own.x, own.mean, weights)
+        fitted = fit.mean(own.x)
+        parameters[name] = fit.reported()[1]
+        scores[name] = _scores("build", own.mean, fitted) | _scores("validate", other.mean, fitted)
+    names, parameters["all"], _ = surface.reported()
+    table = pd.DataFrame(parameters, names)
+    difference = table["subset 1"] - table["subset 2"]
+    table["relative difference"] = (difference / table["all"]).abs()
     return DoubleCrossValidation(table, pd.DataFrame(scores).sort_index())
+
+
+def _halves(data: Data, seed: int | None) -> list[Data]:
+    numbers = data.groups.replications()
+    if seed is not None:
+        shuffled = np.random.default_rng(seed).permutation(numbers.max() + 1)
+        numbers = shuffled[numbers]
+    places = pd.Series(numbers).groupby(data.groups.point).rank(pct=True)
+    first = places.to_numpy() <= 1 / 2
+    return [data.of_runs(first), data.of_runs(~first)]
+
+
+def _scores(use: str, y: np.ndarray, fitted: np.ndarray) -> dict[str, float]:
+    total = len(y) * y.var()
+    residual = ((y - fitted) ** 2).sum()
+    explained = ((fitted - y.mean()) ** 2).sum()
+    return {f"R2 {use}": 1 - residual / total, f"explained {use}": explained / total}

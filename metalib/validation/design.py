@@ -15,6 +15,8 @@ from metalib.validation.result import TestResult, f_test
 _TIED = 0.95  # of an input's variation, explained by the others: a variance inflation of 20
 _PARTY = 0.01  # an input with less than this share in such a tie is a bystander
 _MOST_POINTS = 2000
+_ALPHA = 0.05  # of the test for curvature
+_ROUNDING = 1e-9  # of the largest mean
 
 
 def moving_together(region: Region, x: np.ndarray) -> str:
@@ -53,7 +55,7 @@ def curvature(data: Data) -> TestResult | None:
             continue
         estimate, error = model.parameters.iloc[-1]
         if model.coded.knows_noise:
-            rounding = 1e-9 * np.abs(data.mean).max() or 1.0  # exact runs have no other error
+            rounding = _ROUNDING * np.abs(data.mean).max() or 1.0  # exact runs have no other error
             statistic = (estimate / max(error, rounding)) ** 2
-            return f_test("Curvature", statistic, (1, model.coded.df), 0.05, estimate=estimate)
+            return f_test("Curvature", statistic, (1, model.coded.df), _ALPHA, estimate=estimate)
     return None

@@ -1,4 +1,4 @@
-"""Does a model with blocks behave like the original?"""
+"""Does a model with blocks behave like the original? After Kleijnen et al. (1998)."""
 
 import numpy as np
 
@@ -16,18 +16,13 @@ def differences_on_sums(
     numbers, while the points stay independent. `details` holds the line, both sums of squares
     and the correlation of the two models' means.
     """
-    name = f"{'Weighted d' if weighted else 'D'}ifferences on sums"
-    if original.points.to_dict("list") != surrogate.points.to_dict("list"):
-        raise DataError("the two experiments must have the same design points")
-    if not np.array_equal(original.groups.n, surrogate.groups.n) or np.ptp(original.groups.n):
-        raise DataError("the two experiments must have one number of replications at all points")
-    for experiment in (original, surrogate):
-        experiment.groups.need_runs("this test")
-    if original.common_random_numbers or surrogate.common_random_numbers:
-        warn("the test takes the points as independent, but they share their random numbers")
-    first, second = original.groups.table(), surrogate.groups.table()
+    name = "Weighted differences on sums" if weighted else "Differences on sums"
+    _check_paired(original, surrogate)
+    first = original.groups.table()
+    second = surrogate.groups.table()
     points, runs = first.shape
-    difference, total = (first - second).mean(axis=1), (first + second).mean(axis=1)
+    difference = (first - second).mean(axis=1)
+    total = (first + second).mean(axis=1)
     if points < 3 or not np.ptp(total):
         return impossible(name, "it needs three or more points whose means differ", alpha)
     if not difference.any():
@@ -38,10 +33,12 @@ def differences_on_sums(
             return impossible(name, "weights need differences that vary at every point", alpha)
         weights = runs / (first - second).var(axis=1, ddof=1)
     line = np.polynomial.Polynomial.fit(total, difference, 1, w=np.sqrt(weights))
-    full, reduced = weights @ (difference - line(total)) ** 2, weights @ difference**2
+    full = weights @ (difference - line(total)) ** 2
+    reduced = weights @ difference**2
+    statistic = (reduced - full) / 2 / (full / (points - 2)) if full else np.inf
     return f_test(
         name,
-        (reduced - full) / 2 / (full / (points - 2)) if full else np.inf,
+        statistic,
         (2, points - 2),
         alpha,
         intercept=float(line(0)),
@@ -50,3 +47,15 @@ def differences_on_sums(
         sse_reduced=float(reduced),
         correlation=float(np.corrcoef(original.groups.mean, surrogate.groups.mean)[0, 1]),
     )
+
+
+def _check_paired(original: Experiment, surrogate: Experiment) -> None:
+    if original.points.to_dict("list") != surrogate.points.to_dict("list"):
+        raise DataError("the two experiments must have the same design points")
+    counts = original.groups.n
+    if not np.array_equal(counts, surrogate.groups.n) or np.ptp(counts):
+        raise DataError("the two experiments must have one number of replications at all points")
+    for experiment in (original, surrogate):
+        experiment.groups.need_runs("this test")
+    if original.common_random_numbers or surrogate.common_random_numbers:
+        warn("the test takes the points as independent, but they share their random numbers")

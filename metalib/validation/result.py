@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 import scipy
 
@@ -30,6 +31,7 @@ class TestResult:
 
     @property
     def rejected(self) -> bool | None:
+        """Whether `pvalue` is below `alpha`; None if no test was possible."""
         return None if math.isnan(self.pvalue) else bool(self.pvalue < self.alpha)
 
     def _row(self) -> dict[str, object]:
@@ -45,17 +47,22 @@ class TestResult:
         return f"{self.name}: " + ", ".join(f"{k} {v}" for k, v in self._row().items())
 
     def _repr_html_(self) -> str:
-        return pd.DataFrame([self._row()], [self.name]).to_html(
-            classes=PLAIN,
-        )
+        return pd.DataFrame([self._row()], [self.name]).to_html(classes=PLAIN)
 
 
 def f_test(
     name: str, statistic: float, df: tuple[float, float], alpha: float, **details: float
 ) -> TestResult:
-    pvalue, critical = float(scipy.stats.f.sf(statistic, *df)), float(scipy.stats.f.isf(alpha, *df))
+    pvalue = float(scipy.stats.f.sf(statistic, *df))
+    critical = float(scipy.stats.f.isf(alpha, *df))
     freedom = tuple(int(each) if each % 1 == 0 else float(each) for each in df)
     return TestResult(name, float(statistic), pvalue, critical, alpha, freedom, details=details)
+
+
+def monte_carlo(statistic: float, null: np.ndarray, alpha: float) -> tuple[float, float]:
+    """The p-value and the critical value. The statistic counts as one of the draws (Hope, 1968)."""
+    as_large = 1 + (null >= statistic).sum()
+    return float(as_large) / (1 + len(null)), float(np.quantile(null, 1 - alpha))
 
 
 def impossible(name: str, why: str, alpha: float) -> TestResult:

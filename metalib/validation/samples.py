@@ -10,13 +10,21 @@ from scipy import special
 
 from metalib.core.data import Data
 from metalib.core.family import fit_family
+from metalib.core.matching import runs_of
 from metalib.core.metamodel import Metamodel
 from metalib.errors import DataError, FitError, check_choice, check_share, check_whole
 from metalib.experiment import Experiment
 from metalib.experiment.columns import beside
 from metalib.families.distribution import Distribution
 from metalib.families.polynomial import Polynomial
-from metalib.validation.adequacy import runs_of
+from metalib.validation.result import monte_carlo
+
+_MOST_LAGS, _RUNS_A_LAG = 10, 5  # of the Ljung-Box test, as Hyndman advises
+_FEWEST_FOR_SHAPE = 4  # runs at a point
+_FEWEST_DRAWS, _MOST_DRAWS = 200, 4000  # of Lilliefors' simulation ...
+_MOST_NUMBERS = 2_000_000  # ... times the runs, which bounds the memory
+_ROUNDING = 1e-9  # by which an exact fit may miss an interval of no width
+_HIGHEST_DEGREE = 12
 
 
 @cache
@@ -49,13 +57,16 @@ def _correlations(y: np.ndarray, lags: int) -> np.ndarray:
 def independence(experiment: Experiment) -> pd.DataFrame:
     """For each point's runs in order: their trend, lag-1 correlation, and Ljung-Box p-value."""
     rows = []
-    for y in _samples(experiment, 5):
-        n, trend = len(y), scipy.stats.linregress(np.arange(len(y)), y)
-        rho = _correlations(y, min(10, n // 5))
-        box = n * (n + 2) * (rho**2 / (n - 1 - np.arange(len(rho)))).sum()
-        rows.append((trend.slope, trend.pvalue, rho[0], special.chdtrc(len(rho), box)))
-    names = "slope", "slope_pvalue", "lag_1", "ljung_box_pvalue"
-    return beside(experiment.points, **dict(zip(names, np.transpose(rows), strict=True)))
+    for y in _samples(experiment, _RUNS_A_LAG):
+        n = len(y)
+        trend = scipy.stats.linregress(np.arange(n), y)
+        lags = min(_MOST_LAGS, n // _RUNS_A_LAG)
+        rho = _correlations(y, lags)
+        pairs = n - 1 - np.arange(lags)
+        box = n * (n + 2) * (rho**2 / pairs).sum()
+        rows.append((trend.slope, trend.pvalue, rho[0], special.chdtrc(lags, box)))
+    names = ["slope", "slope_pvalue", "lag_1", "ljung_box_pvalue"]
+    return beside(experiment.points, **pd.DataFrame(rows, columns=names))
 
 
 def estimates(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
@@ -65,24 +76,43 @@ def estimates(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
 
 def _estimates(experiment: Experiment, level: float) -> dict[str, np.ndarray]:
     check_share("level", level)
-    groups, tail = experiment.groups, (1 - level) / 2
-    df = np.where(groups.df > 0, groups.df, np.nan)
-    std = np.sqrt(groups.variance) + 0 * df
+    groups = experiment.groups
+    tail = (1 - level) / 2
+    replicated = groups.df > 0
+    df = np.where(replicated, groups.df, np.nan)
+    std = np.where(replicated, np.sqrt(groups.variance), np.nan)
     half = special.stdtrit(df, 1 - tail) * std / np.sqrt(groups.n)
-    low, high = (std * np.sqrt(df / special.chdtri(df, p)) for p in (tail, 1 - tail))
-    mean = {"mean": groups.mean, "mean_low": groups.mean - half, "mean_high": groups.mean + half}
-    return mean | {"std": std, "std_low": low, "std_high": high}
+    return {
+        "mean": groups.mean,
+        "mean_low": groups.mean - half,
+        "mean_high": groups.mean + half,
+        "std": std,
+        "std_low": std * np.sqrt(df / special.chdtri(df, tail)),
+        "std_high": std * np.sqrt(df / special.chdtri(df, 1 - tail)),
+    }
 
 
 def _distance(y: np.ndarray, shape: str) -> np.ndarray:
     """The Kolmogorov-Smirnov distance of each row from the distribution fitted to it."""
-    y, n = np.sort(y, axis=-1), y.shape[-1]
-    mean, std = y.mean(-1, keepdims=True), y.std(-1, ddof=1, keepdims=True)
+    y = np.sort(y, axis=-1)
+    n = y.shape[-1]
+    mean = y.mean(-1, keepdims=True)
+    std = y.std(-1, ddof=1, keepdims=True)
     if shape == "gamma":
-        cdf = special.gammainc((mean / std) ** 2, y * mean / std**2)
+        fitted = special.gammainc((mean / std) ** 2, y * mean / std**2)
     else:
-        cdf = special.ndtr((y - mean) / std)
-    return (np.abs(cdf - (np.arange(n) + 0.5) / n) + 0.5 / n).max(-1)
+        fitted = special.ndtr((y - mean) / std)
+    middles = (np.arange(n) + 0.5) / n  # of the sample's own steps
+    return (np.abs(fitted - middles) + 0.5 / n).max(-1)
+
+
+def _lilliefors(y: np.ndarray, shape: str, rng: np.random.Generator) -> np.ndarray:
+    """The distances of samples that do have the shape, each from its own fit."""
+    draws = int(np.clip(_MOST_NUMBERS // len(y), _FEWEST_DRAWS, _MOST_DRAWS))
+    size = draws, len(y)
+    if shape == "gamma":
+        return _distance(rng.gamma(y.mean() ** 2 / y.var(ddof=1), 1, size), shape)
+    return _distance(rng.normal(0, 1, size), shape)
 
 
 def kolmogorov_smirnov(
@@ -95,29 +125,18 @@ def kolmogorov_smirnov(
     """
     check_choice("shape", shape, ("normal", "lognormal", "gamma"))
     check_share("alpha", alpha)
-    rng, rows = np.random.default_rng(0), []
-    for y in _samples(experiment, 4):
-        if shape != "normal" and y.min() <= 0:
-            raise DataError(f"a {shape} sample is positive, but one run is {y.min()}")
-        y = np.log(y) if shape == "lognormal" else y
-        distance, size = (
-            float(_distance(y, shape)),
-            (int(np.clip(2e6 // len(y), 200, 4000)), len(y)),
-        )
+    rng = np.random.default_rng(0)
+    rows = []
+    for sample in _samples(experiment, _FEWEST_FOR_SHAPE):
+        if shape != "normal" and sample.min() <= 0:
+            raise DataError(f"a {shape} sample is positive, but one run is {sample.min()}")
+        y = np.log(sample) if shape == "lognormal" else sample
+        distance = float(_distance(y, shape))
         if estimated:
-            gamma = shape == "gamma"
-            draws = (
-                rng.gamma(y.mean() ** 2 / y.var(ddof=1), 1, size)
-                if gamma
-                else rng.normal(0, 1, size)
-            )
-            null = _distance(draws, shape)
-            pvalue, critical = (
-                (1 + (null >= distance).sum()) / (1 + size[0]),
-                np.quantile(null, 1 - alpha),
-            )
+            pvalue, critical = monte_carlo(distance, _lilliefors(y, shape, rng), alpha)
         else:
-            pvalue, critical = scipy.stats.kstwo.sf(distance, len(y)), _ks_critical(alpha, len(y))
+            pvalue = scipy.stats.kstwo.sf(distance, len(y))
+            critical = _ks_critical(alpha, len(y))
         rows.append((distance, critical, pvalue))
     statistic, limit, p = np.transpose(rows)
     return beside(
@@ -128,8 +147,10 @@ def kolmogorov_smirnov(
 def _within(found: dict[str, np.ndarray], name: str, values: np.ndarray) -> np.ndarray:
     if np.isnan(found["std"]).any():
         raise DataError("the interval test needs replications at every point")
-    slack = 1e-9 * np.abs(found[name]).max()
-    return (found[f"{name}_low"] - slack <= values) & (values <= found[f"{name}_high"] + slack)
+    slack = _ROUNDING * np.abs(found[name]).max()
+    low = found[f"{name}_low"] - slack
+    high = found[f"{name}_high"] + slack
+    return (low <= values) & (values <= high)
 
 
 def interval_test(model: Metamodel, experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
@@ -138,7 +159,8 @@ def interval_test(model: Metamodel, experiment: Experiment, level: float = 0.95)
     On runs at other points than those of the fit, this is the paper's predictive validation.
     """
     experiment = runs_of(model, experiment)
-    found, x = _estimates(experiment, level), model.coded.region.encode(experiment.points, "warn")
+    found = _estimates(experiment, level)
+    x = model.coded.region.encode(experiment.points, "warn")
     for name, values in (("mean", model.coded.mean(x)), ("std", model.coded.std(x))):
         found |= {f"model_{name}": values, f"{name}_ok": _within(found, name, values)}
     return beside(experiment.points, **found)
@@ -148,9 +170,10 @@ def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataF
     """By degree, the points at which unweighted polynomials fail the interval test."""
     data, found = Data.of(experiment), _estimates(experiment, level)
     counts: dict[int, dict[str, int]] = {}
-    for degree in range(1, 13):
+    for degree in range(1, _HIGHEST_DEGREE + 1):
+        family = Distribution(Polynomial(degree), Polynomial(degree))
         try:
-            model = fit_family(data, Distribution(Polynomial(degree), Polynomial(degree)), "equal")
+            model = fit_family(data, family, "equal")
         except FitError:
             if counts:
                 break
@@ -165,8 +188,8 @@ def lowest_degrees(
 ) -> Distribution:
     """The family of the lowest polynomials that pass the interval test at every point."""
     passed = interval_rejections(experiment, level) == 0
-    for name in passed.columns[~passed.any()]:
+    if not passed.any().all():
+        name = passed.any().idxmin()
         raise FitError(f"no polynomial for the {name} passes the interval test; try a curve")
-    return Distribution(
-        Polynomial(passed["mean"].idxmax()), Polynomial(passed["std"].idxmax()), shape
-    )
+    lowest = passed.idxmax()
+    return Distribution(Polynomial(lowest["mean"]), Polynomial(lowest["std"]), shape)

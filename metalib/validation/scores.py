@@ -10,6 +10,9 @@ from scipy import special
 from metalib.errors import DataError, MetalibError, check_share
 from metalib.jupyter import PLAIN
 
+_PERCENT = 100
+_ROUNDING = 1e-12  # a ratio on the edge of the band is within it
+
 
 @dataclass(frozen=True, repr=False)
 class Accuracy:
@@ -48,33 +51,58 @@ def accuracy(
     is added to both sides to make every response positive. Adjusted R² needs `parameters`.
     """
     check_share("level", level)
-    y, fitted = np.asarray(actual, float).ravel(), np.asarray(predicted, float).ravel()
-    if len(y) != len(fitted) or not len(y):
-        raise DataError(f"there are {len(y)} responses and {len(fitted)} predictions")
-    for i in np.flatnonzero(~np.isfinite(y + fitted)):
-        raise DataError(f"point {i}: the response is {y[i]} and the prediction {fitted[i]}")
+    y, fitted = _paired(actual, predicted)
     if np.shape(band) != (2,) or not band[0] <= 1 <= band[1]:
         raise MetalibError(f"band holds two ratios around 1, such as (0.8, 1.2), not {band!r}")
     if shift and not y.min() + shift > 0:
         raise MetalibError(f"a shift of {shift} does not lift the response {y.min()} above zero")
-    mse, usable = float(np.mean((fitted - y) ** 2)), y + shift != 0
+    mse = float(np.mean((fitted - y) ** 2))
     r2 = 1 - mse / y.var() if np.ptp(y) else np.nan
     spare = len(y) - parameters if parameters else 0
     adjusted = 1 - (1 - r2) * (len(y) - 1) / spare if spare > 0 else np.nan
-    ratio = (fitted[usable] + shift) / (y[usable] + shift)
-    good, n = int(((ratio >= band[0] - 1e-12) & (ratio <= band[1] + 1e-12)).sum()), len(ratio)
-    low = special.betaincinv(good, n - good + 1, (1 - level) / 2) if good else 0
-    high = special.betaincinv(good + 1, n - good, (1 + level) / 2) if good < n else 1
-    mas = 100 * good / n if n else np.nan
-    ends = float(100 * low), float(100 * high)
-    return Accuracy(mse**0.5, float(r2), float(adjusted), mas, *ends, len(y), len(y) - n)
+
+    usable = y + shift != 0
+    ratios = (fitted[usable] + shift) / (y[usable] + shift)
+    within = (ratios >= band[0] - _ROUNDING) & (ratios <= band[1] + _ROUNDING)
+    good, judged = int(within.sum()), len(ratios)
+    low, high = _clopper_pearson(good, judged, level)
+    return Accuracy(
+        rmse=mse**0.5,
+        r2=float(r2),
+        adjusted_r2=float(adjusted),
+        mas=_PERCENT * good / judged if judged else np.nan,
+        mas_low=_PERCENT * low,
+        mas_high=_PERCENT * high,
+        points=len(y),
+        zeros=len(y) - judged,
+    )
+
+
+def _paired(actual: Any, predicted: Any) -> tuple[np.ndarray, np.ndarray]:
+    y = np.asarray(actual, float).ravel()
+    fitted = np.asarray(predicted, float).ravel()
+    if len(y) != len(fitted) or not len(y):
+        raise DataError(f"there are {len(y)} responses and {len(fitted)} predictions")
+    bad = ~np.isfinite(y + fitted)
+    if bad.any():
+        i = bad.argmax()
+        raise DataError(f"point {i}: the response is {y[i]} and the prediction {fitted[i]}")
+    return y, fitted
+
+
+def _clopper_pearson(good: int, total: int, level: float) -> tuple[float, float]:
+    """The exact interval for a share (Clopper and Pearson, 1934)."""
+    bad = total - good
+    low = special.betaincinv(good, bad + 1, (1 - level) / 2) if good else 0
+    high = special.betaincinv(good + 1, bad, (1 + level) / 2) if bad else 1
+    return float(low), float(high)
 
 
 def dmcmr(first: Any, second: Any) -> Any:
     """The difference of two values, in percent of the mean of their sizes."""
     a, b = np.asarray(first, float), np.asarray(second, float)
     size = np.abs(a) + np.abs(b)
-    return 200 * (a - b) / np.where(size == 0, 1, size)
+    return 2 * _PERCENT * (a - b) / np.where(size == 0, 1, size)
 
 
 def coverage(intervals: pd.DataFrame, runs: Any) -> pd.Series:
@@ -82,6 +110,6 @@ def coverage(intervals: pd.DataFrame, runs: Any) -> pd.Series:
     y = np.asarray(runs, float)
     if y.shape[:1] != (len(intervals),) or not np.isfinite(y).all():
         raise DataError(f"{len(intervals)} intervals need as many rows of finite runs: {y.shape}")
-    low, high = intervals["low"].to_numpy(), intervals["high"].to_numpy()
-    below, above = 100 * np.mean(low > y.T), 100 * np.mean(high < y.T)
-    return pd.Series({"below": below, "inside": 100 - below - above, "above": above})
+    below = _PERCENT * np.mean(intervals["low"].to_numpy() > y.T)
+    above = _PERCENT * np.mean(intervals["high"].to_numpy() < y.T)
+    return pd.Series({"below": below, "inside": _PERCENT - below - above, "above": above})

@@ -33,10 +33,12 @@ def variance_ratio(
     """The classical F and its degrees of freedom, with weights that are smooth in the inputs."""
     support = Support.of(data.groups)
     seen = Observations.blank(data, support)
-    slopes, mean = surface.jacobian(data.x), surface.mean(data.x)
+    mean = surface.mean(data.x)
+    slopes = surface.jacobian(data.x)
+    prior = np.empty((0, slopes.shape[1]))
     if fresh:  # the model's own uncertainty enters as further observations of its parameters
         slopes = slopes @ np.nan_to_num(surface.root)
-    prior = np.eye(slopes.shape[1])[: slopes.shape[1] * fresh]
+        prior = np.eye(slopes.shape[1])
     residual = data.mean - mean
     for _ in range(_ROUNDS):
         centre = support.inside(data.mean - residual, seen.margin)
@@ -46,7 +48,8 @@ def variance_ratio(
         scaled = np.pad((data.mean - mean) * root, (0, len(prior)))
         scaled = scaled - basis @ (scaled @ basis)
         residual = scaled[: len(root)] / root
-    spare, within = len(basis) - basis.shape[1], data.df.sum()
+    spare = len(basis) - basis.shape[1]
+    within = data.df.sum()
     pure = data.df @ (data.variance / data.n * root**2) / within
     return float(scaled @ scaled / spare / pure), (spare, within)
 
@@ -59,7 +62,8 @@ def single_outcomes(
     After le Cessie and van Houwelingen (1991), with the fit's own chances as the truth.
     """
     few = data.at_most(_SMOOTHED_POINTS)
-    features, fitted = few.region.as_spaced().features(few.x), surface.mean(few.x)
+    features = few.region.as_spaced().features(few.x)
+    fitted = surface.mean(few.x)
     squares = scipy.spatial.distance.cdist(features, features, "sqeuclidean")
     near = np.exp(-squares / (2 * _SMOOTHING**2 * features.shape[1]))
     slopes = surface.jacobian(few.x)
@@ -72,5 +76,6 @@ def single_outcomes(
     chances = np.clip(fitted, 1 / len(fitted), 1 - 1 / len(fitted))
     null = (rng.random((_DRAWS, len(chances))) < chances) - chances
     if fresh:
-        null += rng.normal(size=(_DRAWS, surface.root.shape[1])) @ (slopes @ surface.root).T
+        scores = rng.normal(size=(_DRAWS, surface.root.shape[1]))
+        null += scores @ (slopes @ surface.root).T
     return float(misfit(few.mean - fitted)), misfit(null)

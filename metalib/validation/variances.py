@@ -10,6 +10,9 @@ from metalib.experiment import Experiment
 from metalib.validation.result import TestResult, f_test, impossible
 
 _TOO_FEW = "it needs replications that vary, at two or more points"
+_FAR_TAIL = 1e-18  # of the smallest variance, beyond which the integral is cut off
+_NODES = 2000  # of the integral
+_LARGEST_LOG_RATIO = 60  # below which a critical value is sought
 
 
 def heterogeneity(experiment: Experiment) -> float:
@@ -25,9 +28,11 @@ def hartley(experiment: Experiment, alpha: float = 0.05) -> TestResult:
     df = experiment.groups.df[experiment.groups.df > 0]
     if len(df) < 2 or not experiment.groups.variance.any():
         return impossible("Hartley's test", _TOO_FEW, alpha)
-    ratio, shape = heterogeneity(experiment) ** 2, (len(df), round(df.mean()))
+    ratio = heterogeneity(experiment) ** 2
+    shape = len(df), round(df.mean())
     note = "approximate: the replications are unequal" if np.ptp(df) else ""
-    pvalue, critical = _hartley_tail(ratio, *shape), hartley_critical(*shape, alpha)
+    pvalue = _hartley_tail(ratio, *shape)
+    critical = hartley_critical(*shape, alpha)
     return TestResult("Hartley's test", ratio, pvalue, critical, alpha, shape, note)
 
 
@@ -36,25 +41,32 @@ def hartley_critical(points: int, df: int, alpha: float = 0.05) -> float:
     """The exact critical ratio for so many variances, each with `df` degrees of freedom."""
     check_share("alpha", alpha)
     shape = check_whole("points", points, 2), check_whole("df", df, 1)
-    return float(
-        np.exp(scipy.optimize.brentq(lambda z: _hartley_tail(np.exp(z), *shape) - alpha, 0, 60))
-    )
+
+    def excess(log_ratio: float) -> float:
+        return _hartley_tail(np.exp(log_ratio), *shape) - alpha
+
+    return float(np.exp(scipy.optimize.brentq(excess, 0, _LARGEST_LOG_RATIO)))
 
 
 def _hartley_tail(ratio: float, points: int, df: int) -> float:
     """Integrates, over the smallest variance, the chance that another is `ratio` times as large."""
     chi2 = scipy.stats.chi2(df)
-    logs = np.linspace(np.log(chi2.ppf(1e-18)), np.log(chi2.isf(1e-18)), 2000)
+    least, most = np.log([chi2.ppf(_FAR_TAIL), chi2.isf(_FAR_TAIL)])
+    logs = np.linspace(least, most, _NODES)
     x = np.exp(logs)
-    above, within = chi2.sf(x), chi2.sf(x) - chi2.sf(ratio * x)
-    density = points * x * chi2.pdf(x) * (above ** (points - 1) - within ** (points - 1))
+    above = chi2.sf(x)
+    within = above - chi2.sf(ratio * x)
+    some_beyond = above ** (points - 1) - within ** (points - 1)
+    density = points * x * chi2.pdf(x) * some_beyond
     return float(np.clip(np.trapezoid(density, logs), 0, 1))
 
 
 def brown_forsythe(experiment: Experiment, alpha: float = 0.05) -> TestResult:
     """Levene's test about the medians, which does not need normal runs."""
-    name, groups = "Brown-Forsythe test", [g for g in experiment.groups.samples() if len(g) > 2]
+    name = "Brown-Forsythe test"
+    groups = [sample for sample in experiment.groups.samples() if len(sample) > 2]
     if len(groups) < 2 or not any(np.ptp(group) for group in groups):
         return impossible(name, "it needs three or more runs, which vary, at two points", alpha)
     df = len(groups) - 1, sum(map(len, groups)) - len(groups)
-    return f_test(name, scipy.stats.levene(*groups, center="median").statistic, df, alpha)
+    statistic = scipy.stats.levene(*groups, center="median").statistic
+    return f_test(name, statistic, df, alpha)

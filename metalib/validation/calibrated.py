@@ -1,0 +1,111 @@
+"""The default test of lack of fit, which keeps its level with few replications.
+
+docs/families.md describes it. Its random numbers are fixed: the same runs get the same answer.
+"""
+
+import numpy as np
+
+from metalib.core.data import Data
+from metalib.core.noise import Noise
+from metalib.core.regression import Regression, decompose
+from metalib.core.surface import one_thread
+from metalib.validation.result import TestResult, f_test, monte_carlo
+from metalib.validation.skewed import is_uneven, single_outcomes, variance_ratio
+
+NAME = "Calibrated lack of fit"
+
+_FEWEST_DRAWS, _MOST_DRAWS = 100, 3000
+_MOST_NUMBERS = 5_000_000  # draws times points, which bounds the memory
+_TAIL_FACTOR = 4  # on a point's degrees of freedom; set for the level and power of notebook 06
+_TURNS = 4000  # of the rotation test
+_NIL = 1e-6  # a scaled residual, or a share of the largest singular value, that is rounding
+
+
+def calibrated_test(
+    surface: Regression, data: Data, fresh: bool, spare: int, alpha: float
+) -> TestResult:
+    rng = np.random.default_rng(0)
+    with one_thread():
+        if not data.variance.any():
+            return _against(*single_outcomes(surface, data, fresh, rng), spare, alpha)
+        if is_uneven(data):
+            return f_test(NAME, *variance_ratio(surface, data, fresh), alpha)
+        if not fresh and data.table is not None:
+            return _under_common_numbers(surface, data, data.table, alpha, rng)
+        return _independent(surface, data, fresh, alpha, rng)
+
+
+def _span(surface: Regression, data: Data, root: np.ndarray, fresh: bool) -> np.ndarray:
+    """An orthonormal basis of what the parameters can explain of the weighted residuals."""
+    slopes = surface.jacobian(data.x) * root[:, None]
+    if fresh:  # the model's own uncertainty enters as further observations of its parameters
+        slopes = slopes @ np.nan_to_num(surface.root)
+        slopes = np.vstack([slopes, np.eye(slopes.shape[1])])
+    return decompose(slopes)[0]
+
+
+def _unexplained(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    return rows - rows @ basis @ basis.T
+
+
+def _independent(
+    surface: Regression, data: Data, fresh: bool, alpha: float, rng: np.random.Generator
+) -> TestResult:
+    """The weighted misfit, against its distribution over the variances that the runs allow."""
+    assert data.noise is not None
+    root = np.sqrt(data.n / data.noise.variance)
+    basis = _span(surface, data, root, fresh)
+    padding = 0, len(basis) - len(root)
+    spare = len(basis) - basis.shape[1]
+    # Like a t likelihood, the misfit grows slowly for residuals that a chance variance may inflate.
+    tail = _TAIL_FACTOR * np.pad(np.maximum(data.df, 2), padding, mode="mean")
+
+    def misfit(rows: np.ndarray) -> np.ndarray:
+        squares = _unexplained(rows, basis) ** 2
+        return np.log1p(squares / tail) @ tail / spare
+
+    residual = data.mean - surface.mean(data.x)
+    statistic = float(misfit(np.pad(residual * root, padding)))
+    draws = int(np.clip(_MOST_NUMBERS // len(root), _FEWEST_DRAWS, _MOST_DRAWS))
+    spread = np.sqrt(data.noise.draw(draws, rng) / data.noise.variance)
+    spread = np.pad(spread, ((0, 0), padding), constant_values=1)
+    null = misfit(spread * rng.normal(size=spread.shape))
+    return _against(statistic, null, spare, alpha)
+
+
+def _under_common_numbers(
+    surface: Regression, data: Data, table: np.ndarray, alpha: float, rng: np.random.Generator
+) -> TestResult:
+    """Each replication's residuals are then one independent vector."""
+    residuals = table - surface.mean(data.x)[:, None]
+    points, runs = table.shape
+    # Weights that no turn among the replications would change.
+    squares = (residuals**2).mean(axis=1)
+    variance = Noise(data.region.features(data.x), squares, np.full(points, runs)).variance
+    root = np.sqrt(data.n / variance)
+    basis = _span(surface, data, root, fresh=False)
+    spare = points - basis.shape[1]
+    rows = _unexplained(residuals.T * root, basis)
+    if np.abs(rows).max() < _NIL:  # the noise is all of the model's own form, and so is the mean
+        return TestResult(NAME, 0.0, 1.0, np.nan, alpha, (spare,))
+
+    mean = rows.mean(axis=0)
+    _, strength, axes = np.linalg.svd(rows - mean, full_matrices=False)
+    if runs > 2 * spare + 1 and strength[spare - 1] > _NIL * strength[0]:  # Hotelling's test (1931)
+        scores = axes[:spare] @ mean / strength[:spare]
+        distance = runs * (scores**2).sum()
+        return f_test(NAME, distance * (runs - spare) / spare, (spare, runs - spare), alpha)
+
+    # A rotation test (Langsrud, 2005): if the model is right, the replications' mean is a direction
+    # among them like any other.
+    energy = np.linalg.svd(rows, compute_uv=False) ** 2
+    turns = rng.chisquare(1, (_TURNS, len(energy)))
+    rest = rng.gamma((runs - len(energy)) / 2, 2, _TURNS)
+    null = turns @ energy / (turns.sum(axis=1) + rest) / energy.sum()
+    return _against(runs * mean @ mean / energy.sum(), null, spare, alpha)
+
+
+def _against(statistic: float, null: np.ndarray, spare: int, alpha: float) -> TestResult:
+    pvalue, critical = monte_carlo(statistic, null, alpha)
+    note = "the smallest p-value that its draws can show" if statistic > null.max() else ""
+    return TestResult(NAME, float(statistic), pvalue, critical, alpha, (spare,), note)
