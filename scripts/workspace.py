@@ -22,7 +22,7 @@ from metalib.claims import write_csv
 from metalib.errors import MetalibError, no_such
 
 ROOT = Path(__file__).resolve().parent.parent
-SLOWEST_FIRST = "06 05 04 02 03".split()  # so that no core is left waiting at the end
+SLOWEST_FIRST = "06 05 04 08 02 03".split()  # so that no core is left waiting at the end
 
 
 def notebooks() -> list[Path]:
@@ -134,7 +134,8 @@ def attempt(path: Path, parameters: dict[str, Any], folder: Path) -> pd.DataFram
     results = pd.read_csv(file, dtype=str) if file.exists() else pd.DataFrame(index=[0])
     labels = {name: str(value) for name, value in parameters.items()}
     head = pd.DataFrame({"run": folder.name, **labels, "error": error}, results.index)
-    return head.join(results, rsuffix=" (result)")
+    renamed = results.rename(columns={name: f"{name} (result)" for name in head})
+    return pd.concat([head, renamed], axis=1)
 
 
 def batch(path: Path, file: Path, jobs: int) -> None:

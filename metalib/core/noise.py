@@ -5,7 +5,7 @@ variances of Smyth (2004); or the points fall into a quiet and a noisy group. Th
 not chosen from but averaged, each by its evidence. Under normal noise a point's mean is
 independent of all sample variances, so the estimates can weight and test the means freely.
 
-The priors and grids were set for the level and the power that notebook 06 measures.
+The priors and grids are a matter of judgement. Notebook 06 measures the level and power they give.
 """
 
 from dataclasses import dataclass

@@ -12,7 +12,7 @@ from metalib.experiment import box
 from metalib.experiment.columns import as_numbers, beside, finite_numbers, input_column
 from metalib.experiment.groups import Groups, Roles, row_sizes
 from metalib.experiment.rows import runs_of_several_rows
-from metalib.jupyter import PLAIN
+from metalib.jupyter import MOST_ROWS, PLAIN
 
 ERROR = "metalib error"  # the column of `left_out` that says why; no user's column has this name
 
@@ -182,7 +182,7 @@ class Experiment:
 
     def _repr_html_(self) -> str:
         table = self.summary().to_html(
-            classes=PLAIN, index=False, max_rows=30, float_format="{:.5g}".format
+            classes=PLAIN, index=False, max_rows=MOST_ROWS, float_format="{:.5g}".format
         )
         failed = len(self.left_out)
         return table + (f"<p>Left out: {failed}; see <code>failures</code>.</p>" if failed else "")

@@ -35,6 +35,8 @@ MOST_LEVELS = 200  # of a column that may be a swept input ...
 _MOST_COUNTED = 10  # ... or of one that counts 1, 2, 3, as agents do and servers may
 _MOST_BATCHES = 5  # of replications with the same numbers, appended to one table
 _EVEN = 0.8  # of the combinations in a sweep must have been run
+_FIRST_ROWS = 1000  # in which a column that varies usually shows it
+INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")  # marks that editors leave in text
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,7 @@ class SeveralRows:
 
 def key(name: object) -> str:
     """What is compared of a name: not its case, stray spaces or Unicode form."""
-    plain = re.sub("[\ufeff\u200b\u200e\u200f\x1a]", "", str(name))
+    plain = INVISIBLE.sub("", str(name))
     return " ".join(unicodedata.normalize("NFKC", plain).casefold().split()).strip("'\"")
 
 
@@ -77,26 +79,48 @@ def runs_of_several_rows(
     others = [name for name in others if name not in inputs and name not in results]
     if not (certain or any(map(is_bookkeeping, others))):
         return None
-    numbers = [n for n in others if RUN_COLUMN.fullmatch(key(n)) and _varies(table[n])]
+    numbers = [name for name in _named(RUN_COLUMN, others) if _varies(table[name])]
     run = group_numbers(table[inputs + numbers])
     if run.max() + 1 == len(table):
         return None
     varying = [name for name in others if name not in numbers and _varies(table[name], run)]
-    agents = [name for name in varying if _AGENT.fullmatch(key(name))]
-    clock = _clock(table, varying, agents, run, numbered=bool(numbers) or certain)
-    telling = [name for name in varying if is_bookkeeping(name)]
+    clock = _clock(table, varying, run, numbered=bool(numbers) or certain)
     if certain or clock:
-        return SeveralRows(run, numbers, clock, tuple(telling))
-    if not numbers:
-        counting = [n for n in telling if _CLOCK.fullmatch(key(n)) and _counts_up(table[n], run)]
-        counting += [name for name in agents if table[name].nunique() > _MOST_COUNTED]
-        return SeveralRows(run, [], None, tuple(counting)) if counting else None
-    # A number that recurs from point to point may also recur across a sweep that was not named.
-    recurs = group_numbers(table[numbers]).max() < run.max() or not _varies(table[inputs[0]])
-    swept = [n for n in varying if recurs and n not in telling and _may_be_swept(table[n], run)]
+        return SeveralRows(run, numbers, clock, tuple(filter(is_bookkeeping, varying)))
+    if numbers:
+        return _with_recurring_numbers(table, inputs, numbers, varying, run)
+    return _without_numbers(table, varying, run)
+
+
+def _named(pattern: re.Pattern[str], names: list[str]) -> list[str]:
+    return [name for name in names if pattern.fullmatch(key(name))]
+
+
+def _without_numbers(
+    table: pd.DataFrame, varying: list[str], run: np.ndarray
+) -> SeveralRows | None:
+    """A point is one run if something counts its steps or its many agents."""
+    steps = [name for name in _named(_CLOCK, varying) if _counts_up(table[name], run)]
+    agents = [name for name in _named(_AGENT, varying) if table[name].nunique() > _MOST_COUNTED]
+    if not (steps or agents):
+        return None
+    return SeveralRows(run, [], None, (*steps, *agents))
+
+
+def _with_recurring_numbers(
+    table: pd.DataFrame, inputs: list[str], numbers: list[str], varying: list[str], run: np.ndarray
+) -> SeveralRows:
+    """A number that recurs from point to point may also recur across a sweep, or in batches."""
+    telling = list(filter(is_bookkeeping, varying))
+    recurs = group_numbers(table[numbers]).max() < run.max()
+    swept = []
+    if recurs or not _varies(table[inputs[0]]):
+        swept = [n for n in varying if n not in telling and _may_be_swept(table[n], run)]
     if swept and group_numbers(table[inputs + numbers + swept]).max() + 1 == len(table):
         return SeveralRows(run, numbers, doubt="swept")
-    if not telling and np.bincount(run).max() <= _MOST_BATCHES and np.diff(run).all():
+    few = np.bincount(run).max() <= _MOST_BATCHES
+    apart = np.diff(run).all()
+    if few and apart and not telling:
         return SeveralRows(run, numbers, doubt="batches")
     return SeveralRows(run, numbers, None, tuple(telling + swept))
 
@@ -123,7 +147,7 @@ def _varies(column: pd.Series, group: np.ndarray | None = None) -> bool:
     """Whether a column has several values: at all, or within some group."""
     try:
         if group is None:
-            return column.head(1000).nunique() > 1 or column.nunique() > 1
+            return column.head(_FIRST_ROWS).nunique() > 1 or column.nunique() > 1
         codes = pd.factorize(column)[0]
     except TypeError:  # lists or dictionaries, which are results and not labels
         return False
@@ -132,31 +156,33 @@ def _varies(column: pd.Series, group: np.ndarray | None = None) -> bool:
     return bool((some[group] != codes).any())
 
 
-def _clock(
-    table: pd.DataFrame, varying: list[str], agents: list[str], run: np.ndarray, numbered: bool
-) -> str | None:
+def _clock(table: pd.DataFrame, varying: list[str], run: np.ndarray, numbered: bool) -> str | None:
     """The column in which all runs go through the same steps, though some may stop sooner."""
-    names = [name for name in varying if _CLOCK.fullmatch(key(name))]
+    has_agents = bool(_named(_AGENT, varying))
+    names = _named(_CLOCK, varying)
     names.sort(key=lambda name: (key(name) != "[step]", not _STEP.fullmatch(key(name))))
     for name in names:
         if key(name) == "[step]" and numbered:
             return name
         steps = pd.Series(clock_values(table[name]))
-        if steps.isna().any():
+        if steps.isna().any() or not _is_plain(name, steps, run, numbered):
             continue
-        if _STEP.fullmatch(key(name)) and numbered:
-            plain = steps.groupby(run).min().nunique() == 1
-        elif numbered:
-            ranks = steps.groupby(run).rank(method="dense")
-            plain = ranks.equals(steps.rank(method="dense")) and (
-                run.any() or _counts_up(steps, run)
-            )
-        else:
-            plain = bool(_STEP.fullmatch(key(name))) and _counts_up(steps, run)
         # If every row is another agent, the last step is only the last of them.
-        if plain and not (agents and not pd.DataFrame({"r": run, "s": steps}).duplicated().any()):
+        if not has_agents or pd.DataFrame({"run": run, "step": steps}).duplicated().any():
             return name
     return None
+
+
+def _is_plain(name: str, steps: pd.Series, run: np.ndarray, numbered: bool) -> bool:
+    """The less a column's name and the run numbers say, the more its values must."""
+    is_step = bool(_STEP.fullmatch(key(name)))
+    if not numbered:
+        return is_step and _counts_up(steps, run)
+    if is_step:
+        return steps.groupby(run).min().nunique() == 1
+    ranks = steps.groupby(run).rank(method="dense")
+    same_in_all = ranks.equals(steps.rank(method="dense"))
+    return same_in_all and (bool(run.any()) or _counts_up(steps, run))
 
 
 def _counts_up(column: pd.Series, group: np.ndarray) -> bool:

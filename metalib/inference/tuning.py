@@ -270,8 +270,8 @@ class Tuning:
 def _with_prior(formula: Regression) -> Regression:
     """With a `root` that gives its terms equal shares of a variance over the region.
 
-    This is Zellner's prior (1986), taken over the region and not over the design. The constant is left to
-    the process.
+    This is Zellner's prior (1986), taken over the region and not over the design. The constant is
+    left to the process.
     """
     slopes = formula.jacobian(formula.region.sample(_FORMULA_POINTS))
     varied = np.ptp(slopes, axis=0) > _CONSTANT * np.abs(slopes).max(axis=0)

@@ -2,18 +2,21 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from metalib.core.data import evenly
+from metalib.core.data import Data, evenly
 from metalib.core.matching import data_for
 from metalib.core.metamodel import Metamodel
 from metalib.experiment import Experiment
-from metalib.plots.style import BLUE, STYLE, figure_size, new_axes, plain
+from metalib.plots.style import BLUE, PANEL_WIDTH, new_axes, new_panels, plain
 from metalib.simulation.warmup import Warmup
 from metalib.validation.cross_validation import held_out_within
+
+_MOST_DOTS = 2000
+_TICKS = 5  # along a narrow panel
+_BARS = 0.8  # the height of a row's bars together, where rows are 1 apart
 
 
 def normal_probability(sample: Any, ax: Any = None) -> Any:
@@ -39,42 +42,53 @@ def welch(result: Warmup, ax: Any = None) -> Any:
 
 def diagnostics(model: Metamodel, experiment: Experiment, axes: Any = None) -> Any:
     """Three panels: held-out predictions, residuals of the means, and the shape of the noise."""
-    if axes is None:
-        with plt.rc_context(STYLE):
-            axes = plt.subplots(1, 3, figsize=figure_size(1, 3))[1]
     whole = data_for(model, experiment)
-    data, (left, middle, right) = whole.at_most(2000), axes
+    data = whole.at_most(_MOST_DOTS)
+    if axes is None:
+        axes = new_panels(1, 3)
+    left, middle, right = axes
+
     left.plot(data.mean, held_out_within(model, data), "o", color=BLUE)
     left.axline((data.mean[0],) * 2, slope=1, color="0.5", lw=1)
     left.set(title="Points left out", xlabel="simulated mean", ylabel="predicted mean")
-    fitted, noise = model.coded.mean(data.x), model.coded.std(data.x) / np.sqrt(data.n)
-    middle.errorbar(fitted, data.mean - fitted, 2 * noise, fmt="o", c=BLUE, ecolor="0.7")
+
+    fitted = model.coded.mean(data.x)
+    residuals = data.mean - fitted
+    noise = model.coded.std(data.x) / np.sqrt(data.n)
+    middle.errorbar(fitted, residuals, 2 * noise, fmt="o", c=BLUE, ecolor="0.7")
     middle.axhline(0, color="0.5", lw=1)
     middle.set(title="Residuals, ± 2 standard errors", xlabel="fitted mean", ylabel="mean − fitted")
-    few = evenly(len(whole.groups.y), 2000)
-    point = whole.groups.point[few]
-    with np.errstate(all="ignore"):
-        scaled = (whole.groups.y[few] - whole.mean[point]) / model.coded.std(whole.x[point])
-    scaled = scaled[np.isfinite(scaled) & (whole.variance[point] > 0)]
+
+    scaled = _scaled_runs(model, whole)
     replicated = len(scaled) > 3 and not whole.groups.are_means
-    normal_probability(scaled if replicated else data.mean - fitted, right)
-    right.set(
-        title="Shape of the noise", ylabel="(run − mean) / deviation" if replicated else "residual"
-    )
+    normal_probability(scaled if replicated else residuals, right)
+    label = "(run − mean) / deviation" if replicated else "residual"
+    right.set(title="Shape of the noise", ylabel=label)
     for ax in (left, middle):
-        ax.locator_params(axis="x", nbins=5)
+        ax.locator_params(axis="x", nbins=_TICKS)
     return axes
+
+
+def _scaled_runs(model: Metamodel, data: Data) -> np.ndarray:
+    """Replicated runs, as deviations from their points' means."""
+    some = evenly(len(data.groups.y), _MOST_DOTS)
+    point = data.groups.point[some]
+    with np.errstate(all="ignore"):
+        scaled = (data.groups.y[some] - data.mean[point]) / model.coded.std(data.x[point])
+    return scaled[np.isfinite(scaled) & (data.variance[point] > 0)]
 
 
 def bars(table: pd.DataFrame, ax: Any = None, stacked: bool = False) -> Any:
     """Horizontal bars: a group for each row, and a colour for each column."""
-    ax, places = new_axes(ax), np.arange(len(table))
-    height, ends = 0.8 if stacked else 0.8 / table.shape[1], np.zeros(len(table))
+    ax = new_axes(ax)
+    places = np.arange(len(table))
+    height = _BARS if stacked else _BARS / table.shape[1]
+    ends = np.zeros(len(table))
     for k, (name, values) in enumerate(table.items()):
-        shift = 0 if stacked else (k + 0.5) * height - 0.4
+        shift = 0 if stacked else (k + 0.5) * height - _BARS / 2
         ax.barh(places + shift, values, height, ends, edgecolor="white", label=plain(name))
         ends = ends + stacked * values.to_numpy()
-    ax.set_yticks(places, [plain(name, 30) for name in table.index])
+    ax.set_yticks(places, [plain(name, PANEL_WIDTH) for name in table.index])
     ax.yaxis.set_inverted(True)
     ax.grid(False, axis="y")
     if table.shape[1] > 1:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 from metalib.core.data import evenly
@@ -13,12 +12,24 @@ from metalib.core.metamodel import Metamodel
 from metalib.decisions.held import through
 from metalib.errors import MetalibError
 from metalib.experiment import Experiment
-from metalib.plots.style import BLUE, STYLE, figure_size, mark_axis, new_axes, plain
+from metalib.plots.style import (
+    BLUE,
+    LEVEL_WIDTH,
+    PANEL_WIDTH,
+    mark_axis,
+    new_axes,
+    new_panels,
+    plain,
+)
 from metalib.validation.samples import interval_test
 
 _STEPS = 300  # along a curve
 _MOST_MEANS = 1000  # that a profile shows
 _MOST_COLUMNS = 4  # of panels
+_MOST_DOTS = 3000
+_MOST_UPRIGHT = 5  # levels, whose labels fit side by side
+_BANDS = {"run": ("95% for one run", 0.12), "mean": ("95% for the mean", 0.3)}  # and their opacity
+_BAR_WIDTH, _DASH_WIDTH = 14, 22  # of a level's interval and its prediction, in points
 
 
 def _single_input(inputs: list[str]) -> str:
@@ -29,30 +40,18 @@ def _single_input(inputs: list[str]) -> str:
 
 def runs(experiment: Experiment, ax: Any = None) -> Any:
     """The runs (at most 3,000 of them) and their means, against a single input."""
-    ax, name = new_axes(ax), _single_input(experiment.inputs)
+    name = _single_input(experiment.inputs)
+    ax = new_axes(ax)
     groups = experiment.groups
-    x = groups.points[name]
-    x = x.to_numpy() if x.dtype.kind in "iuf" else np.array([plain(level, 14) for level in x])
-    few, means = evenly(len(groups.y), 3000), evenly(len(x), 3000)
+    x = groups.points[name].to_numpy()
+    if x.dtype.kind not in "iuf":
+        x = np.array([plain(level, LEVEL_WIDTH) for level in x])
     if len(groups.y) > len(x):
-        ax.plot(
-            x[groups.point[few]],
-            groups.y[few],
-            ".",
-            c="0.6",
-            alpha=0.5,
-            label="runs",
-        )
+        some = evenly(len(groups.y), _MOST_DOTS)
+        ax.plot(x[groups.point[some]], groups.y[some], ".", c="0.6", alpha=0.5, label="runs")
+    some = evenly(len(x), _MOST_DOTS)
     label = "means" if groups.n.max() > 1 else "runs"
-    ax.plot(
-        x[means],
-        groups.mean[means],
-        "o",
-        color=BLUE,
-        mfc="white",
-        label=label,
-        zorder=3,
-    )
+    ax.plot(x[some], groups.mean[some], "o", color=BLUE, mfc="white", label=label, zorder=3)
     ax.set(xlabel=plain(name), ylabel=plain(experiment.response))
     ax.legend()
     return ax
@@ -60,28 +59,25 @@ def runs(experiment: Experiment, ax: Any = None) -> Any:
 
 def _curve(model: Metamodel, ax: Any, i: int, x: np.ndarray, kinds: Sequence[str]) -> None:
     """The prediction and its intervals at the coded points `x`, which sweep input `i`."""
-    levels = model.coded.region.levels[i]
-    points, blue = model.coded.region.decode(x), BLUE
+    region = model.coded.region
+    levels = region.levels[i]
+    points = region.decode(x)
+    along = x[:, i]
     for kind in kinds if model.coded.knows_noise else ():
         low, high = model.interval(points, kind=kind).to_numpy().T
-        label, alpha = ("95% for one run", 0.12) if kind == "run" else ("95% for the mean", 0.3)
+        label, alpha = _BANDS[kind]
         if levels:
-            ax.vlines(x[:, i], low, high, blue, lw=14, alpha=alpha, label=label)
+            ax.vlines(along, low, high, BLUE, lw=_BAR_WIDTH, alpha=alpha, label=label)
         else:
-            ax.fill_between(x[:, i], low, high, color=blue, alpha=alpha, lw=0, label=label)
-    ax.plot(
-        x[:, i],
-        model.predict(points),
-        "_" if levels else "-",
-        c=blue,
-        ms=22,
-        label=plain(model.name),
-    )
-    if levels:
-        ax.set_xticks(x[:, i], [plain(level, 12) for level in levels], rotation=90 * (len(x) > 5))
-        ax.set_xlim(-0.5, len(x) - 0.5)
-    else:
-        mark_axis(ax, "x", model.coded.region, i)
+            ax.fill_between(along, low, high, color=BLUE, alpha=alpha, lw=0, label=label)
+    line = "_" if levels else "-"
+    ax.plot(along, model.predict(points), line, c=BLUE, ms=_DASH_WIDTH, label=plain(model.name))
+    if not levels:
+        mark_axis(ax, "x", region, i)
+        return
+    rotation = "vertical" if len(levels) > _MOST_UPRIGHT else "horizontal"
+    ax.set_xticks(along, [plain(level, LEVEL_WIDTH) for level in levels], rotation=rotation)
+    ax.set_xlim(-0.5, len(levels) - 0.5)
 
 
 def fit(model: Metamodel, experiment: Experiment, ax: Any = None) -> Any:
@@ -117,9 +113,8 @@ def profiles(
     """
     base = through(model.coded.region, at)
     if axes is None:
-        shape = math.ceil(len(base) / _MOST_COLUMNS), min(_MOST_COLUMNS, len(base))
-        with plt.rc_context(STYLE):
-            axes = plt.subplots(*shape, figsize=figure_size(*shape), sharey=True)[1]
+        rows = math.ceil(len(base) / _MOST_COLUMNS)
+        axes = new_panels(rows, min(_MOST_COLUMNS, len(base)), sharey=True)
     panels = np.ravel(axes)
     for ax in panels[len(base) :]:
         ax.set_visible(False)
@@ -149,7 +144,7 @@ def profile(model: Metamodel, experiment: Experiment, i: int, base: np.ndarray, 
         model.coded.region.settable(line) if model.coded.region.whole[i] else line,
         ["mean"],
     )
-    ax.set(xlabel=plain(model.inputs[i], 26), ylabel=plain(model.response, 30))
+    ax.set(xlabel=plain(model.inputs[i], PANEL_WIDTH), ylabel=plain(model.response, PANEL_WIDTH))
 
 
 def band(model: Metamodel, ax: Any = None) -> Any:
@@ -174,7 +169,7 @@ def intervals(model: Metamodel, experiment: Experiment, of: str = "mean", ax: An
         grid,
         (model.predict if of == "mean" else model.std)(grid),
         color=BLUE,
-        label=plain(model.name, 32),
+        label=plain(model.name),
     )
     spans = [table[of] - table[f"{of}_low"], table[f"{of}_high"] - table[of]]
     ax.errorbar(x, table[of], spans, fmt="o", c="0.3", mfc="white", capsize=3, label="95% interval")

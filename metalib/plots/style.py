@@ -38,6 +38,13 @@ TABLES: dict[str, Any] = {
     "display.max_columns": None,
     "display.html.use_mathjax": False,
 }
+# Widths of labels, in characters.
+LEVEL_WIDTH, PANEL_WIDTH, LABEL_WIDTH = 13, 28, 45
+
+# Sizes in inches. A notebook's column is about the widest of them.
+_SINGLE = 7, 4
+_PANEL_WIDTH, _PANEL_HEIGHT, _WIDEST, _LEGEND_HEIGHT = 4.6, 2.9, 11, 0.6
+_ROUND_STEPS = [1, 2, 5, 10]
 
 
 @contextlib.contextmanager
@@ -52,21 +59,26 @@ def mark_axis(ax: Any, which: str, region: Region, i: int) -> None:
     if region.log_spaced[i] and region.low[i] > 0:
         ax.set(**{f"{which}scale": "log"})
     elif region.whole[i]:
-        whole = MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True)
+        whole = MaxNLocator("auto", steps=_ROUND_STEPS, integer=True)
         getattr(ax, f"{which}axis").set_major_locator(whole)
 
 
-def plain(name: object, width: int = 45) -> str:
+def plain(name: object, width: int = LABEL_WIDTH) -> str:
     """A user's text as a label: wrapped, and with no dollar sign starting a formula."""
     return textwrap.fill(str(name), width, max_lines=3).replace("$", r"\$")
 
 
 def figure_size(rows: int, columns: int) -> tuple[float, float]:
-    return (7, 4) if rows == columns == 1 else (min(11, max(7, 4.6 * columns)), 0.6 + 2.9 * rows)
+    if rows == columns == 1:
+        return _SINGLE
+    width = min(_WIDEST, max(_SINGLE[0], _PANEL_WIDTH * columns))
+    return width, _LEGEND_HEIGHT + _PANEL_HEIGHT * rows
+
+
+def new_panels(rows: int, columns: int, **options: Any) -> Any:
+    with plt.rc_context(STYLE):
+        return plt.subplots(rows, columns, figsize=figure_size(rows, columns), **options)[1]
 
 
 def new_axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
-    with plt.rc_context(STYLE):
-        return plt.subplots(figsize=figure_size(1, 1))[1]
+    return new_panels(1, 1) if ax is None else ax

@@ -1,5 +1,6 @@
 """Cells as numbers, true/false or text, however a locale or a spreadsheet wrote them."""
 
+import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metalib.experiment.rows import key
+from metalib.experiment.rows import INVISIBLE, key
 
 MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "-", "<na>", "#value!", "#div/0!", "#num!"}
 TRUTH = dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), True)
@@ -28,11 +29,13 @@ _SAMPLE = 200  # distinct cells of a column that show its decimal mark
 
 
 def text(cell: Any) -> str:
-    if isinstance(cell, float):
-        return "" if cell != cell else str(int(cell)) if cell.is_integer() else repr(float(cell))
     if cell is None or cell is pd.NA or cell is pd.NaT:
         return ""
-    return re.sub("[\ufeff\u200b\u200e\u200f\x1a]", "", str(cell)).strip()
+    if not isinstance(cell, float):
+        return INVISIBLE.sub("", str(cell)).strip()
+    if math.isnan(cell):
+        return ""
+    return str(int(cell)) if cell.is_integer() else repr(float(cell))
 
 
 def distinct_cells(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
@@ -62,20 +65,25 @@ class Ambiguous(Exception):
 
 
 def _bare(cell: str) -> tuple[str, float]:
-    """A number without its decoration, and the factor that the decoration stood for."""
-    s = key(re.sub(r'^="(.*)"$', r"\1", cell.strip())).replace("\u2212", "-").replace("\u2013", "-")
-    s = re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(\D|$))| ?[$€£¥] ?", "", s)
-    s = re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", re.sub(r"(?<=\d)d(?=[+-]\d)", "e", s))
-    return (s[:-1].strip(), 0.01) if s.endswith("%") else (s, 1.0)
+    """A number without its decoration, and the divisor that the decoration stood for."""
+    number = key(re.sub(r'^="(.*)"$', r"\1", cell.strip()))  # Excel's way to keep text
+    number = number.replace("\u2212", "-").replace("\u2013", "-")
+    number = re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(\D|$))| ?[$€£¥] ?", "", number)  # 1 000 €
+    number = re.sub(r"(?<=\d)d(?=[+-]\d)", "e", number)  # Fortran's exponent
+    number = re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", number)  # (4) and 4-
+    if number.endswith("%"):
+        return number[:-1].strip(), 100
+    return number, 1
 
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
     """The decimal marks that some cell leaves no doubt about."""
     marks = set()
-    for s in (
-        _bare(cell)[0] for cell in cells if isinstance(cell, str) and re.search("[.,]", cell)
-    ):
-        fitting = [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(s)]
+    for cell in cells:
+        if not (isinstance(cell, str) and re.search("[.,]", cell)):
+            continue
+        number, _ = _bare(cell)
+        fitting = [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(number)]
         if len(fitting) == 1:
             marks.add(fitting[0])
     return marks
@@ -102,10 +110,10 @@ def numbers(
             return float(Decimal(cell) if isinstance(cell, int) else cell) if is_number else np.nan
         if cell not in bare:
             return float(cell.replace(",", "."))
-        s, factor = bare[cell]
+        s, divisor = bare[cell]
         if not NUMBER[mark].fullmatch(s):
             return np.nan
-        return float(s.replace(other, "").replace(mark, ".")) / round(1 / factor)
+        return float(s.replace(other, "").replace(mark, ".")) / divisor
 
     values = np.array([number(cell) for cell in cells], float)
     return np.where(np.isfinite(values), values, np.nan)
@@ -123,7 +131,8 @@ def _decimal_mark(
     # Only values like 1.234 are left. Beside whole numbers like 987, that may well be 1234.
     hundreds = any(re.fullmatch(r"[+-]?\d{2,3}", s) for s, _ in bare.values())
     mark = "," if "," in either[0] else "."
-    if not hundreds if separator == ";" else mark == ".":
+    is_decimal = not hundreds if separator == ";" else mark == "."
+    if is_decimal:
         return mark
     raise Ambiguous(list(cells).index(either[0]))
 

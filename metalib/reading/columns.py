@@ -34,9 +34,9 @@ def magnitudes(
     column = table[name]
     if column.dtype.kind in "iuf":
         values = column.to_numpy(float, na_value=np.nan)
-        return np.where(np.isinf(values), np.nan, values) if np.isinf(
-            values
-        ).any() else values, None
+        if np.isinf(values).any():
+            values = np.where(np.isinf(values), np.nan, values)
+        return values, None
     if len(column) > _BLOCK:
         blocks = [table.iloc[start : start + _BLOCK] for start in range(0, len(table), _BLOCK)]
         return _joined([magnitudes(block, name, source, is_input) for block in blocks])
@@ -77,7 +77,13 @@ def numbers(tables: list[Table], name: str, is_input: bool = False) -> np.ndarra
     bare = counts.pop("", 0)
     if bare >= counts.total():  # plain numbers, with a few cells amiss
         return np.where(measured == "", values, np.nan)
-    source, conversion = tables[0].source, units.factors(counts)
+    return _in_one_unit(tables, name, values, measured, counts)
+
+
+def _in_one_unit(
+    tables: list[Table], name: str, values: np.ndarray, measured: np.ndarray, counts: Counter[str]
+) -> np.ndarray:
+    conversion = units.factors(counts)
     if conversion is None:
         common = counts.most_common(1)[0][0]
         odd = next(unit for unit in counts if not units.factors(Counter([common, unit])))
@@ -89,10 +95,10 @@ def numbers(tables: list[Table], name: str, is_input: bool = False) -> np.ndarra
     converted = np.where(values == 0, 0, values * factor)
     others = np.flatnonzero(np.isfinite(factor) & (factor != 1))
     converted[others] = [float(f"{value:.{_DIGITS}g}") for value in converted[others]]
-    mixed = f"; values in {', '.join(sorted(factors.keys() - {common}))} were converted" * (
-        len(factors) > 1
-    )
-    source.notes.append(f"{name!r} is in {common}{mixed}")
+    note = f"{name!r} is in {common}"
+    if rarer := sorted(factors.keys() - {common}):
+        note += f"; values in {', '.join(rarer)} were converted"
+    tables[0].source.notes.append(note)
     return converted
 
 
@@ -112,7 +118,12 @@ def input_column(tables: list[Table], name: str) -> pd.Series:
     labelled = np.array([label is not None for label in labels])[codes].sum()
     if labelled - usable <= usable:  # numbers, with a few cells amiss
         return pd.Series(values, copy=False)
-    alerts, levels = tables[0].source.alerts, {label for label in labels if isinstance(label, str)}
+    _remark_on_levels(tables, name, {label for label in labels if isinstance(label, str)})
+    return pd.Series(np.array(labels, object)[codes], dtype=object)
+
+
+def _remark_on_levels(tables: list[Table], name: str, levels: set[str]) -> None:
+    alerts = tables[0].source.alerts
     if len(set(map(key, levels))) < len(levels):
         alerts.append(
             f"{name!r} has levels that differ only in case or spacing; they are kept apart"
@@ -122,7 +133,6 @@ def input_column(tables: list[Table], name: str) -> pd.Series:
         alerts.append(
             f"the levels of {name!r} were read as {page}; give encoding= if they look wrong"
         )
-    return pd.Series(np.array(labels, object)[codes], dtype=object)
 
 
 def is_written_whole(tables: list[Table], name: str, values: pd.Series) -> bool:

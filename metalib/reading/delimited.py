@@ -27,6 +27,8 @@ _SPARE = 3  # columns beyond the header, in which a row's surplus cells show
 _CHUNK = 2_000_000  # cells that are parsed at a time
 _PIECE = 1 << 24  # bytes in which words are counted at a time
 _EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0", pd.__version__) else {}
+_TAIL_BYTES = 10_000  # in which the last line is looked for
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.I)  # Excel's first line
 
 
 def parse(
@@ -57,16 +59,20 @@ def parse(
     body.seek(sum(len(line) + 1 for line in start[: ends[top]]))
     # A row of a few cells stands for the header's whole width.
     check_size(source.name, "cells", len(names) * (lines - ends[top]), MOST_CELLS)
+    header = [text(cell) for cell in rows[top]]
     spreadsheet = is_run_row(names)
-    parts, kept = [], None
-    for part in _chunks(body, names, source, as_text or spreadsheet):
-        part.index += top + 2
-        if b'"' in content:
+    as_text = as_text or spreadsheet
+    has_quotes = b'"' in content
+    large = len(names) * lines > _CHUNK and not as_text
+    parts = []
+    kept = None
+    for part in _chunks(body, names, source, as_text):
+        part.index += top + 2  # as a spreadsheet numbers them
+        if has_quotes:
             _check_quotes(part, len(names), source)
         if not spreadsheet:
-            part = without_remarks(part, [text(cell) for cell in rows[top]], source)
+            part = without_remarks(part, header, source)
             _check_widths(part, len(names), source)
-        large = len(names) * lines > _CHUNK and not (as_text or spreadsheet)
         kept = kept or _worth_keeping(part.iloc[:, : len(names)], wanted, source, large)
         parts.append(part[kept])
     del content, body
@@ -83,10 +89,9 @@ def _plain_lines(content: bytes, separator: str | None) -> tuple[bytes, str | No
         content = content.rstrip(b"\x1a\0\n")
     if content.startswith(b"```") and content.endswith(b"\n```"):  # pasted from Markdown
         content = content[content.index(b"\n") : -len(b"\n```")]
-    if declared := re.match(
-        r'"?sep=(.)"?[,;\t]*(?=\n)', content[:HEAD].decode(errors="ignore"), re.I
-    ):
-        separator, content = separator or declared[1], content[len(declared[0].encode()) :]
+    if declared := _DECLARED.match(content[:HEAD].decode(errors="ignore")):
+        separator = separator or declared[1]
+        content = content[len(declared[0].encode()) :]
     if separator is not None and len(separator) != 1:
         raise DataError(f"the separator must be one character, not {separator!r}")
     if separator and not separator.isascii():  # pandas' own parser takes one byte
@@ -133,7 +138,8 @@ def _merit(head: list[str], wanted: list[str], separator: str) -> tuple[int, boo
     widths = Counter(len(row) for row in rows if len(row) > 1)
     agreeing = max(widths.values(), default=0)
     plausible = separator != " " and agreeing >= max(2, sum(map(bool, rows)) / 4)
-    return found(rows, wanted) if separator != " " or agreeing > 1 else 0, plausible, agreeing
+    names = found(rows, wanted) if separator != " " or agreeing > 1 else 0
+    return names, plausible, agreeing
 
 
 def _cells(content: bytes, separator: str) -> int:
@@ -151,14 +157,13 @@ def _cells(content: bytes, separator: str) -> int:
 def _is_indexed(names: list[str], rows: Rows, content: bytes, separator: str) -> bool:
     """R leaves its column of row numbers out of the header."""
     rows = [row for row in rows if row]
-    quoted = content[-_HEAD_BYTES // 800 :].strip().rpartition(b"\n")[2].startswith(b'"')
-    if (
-        not rows
-        or not (quoted or separator != ",")
-        or {len(row) for row in rows} != {len(names) + 1}
-    ):
+    if {len(row) for row in rows} != {len(names) + 1}:
         return False
-    return any(all(text(row[0]) == str(i) for i, row in enumerate(rows, first)) for first in (0, 1))
+    last_line = content[-_TAIL_BYTES:].strip().rpartition(b"\n")[2]
+    if separator == "," and not last_line.startswith(b'"'):
+        return False
+    labels = [text(row[0]) for row in rows]
+    return any(labels == [str(first + i) for i in range(len(rows))] for first in (0, 1))
 
 
 class _Padded(io.BytesIO):

@@ -21,6 +21,8 @@ _START = 2000  # bytes that show whether a file is UTF-16, or no text at all
 _SAMPLE = 500_000  # bytes from which a code page is guessed
 _PIECE = 1 << 22  # bytes that are decoded at a time, which bounds the memory
 _STRAY = re.compile("[\udc80-\udcff]")
+_ZEROS = 0.2  # of the bytes; so many more at odd places than at even ones, or fewer, mean UTF-16
+_HEADER_BYTES = _SAMPLE // 5  # in which the wanted names are looked for
 
 
 def as_utf8(name: str, content: bytes, wanted: list[str], given: str | None) -> tuple[bytes, str]:
@@ -51,10 +53,15 @@ def as_utf8(name: str, content: bytes, wanted: list[str], given: str | None) -> 
 
 def _marked(content: bytes) -> str | None:
     """The encoding that a byte-order mark, or a pattern of zeros, gives away."""
-    even, odd = content[:_START:2].count(0), content[1:_START:2].count(0)
-    patterned = abs(even - odd) > min(len(content), _START) / 5
-    unmarked = ("utf-16-be" if even > odd else "utf-16-le") if patterned else None
-    return next((name for mark, name in MARKS.items() if content.startswith(mark)), unmarked)
+    for mark, name in MARKS.items():
+        if content.startswith(mark):
+            return name
+    start = content[:_START]
+    even = start[::2].count(0)
+    odd = start[1::2].count(0)
+    if abs(even - odd) <= _ZEROS * len(start):
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"
 
 
 def _recoded(content: bytes, encoding: str, errors: str = "strict") -> bytes:
@@ -75,12 +82,13 @@ def _likely_pages(sample: bytes, wanted: list[str]) -> list[str]:
 
     pages = CODE_PAGES
     # Single accents between plain letters are Western text, on which detectors only guess.
-    if re.search(rb"[\x80-\xff]{3}", sample) and (
-        best := from_bytes(sample, cp_isolation=pages).best()
-    ):
-        pages = [best.encoding, *pages]
+    if re.search(rb"[\x80-\xff]{3}", sample):
+        best = from_bytes(sample, cp_isolation=pages).best()
+        pages = [best.encoding, *pages] if best else pages
     names = [key(name) for name in wanted if not name.isascii()]
-    head = sample[: _SAMPLE // 5]
-    return sorted(
-        pages, key=lambda page: -sum(n in key(head.decode(page, "replace")) for n in names)
-    )
+
+    def absent(page: str) -> int:
+        head = key(sample[:_HEADER_BYTES].decode(page, "replace"))
+        return sum(name not in head for name in names)
+
+    return sorted(pages, key=absent)

@@ -32,8 +32,10 @@ def filled(row: Iterable[Any]) -> int:
 def is_wrapped(rows: Rows) -> bool:
     """Whether a spreadsheet has put each whole line into the first cell."""
     used = [row for row in rows if any(cell != "" for cell in row)]
-    packed = sum(bool(re.search("[,;\t|]", str(row[0]))) for row in used)
-    return packed >= max(2, len(used) / 3) and not any(c != "" for row in used for c in row[1:])
+    if any(cell != "" for row in used for cell in row[1:]):
+        return False
+    packed = [row for row in used if re.search("[,;\t|]", str(row[0]))]
+    return len(packed) >= max(2, len(used) / 3)
 
 
 def header_of(head: Rows, wanted: list[str], source: Source) -> tuple[int, list[str]]:
@@ -59,9 +61,10 @@ def fractional(rows: Rows, names: list[str]) -> set[str]:
 
 def is_run_row(row: Iterable[Any]) -> bool:
     """Whether this heads BehaviorSpace's spreadsheet, which has a group of columns for each run."""
-    label, *runs = [text(cell).partition(" (column")[0] for cell in row] or [""]
-    numbered = all(run.isdigit() for run in runs if run and not run.startswith("(column"))
-    return key(label) == "[run number]" and bool(runs) and runs[0].isdigit() and numbered
+    cells = [text(cell).partition(" (column")[0] for cell in row]
+    if len(cells) < 2 or key(cells[0]) != "[run number]" or not cells[1].isdigit():
+        return False
+    return all(run.isdigit() for run in cells[1:] if run and not run.startswith("(column"))
 
 
 def _run_row(head: Rows) -> int | None:
@@ -74,15 +77,17 @@ def _likeliest(head: Rows, wanted: list[str]) -> int:
     widths = [filled(row) for row in head]
     counts = Counter(filter(None, widths))
     usual = max(counts, key=lambda width: (counts[width], width))
+    wide_enough = max(usual - 1, min(usual, 2))
 
     def merit(i: int) -> tuple[int, bool]:
         keys = [key(cell).lstrip("# ") for cell in head[i] if isinstance(cell, str)]
-        replications = sum(bool(REPLICATION.fullmatch(each)) for each in keys) > 1
-        named = len(names & {*keys, *map(key, head[i][:1])})
+        score = len(names & {*keys, *map(key, head[i][:1])})
+        if len(list(filter(REPLICATION.fullmatch, keys))) > 1:
+            score += 2
         # In a long table the wanted names are cells, but never in a row that has its heading.
-        headed = {"[run number]", "attrname"} & {*keys} or ("value" in keys and widths[i] >= usual)
-        return 2 * replications + named + len(names) * bool(headed), widths[i] >= max(
-            usual - 1, min(usual, 2)
-        )
+        has_values = "value" in keys and widths[i] >= usual
+        if has_values or "[run number]" in keys or "attrname" in keys:
+            score += len(names)
+        return score, widths[i] >= wide_enough
 
     return max(range(len(head)), key=merit)

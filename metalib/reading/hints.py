@@ -29,9 +29,8 @@ def columns_of_means(
     own = [name for name in deviations if stem(name, STD) == stem(response, MEAN)]
     deviations = own or [name for name in deviations if not stem(name, STD)]
     counts = [name for name in header if COUNT.fullmatch(key(name))]
-    if len(counts) == 1 and (
-        len(deviations) == 1 or re.search(MEAN, key(response)) and not deviations
-    ):
+    says_mean = re.search(MEAN, key(response)) and not deviations
+    if len(counts) == 1 and (len(deviations) == 1 or says_mean):
         std = deviations[0] if deviations else None
         alerts.append(
             f"the rows are read as means of {counts[0]!r} runs"

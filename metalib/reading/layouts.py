@@ -20,6 +20,7 @@ _METRIC = re.compile(
     r"(metric|variable|statistic|stat|measure|kpi|indicator|output|quantity|key)([ _]?name)?|name"
 )
 _SCAVETOOL = {"run", "type", "module", "name", "attrname", "attrvalue"}
+_MOST_NAMED = 8  # choices in a message
 
 
 def _texts(table: pd.DataFrame) -> list[str]:
@@ -38,13 +39,10 @@ def from_scavetool(table: pd.DataFrame, source: Source, wanted: list[str]) -> pd
     table = table.assign(**{name: table[name].map(text).astype(object) for name in _SCAVETOOL})
     asked = {name.lstrip("$"): name for name in wanted}
     swept = table["type"] == "itervar"
-    given = table[
-        swept | (table["type"].isin(["runattr", "config"]) & table["attrname"].isin(asked))
-    ]
-    given = given.drop_duplicates(["run", "attrname"])
-    settings = given.pivot(index="run", columns="attrname", values="attrvalue").rename(
-        columns=asked
-    )
+    configured = table["type"].isin(["runattr", "config"]) & table["attrname"].isin(asked)
+    given = table[swept | configured].drop_duplicates(["run", "attrname"])
+    settings = given.pivot(index="run", columns="attrname", values="attrvalue")
+    settings = settings.rename(columns=asked)
     source.parameters |= {asked.get(name, name) for name in table.loc[swept, "attrname"]}
     results = table[table["type"].isin(["scalar", "statistic", "histogram"])]
     values = results.reindex(columns=["value", "mean"]).astype(object)
@@ -53,7 +51,8 @@ def from_scavetool(table: pd.DataFrame, source: Source, wanted: list[str]) -> pd
     for name in wanted:
         if len(modules := full[metric == name].unique()) > 1:
             raise DataError(
-                f"{source.name}: several modules record {name!r}; name one of {list(modules[:8])}"
+                f"{source.name}: several modules record {name!r}; name one of "
+                f"{list(modules[:_MOST_NAMED])}"
             )
     value = values["value"].where(~is_blank(values["value"]), values["mean"])
     return results[["run"]].join(settings, on="run").assign(metric=metric, value=value)
@@ -84,38 +83,50 @@ def from_long(
     table: pd.DataFrame, source: Source, inputs: list[str], responses: list[str]
 ) -> pd.DataFrame:
     """A row for each metric of each run, with its name in one column and its value in another."""
-    given = [column for name in inputs if (column := source.find(table, name))]
+    given = _present(table, source, inputs)
     others = [name for name in named(table) if name not in given]
     values = [name for name in others if _VALUE.fullmatch(key(name))]
-    if column := source.find(table, responses[0]):
-        for name in (n for n in _texts(table) if n in others and _METRIC.fullmatch(key(n))):
-            labels = table[name].dropna().unique()
-            if (
-                column in values
-                and 1 < len(labels) <= len(table) / 2
-                and not re.search(r"\d$", text(labels[0]))
-            ):
-                raise DataError(
-                    f"{source.name}: {column!r} holds several metrics; as the response, name one "
-                    f"of those in column {name!r}: {list(labels[:8])}"
-                )
-        return table
     texts = [name for name in _texts(table) if name not in given and name not in values]
-    naming = [n for n in texts if _holds(table[n], responses[0]).any()]
+    metrics = [name for name in texts if _METRIC.fullmatch(key(name))]
+    if column := source.find(table, responses[0]):
+        if column in values:
+            _refuse_mixed_metrics(table, source, column, metrics)
+        return table
+    naming = [name for name in texts if _holds(table[name], responses[0]).any()]
     if naming and not values:
-        rest = [n for n in others if n not in naming and not is_bookkeeping(n)]
-        values = [n for n in rest if np.isfinite(magnitudes(table, n, source)[0]).any()]
+        values = _of_numbers(table, source, [name for name in others if name not in naming])
     if len(values) != 1 or _replication_columns(table, given, responses[0]):
         return table
-    if not naming:
-        for name in (name for name in texts if _METRIC.fullmatch(key(name))):
-            labels = [*table[name].dropna().unique(), *others]
+    if naming:
+        missing = [name for name in [*responses, *inputs] if source.find(table, name) is None]
+        return _widened(table, naming[0], values[0], missing, given + list(source.parameters))
+    if metrics:
+        labels = [*table[metrics[0]].dropna().unique(), *others]
+        raise DataError(f"{source.name} has {no_such('column or metric', responses[0], labels)}")
+    return table
+
+
+def _present(table: pd.DataFrame, source: Source, names: list[str]) -> list[str]:
+    return [column for name in names if (column := source.find(table, name))]
+
+
+def _of_numbers(table: pd.DataFrame, source: Source, names: list[str]) -> list[str]:
+    """Those of these columns that may hold results."""
+    plain = [name for name in names if not is_bookkeeping(name)]
+    return [name for name in plain if np.isfinite(magnitudes(table, name, source)[0]).any()]
+
+
+def _refuse_mixed_metrics(
+    table: pd.DataFrame, source: Source, values: str, metrics: list[str]
+) -> None:
+    for name in metrics:
+        labels = table[name].dropna().unique()
+        recurring = 1 < len(labels) <= len(table) / 2
+        if recurring and not re.search(r"\d$", text(labels[0])):  # run1, run2 are no metrics
             raise DataError(
-                f"{source.name} has {no_such('column or metric', responses[0], labels)}"
+                f"{source.name}: {values!r} holds several metrics; as the response, name one "
+                f"of those in column {name!r}: {list(labels[:_MOST_NAMED])}"
             )
-        return table
-    missing = [name for name in [*responses, *inputs] if source.find(table, name) is None]
-    return _widened(table, naming[0], values[0], missing, given + list(source.parameters))
 
 
 def _widened(
@@ -125,14 +136,16 @@ def _widened(
     rest = table.drop(columns=[metric, value])
     keys = [name for name in rest if name in inputs or is_bookkeeping(name)]
     rows = {name: _holds(table[metric], name) for name in names}
-    run = rest.groupby(keys or np.zeros(len(rest)), dropna=False, sort=False).ngroup().to_numpy()
-    repeat = pd.Series(run).groupby([run, distinct_cells(table[metric])[0]]).cumcount().to_numpy()
+    by_run = rest.groupby(keys or np.zeros(len(rest)), dropna=False, sort=False)
+    run = by_run.ngroup().to_numpy()
+    which_metric, _ = distinct_cells(table[metric])
+    repeat = pd.Series(run).groupby([run, which_metric]).cumcount().to_numpy()
     places = pd.MultiIndex.from_arrays([run, repeat])
     asked = np.any(list(rows.values()), axis=0)
     # A run without any of these metrics is shown by its first row.
-    shown = np.flatnonzero(
-        asked | (~np.isin(run, run[asked]) & (repeat == 0) & (len(keys) > len(set(inputs))))
-    )
+    is_numbered = len(keys) > len(set(inputs))
+    lacking = ~np.isin(run, run[asked]) & (repeat == 0) & is_numbered
+    shown = np.flatnonzero(asked | lacking)
     shown = shown[~places[shown].duplicated()]
     wide = rest.iloc[shown].copy()
     for name, chosen in rows.items():
@@ -157,13 +170,14 @@ def from_side_by_side(
     table: pd.DataFrame, source: Source, inputs: list[str], responses: list[str]
 ) -> pd.DataFrame:
     """Replications in columns such as `rep1` or `Rep 2`, perhaps with a row for each statistic."""
-    given = [column for name in inputs if (column := source.find(table, name))]
+    given = _present(table, source, inputs)
     if source.find(table, responses[0]) or not _replication_columns(table, given, responses[0]):
         return table
     stacked, *others = (_stacked(table, source, given, name) for name in responses)
     for name, other in zip(responses[1:], others, strict=True):
         alike = stacked[given].to_numpy().tolist() == other[given].to_numpy().tolist()
-        if not alike or other.index.equals(stacked.index) and other[ORIGIN].equals(stacked[ORIGIN]):
+        same_cells = other.index.equals(stacked.index) and other[ORIGIN].equals(stacked[ORIGIN])
+        if same_cells or not alike:
             raise DataError(
                 f"{source.name} has no replications of {name!r} to match those of {responses[0]!r}"
             )
@@ -183,9 +197,8 @@ def _stacked(table: pd.DataFrame, source: Source, inputs: list[str], response: s
     else:
         table = without_summaries(table, source, inputs, columns[0])
         repeated = table.duplicated(inputs).any() if inputs else len(table) > 1
-        for name in texts if repeated and not key(columns[0]).startswith(key(response)) else []:
-            if table[name].nunique() > 1 and np.isnan(magnitudes(table, name, source)[0]).all():
-                raise DataError(f"{source.name} has {no_such('row', response, table[name])}")
+        if repeated and not key(columns[0]).startswith(key(response)):
+            _refuse_other_statistics(table, source, texts, response)
     others = [
         name for name in table if name not in columns and not REPLICATION.fullmatch(key(name))
     ]
@@ -197,3 +210,13 @@ def _stacked(table: pd.DataFrame, source: Source, inputs: list[str], response: s
             response: table[columns].to_numpy(object).ravel(),
         }
     )
+
+
+def _refuse_other_statistics(
+    table: pd.DataFrame, source: Source, texts: list[str], response: str
+) -> None:
+    """A column of labels then tells a point's rows apart, and none is the response's."""
+    for name in texts:
+        values, _ = magnitudes(table, name, source)
+        if table[name].nunique() > 1 and np.isnan(values).all():
+            raise DataError(f"{source.name} has {no_such('row', response, table[name])}")

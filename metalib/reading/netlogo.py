@@ -20,14 +20,7 @@ def from_spreadsheet(table: pd.DataFrame, source: Source) -> pd.DataFrame:
     """The spreadsheet output has a group of columns for each run, and a row for each setting."""
     if not is_run_row(table.columns):
         return table
-    runs = pd.Series(
-        [name.partition(" ")[0] for name in table.columns[1:]], range(1, table.shape[1])
-    )
-    groups = {
-        run: list(each.index) for run, each in runs.groupby(runs, sort=False) if run.isdigit()
-    }
-    if len(set(map(len, groups.values()))) > 1:
-        raise DataError(f"{source.name} is cut short: its runs have different numbers of columns")
+    groups = _columns_by_run(table, source)
     labels = [key(text(cell)) for cell in table.iloc[:, 0]]
     end = next((i for i, label in enumerate(labels) if label.startswith("[")), len(labels))
     settings = [i for i in range(end) if labels[i]]
@@ -39,13 +32,27 @@ def from_spreadsheet(table: pd.DataFrame, source: Source) -> pd.DataFrame:
     for run, columns in groups.items():
         cells = table.iloc[given, columns[0]].tolist()
         if values:
-            last = values[-1 - int(used[::-1, columns].any(axis=1).argmax())]
+            from_the_end = used[::-1, columns].any(axis=1).argmax()
+            last = values[-1 - from_the_end]
             cells += [table.iat[last, column] for column in columns]
         rows.append([run, *cells])
-    reporters = [text(table.iat[names, c]) for c in next(iter(groups.values()))] if values else []
-    source.parameters, source.unit = set(header[: len(settings)]), "run"
-    columns = distinct(["[run number]", *header, *reporters])
-    return pd.DataFrame(rows, list(map(int, groups)), columns, object)
+    first_run = next(iter(groups.values()))
+    reporters = [text(table.iat[names, column]) for column in first_run] if values else []
+    source.parameters = set(header[: len(settings)])
+    source.unit = "run"
+    headings = distinct(["[run number]", *header, *reporters])
+    return pd.DataFrame(rows, list(map(int, groups)), headings, object)
+
+
+def _columns_by_run(table: pd.DataFrame, source: Source) -> dict[str, list[int]]:
+    groups: dict[str, list[int]] = {}
+    for place, name in enumerate(table.columns[1:], 1):
+        run = name.partition(" ")[0]
+        if run.isdigit():
+            groups.setdefault(run, []).append(place)
+    if len(set(map(len, groups.values()))) > 1:
+        raise DataError(f"{source.name} is cut short: its runs have different numbers of columns")
+    return groups
 
 
 def _reported(labels: list[str]) -> tuple[int, list[int]]:
@@ -65,16 +72,17 @@ def from_lists(table: pd.DataFrame, source: Source, responses: list[str]) -> pd.
     if not items or "[reporter]" not in table or "[run number]" not in table:
         return table
     reporters = table["[reporter]"].map(text)
-    rest, parts = table.drop(columns=[*items, "[reporter]"]), []
+    rest = table.drop(columns=[*items, "[reporter]"])
+    parts = []
     for name in responses:
-        reporter, item = re.fullmatch(r"(?s)(.*?) ?(\[\d+\])?", name).groups()  # type: ignore[union-attr]
+        reporter, item = _reporter_and_item(name)
         if not reporter and reporters.nunique() > 1:
             choices = " or ".join(repr(each + item) for each in reporters.unique())
             raise DataError(
                 f"{source.name} has lists of several reporters; name one, as the response {choices}"
             )
         rows = (reporters.map(key) == key(reporter)).to_numpy() | (not reporter)
-        for each in [item] if item in items else [] if item else items:
+        for each in (each for each in items if item in ("", each)):
             chosen = rows & (bool(item) | ~is_blank(table[each]))
             parts.append(rest[chosen].assign(metric=name, value=table[each][chosen]))
     if not sum(map(len, parts)):
@@ -85,10 +93,15 @@ def from_lists(table: pd.DataFrame, source: Source, responses: list[str]) -> pd.
     return long.iloc[np.argsort(long.index, kind="stable")]
 
 
+def _reporter_and_item(name: str) -> tuple[str, str]:
+    """Such as "waits" and "[0]". Either may be empty."""
+    item = re.search(rf" ?({_ITEM.pattern})\Z", name)
+    return (name[: item.start()], item[1]) if item else (name, "")
+
+
 def declare_parameters(table: pd.DataFrame, source: Source) -> None:
     """In the table output, the columns between the run's number and the step are the inputs."""
     keys = list(map(key, table))
     if "[step]" in keys and "[run number]" in keys and source.unit == "row":
-        source.parameters |= set(
-            table.columns[keys.index("[run number]") + 1 : keys.index("[step]")]
-        )
+        between = slice(keys.index("[run number]") + 1, keys.index("[step]"))
+        source.parameters |= set(table.columns[between])

@@ -61,9 +61,8 @@ def _refuse_statistics(table: pd.DataFrame, source: Source, settings: list[str])
     before = list(table.columns[: table.columns.get_loc(keys["[step]"])])
     by_point = table.groupby(list({*before, *settings}), dropna=False)[keys["[step]"]]
     averaged = any(key(name).startswith("(mean)") for name in table)
-    if (by_point.nunique() > 1).any() and (
-        averaged or (clock_values(table[keys["[step]"]]) == 0).any()
-    ):
+    from_the_start = (clock_values(table[keys["[step]"]]) == 0).any()
+    if (by_point.nunique() > 1).any() and (averaged or from_the_start):
         raise DataError(
             f"{source.name} has steps but no run numbers: its rows are means of unknown numbers "
             "of runs, step by step. Use BehaviorSpace's table output"

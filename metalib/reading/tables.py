@@ -4,21 +4,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from metalib.errors import DataError, check_choice, warn
 from metalib.experiment import Experiment, box
-from metalib.experiment.experiment import ERROR, of_runs
 from metalib.experiment.groups import Roles
-from metalib.reading import columns, hints, layouts, netlogo, several
+from metalib.reading import layouts, netlogo, several
+from metalib.reading.assembling import as_experiment
 from metalib.reading.columns import Table
 from metalib.reading.filenames import with_inputs_from_name
 from metalib.reading.opening import Form, files_of, is_table, open_file, open_frame
-from metalib.reading.source import ORIGIN, Source, listed
+from metalib.reading.source import ORIGIN, Source
 from metalib.reading.tidying import without_summaries
-
-_FIRST_ROWS = 1000  # in which a replicated point usually shows
 
 
 def read(
@@ -68,13 +65,13 @@ def read(
             check_choice(name, value, tuple(choices))
     inputs, responses = _names(inputs), _names(response)
     wanted = [*inputs, *responses, *filter(None, (count, std))]
-    if not (inputs and responses and all(isinstance(n, str) for n in wanted)) or len(
-        set(wanted)
-    ) < len(wanted):
+    named = inputs and responses and all(isinstance(name, str) for name in wanted)
+    if not named or len(set(wanted)) < len(wanted):
         raise DataError(f"inputs and response must be distinct column names, not {wanted}")
     notes: list[str] = []
     alerts: list[str] = []
-    files, tables = [] if is_table(paths) else files_of(paths), []
+    files = [] if is_table(paths) else files_of(paths)
+    tables = []
     places: Sequence[Path | None] = files or [None]
     try:
         for path in places:
@@ -84,7 +81,7 @@ def read(
             cells = _reshaped(cells, source, inputs, responses, path, files)
             tables.append(Table(_runs_only(cells, source, inputs, wanted, per_run), source))
         roles = Roles(tuple(inputs), responses[0], count, std, common_random_numbers)
-        experiment = _experiment(tables, roles, responses, missing, per_run)
+        experiment = as_experiment(tables, roles, responses, missing, per_run)
     except MemoryError:
         raise DataError(f"{source.name} is too large for this machine's memory") from None
     experiment.ranges = box.declared(paths)
@@ -130,89 +127,3 @@ def _runs_only(
     if table.empty:
         raise DataError(f"{source.name} has a header but no runs")
     return several.runs_in(table, source, settings, results, per_run)
-
-
-def _experiment(
-    tables: list[Table], roles: Roles, responses: list[str], missing: str, per_run: str | None
-) -> Experiment:
-    inputs, alerts = list(roles.inputs), tables[0].source.alerts
-    typed = {name: columns.input_column(tables, name) for name in inputs}
-    frame = pd.DataFrame(
-        typed | {name: columns.numbers(tables, name) for name in responses}, copy=False
-    )
-    roles = _with_counts(frame, tables, roles) if len(responses) == 1 or roles.count else roles
-    gaps = frame.isna().any(axis=1).to_numpy()
-    if gaps.any():
-        _report_gaps(frame, gaps, tables, missing)
-    run = _run_numbers(tables)
-    if run is None:
-        alerts += hints.unnamed_inputs(frame[inputs], tables, list(frame))
-    if roles.common_random_numbers and "replication" not in frame:
-        numbers = hints.replications(tables, len(frame))
-        frame = frame if numbers is None else frame.assign(replication=numbers)
-    if gaps.any():
-        frame[ERROR] = pd.Series(_places(tables, gaps), np.flatnonzero(gaps), object)
-    if run is not None:
-        frame = several.combined(frame, run, responses, str(per_run))
-    usable = frame[roles.columns].notna().all(axis=1)
-    runs = frame[usable] if not usable.all() else frame
-    runs = runs.drop(columns=ERROR, errors="ignore").infer_objects()
-    for name in inputs:
-        if runs[name].dtype.kind == "f" and columns.is_written_whole(tables, name, runs[name]):
-            runs[name] = runs[name].astype(int)
-    constant = [name for name in inputs if (runs[name] == runs[name].iloc[0]).all()]
-    if len(constant) < len(inputs):
-        alerts += [
-            f"input {n!r} is always {runs[n].tolist()[0]!r} and is set aside" for n in constant
-        ]
-        roles = roles._replace(inputs=tuple(name for name in inputs if name not in constant))
-    experiment = of_runs(runs, roles, responses)
-    experiment.left_out = frame[~usable] if not usable.all() else experiment.left_out
-    return experiment
-
-
-def _with_counts(frame: pd.DataFrame, tables: list[Table], roles: Roles) -> Roles:
-    """Add the counts and deviations to the frame: those given, or any that are plain."""
-    inputs, count, std = list(roles.inputs), roles.count, roles.std
-    if not (
-        count
-        or std
-        or frame.head(_FIRST_ROWS).duplicated(inputs).any()
-        or frame.duplicated(inputs).any()
-    ):
-        count, std = hints.columns_of_means(tables, inputs, roles.response, tables[0].source.alerts)
-    for name in filter(None, (count, std)):
-        frame[name] = columns.numbers(tables, name)
-    if count and std:
-        frame[std] = frame[std].where(frame[count] != 1, 0.0)
-    return roles._replace(count=count, std=std)
-
-
-def _report_gaps(frame: pd.DataFrame, gaps: np.ndarray, tables: list[Table], missing: str) -> None:
-    problem = columns.first_gap(frame, tables)
-    if gaps.all() or missing != "drop":
-        raise DataError(problem + "; missing='drop' leaves such runs out" * (not gaps.all()))
-    rows = np.concatenate([table.cells.index for table in tables])[gaps]
-    what = "rows" if _run_numbers(tables) is not None else "runs"
-    tables[0].source.alerts.append(
-        f"left out {len(rows)} of {len(frame)} {what}, in rows {listed(rows)}. {problem}"
-    )
-
-
-def _places(tables: list[Table], gaps: np.ndarray) -> list[str]:
-    located = (columns.locate(tables, row) for row in np.flatnonzero(gaps).tolist())
-    return [
-        f"{t.source.name}, {t.source.unit} {t.cells.index[row]}: no usable value"
-        for t, row in located
-    ]
-
-
-def _run_numbers(tables: list[Table]) -> np.ndarray | None:
-    """For each row of all the tables, its run, if some are still to be combined."""
-    if not any(several.RUN in table.cells for table in tables):
-        return None
-    numbers, start = [], 0
-    for cells, _ in tables:
-        numbers.append(start + np.asarray(cells.get(several.RUN, np.arange(len(cells)))))
-        start += len(cells)
-    return np.concatenate(numbers)

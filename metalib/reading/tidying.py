@@ -19,31 +19,18 @@ _SUMMARY = re.compile(
 _SAMPLE = 30  # rows that show which columns hold numbers
 _MOST_SUMMARIES = 10_000
 _SENTENCE = 3  # a label has at most so many words
+_HALF_DIGIT = 0.51  # by which a summary that was rounded may be off, with a little to spare
+_ROUNDING = 1e-6  # of one that was not
 
 
 def without_remarks(table: pd.DataFrame, header: list[str], source: Source) -> pd.DataFrame:
     """Without blank rows, comments and repeats of the header."""
     blank = np.arange(len(table))
     for _, column in table.items():
-        blank = blank[is_blank(column.iloc[blank])] if len(blank) else blank
-    remarks: list[Any] = []
-    first = next((i for i, name in enumerate(header) if name), 0)
-    for i in sorted({0, first} & set(range(table.shape[1]))):
-        if table.dtypes.iloc[i].kind == "O":
-            starts = (
-                table.iloc[:, i]
-                .astype(str)
-                .str.strip(" \ufeff")
-                .str.startswith(("#", header[first]), na=False)
-            )
-            rows = np.flatnonzero(starts)
-            cells = table.iloc[rows].to_numpy(object)
-            remarks += [
-                row
-                for row, each in zip(rows, cells, strict=True)
-                if _is_remark(each, header, source)
-            ]
-    if remarks := sorted(set(remarks)):
+        if len(blank):
+            blank = blank[is_blank(column.iloc[blank])]
+    remarks = _remarks(table, header, source)
+    if remarks:
         places = listed(table.index[remarks])
         source.alerts.append(
             f"{source.name}: set aside comments or repeated headers in rows {places}"
@@ -51,12 +38,25 @@ def without_remarks(table: pd.DataFrame, header: list[str], source: Source) -> p
     return _without(table, [*blank, *remarks])
 
 
+def _remarks(table: pd.DataFrame, header: list[str], source: Source) -> list[int]:
+    """Only rows that start as a comment or as the header does are looked at whole."""
+    first = next((i for i, name in enumerate(header) if name), 0)
+    suspect = np.zeros(len(table), bool)
+    for i in {0, first}:
+        if i < table.shape[1] and table.dtypes.iloc[i].kind == "O":
+            words = table.iloc[:, i].astype(str).str.strip(" \ufeff")
+            suspect |= words.str.startswith(("#", header[first]), na=False).to_numpy(bool)
+    rows = np.flatnonzero(suspect).tolist()
+    cells = table.iloc[rows].to_numpy(object)
+    return [row for row, each in zip(rows, cells, strict=True) if _is_remark(each, header, source)]
+
+
 def _is_remark(row: Any, header: list[str], source: Source) -> bool:
     cells = [text(cell) for cell in row]
     alone = not any(cells[1:]) or cells[0] + source.separator == "# "
-    return (cells[0].startswith("#") and alone) or list(filter(None, cells)) == list(
-        filter(None, header)
-    )
+    if cells[0].startswith("#") and alone:
+        return True
+    return list(filter(None, cells)) == list(filter(None, header))
 
 
 def _without(table: pd.DataFrame, rows: list[Any]) -> pd.DataFrame:
@@ -70,40 +70,59 @@ def without_summaries(
 
     A row that has a run number is a run, whatever its value happens to be.
     """
-    if (
-        len(table) < 3
-        or all(dtype.kind != "O" for dtype in table.dtypes)
-        and not table.isna().any(axis=None)
-    ):
+    has_text = any(dtype.kind == "O" for dtype in table.dtypes)
+    if len(table) < 3 or not (has_text or table.isna().any(axis=None)):
         return table
     y = magnitudes(table, response, source)[0].copy()
-    middle = table.iloc[1 : min(len(table) - 1, _SAMPLE)]
-    numeric = {n for n, cells in middle.items() if sum(map(_is_wordy, cells)) < len(middle) / 2}
-    numbers = [
-        n for n in table if RUN_COLUMN.fullmatch(key(n)) and is_blank(table[n]).mean() <= 0.5
-    ]
-    unmarked = {name: _is_unmarked(table[name]) for name in numbers}
-    numbered = ~np.all(list(unmarked.values()), axis=0) if numbers else np.zeros(len(table), bool)
-    aside = [0] if np.isnan(y[0]) and _holds_units(table.iloc[0], numeric, response) else []
+    numeric = _numeric_columns(table)
+    numbers, numbered = _run_numbers(table)
+
+    has_units = np.isnan(y[0]) and _holds_units(table.iloc[0], numeric, response)
+    aside = [0] if has_units else []
+    used = [*inputs, response]
     end = len(table)
-    while end > 2 and _is_footer(
-        table, end - 1, [*inputs, response], y, numeric, numbered[end - 1]
-    ):
+    while end > 2 and _is_footer(table, end - 1, used, y, numeric, numbered[end - 1]):
         end -= 1
-    labelled, blank = np.zeros(len(table), bool), np.zeros(len(table), bool)
-    for name in numeric & {*inputs, *numbers}:
-        blank |= is_blank(table[name])
-        if table[name].dtype.kind == "O":
-            labelled |= where(table[name], lambda words: _SUMMARY.fullmatch(key(words)))
+
+    labelled, blank = _without_a_number(table, numeric & {*inputs, *numbers})
     aside += np.flatnonzero((labelled & ~numbered)[:end]).tolist()
     y[aside] = np.nan
-    aside += _sums(np.flatnonzero((blank & ~labelled & ~numbered)[:end]), y, table[response], aside)
-    if aside := sorted({*aside, *range(end, len(table))}):
+    unexplained = np.flatnonzero((blank & ~labelled & ~numbered)[:end])
+    aside += _sums(unexplained, y, table[response], aside)
+    aside = sorted({*aside, *range(end, len(table))})
+    if aside:
         places = listed(table.index[aside])
         source.alerts.append(
             f"{source.name}: set aside row {places}, holding units, a summary or a note"
         )
     return _without(table, aside)
+
+
+def _numeric_columns(table: pd.DataFrame) -> set[str]:
+    middle = table.iloc[1 : min(len(table) - 1, _SAMPLE)]
+    return {name for name, cells in middle.items() if sum(map(_is_wordy, cells)) < len(middle) / 2}
+
+
+def _run_numbers(table: pd.DataFrame) -> tuple[list[str], np.ndarray]:
+    """The columns of run numbers, and which rows have one."""
+    names = []
+    numbered = np.zeros(len(table), bool)
+    for name, column in table.items():
+        if RUN_COLUMN.fullmatch(key(name)) and is_blank(column).mean() <= 1 / 2:
+            names.append(name)
+            numbered |= ~_is_unmarked(column)
+    return names, numbered
+
+
+def _without_a_number(table: pd.DataFrame, names: set[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in which one of these columns has a word such as "total"; and has nothing."""
+    labelled = np.zeros(len(table), bool)
+    blank = np.zeros(len(table), bool)
+    for name in names:
+        blank |= is_blank(table[name])
+        if table[name].dtype.kind == "O":
+            labelled |= where(table[name], lambda words: _SUMMARY.fullmatch(key(words)))
+    return labelled, blank
 
 
 def _is_wordy(cell: Any) -> bool:
@@ -131,20 +150,22 @@ def _sums(rows: np.ndarray, y: np.ndarray, cells: pd.Series, breaks: list[int]) 
     y, start = y.copy(), 0
     for row in rows[:_MOST_SUMMARIES]:
         start = max([start, *(each + 1 for each in breaks if each < row)])
-        if not (
-            _sums_up(y[row], cells.iloc[row], y[start:row])
-            or _sums_up(y[row], cells.iloc[row], y[:row])
-        ):
+        blocks = y[start:row], y[:row]
+        if not any(_sums_up(y[row], cells.iloc[row], block) for block in blocks):
             return []
-        start, y[row] = row + 1, np.nan
+        start = row + 1
+        y[row] = np.nan
     return rows[:_MOST_SUMMARIES].tolist()
 
 
 def _sums_up(value: float, cell: Any, block: np.ndarray) -> bool:
     decimals = re.search(r"[.,](\d+)", text(cell))
-    slack = max(0.51 * 10.0 ** -len(decimals[1]) if decimals else 0, 1e-6 * abs(value))
+    last_digit = 10.0 ** -len(decimals[1]) if decimals else 0
+    slack = max(_HALF_DIGIT * last_digit, _ROUNDING * abs(value))
     block = block[np.isfinite(block)]
-    return len(block) > 1 and min(abs(block.mean() - value), abs(block.sum() - value)) <= slack
+    if len(block) < 2:
+        return False
+    return abs(block.mean() - value) <= slack or abs(block.sum() - value) <= slack
 
 
 def _is_footer(

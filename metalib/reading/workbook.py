@@ -5,7 +5,7 @@ import re
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
@@ -17,6 +17,9 @@ from metalib.reading.source import Source, check_size, distinct
 
 STARTS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MOST_UNPACKED, _MOST_CELLS = 1_000_000_000, 30_000_000  # each cell is a Python object here
+_PIECE = 1 << 24  # bytes of a sheet that are searched at a time ...
+_OVERLAP = 200  # ... with so many of the piece before, for a cell that is cut in two
+_LETTERS = 26
 
 
 def parse(
@@ -84,13 +87,26 @@ def _check_unpacked(path: Path, archive: zipfile.ZipFile) -> None:
     if not any(part.filename.endswith("workbook.xml") for part in parts):
         raise DataError(f"{path} is an archive, but no xlsx workbook; save it as xlsx or CSV")
     for part in parts:
-        rows, columns, tail = 1, 26, b""
         with archive.open(part) as file:
-            while chunk := file.read(1 << 24):
-                for letters in set(re.findall(rb' r="([A-Z]{2,3})\d+"[^>/]*>', tail + chunk)):
-                    place = sum((c - 64) * 26**i for i, c in enumerate(letters[::-1]))
-                    columns = max(columns, place)
-                if last := re.match(rb'(?s).* r="[A-Z]+(\d{1,12})"[^>/]*>', tail + chunk):
-                    rows = max(rows, int(last[1]))
-                tail = chunk[-200:]
-        check_size(path, "cells in its used range", rows * columns, _MOST_CELLS)
+            check_size(path, "cells in its used range", _used_cells(file), _MOST_CELLS)
+
+
+def _used_cells(sheet: IO[bytes]) -> int:
+    """The last row times the last column, by the cells' addresses. It counts A to Z at least."""
+    rows, columns = 1, _LETTERS
+    tail = b""
+    while piece := sheet.read(_PIECE):
+        content = tail + piece
+        for letters in set(re.findall(rb' r="([A-Z]{2,3})\d+"[^>/]*>', content)):
+            columns = max(columns, _column_number(letters))
+        if last := re.match(rb'(?s).* r="[A-Z]+(\d{1,12})"[^>/]*>', content):
+            rows = max(rows, int(last[1]))
+        tail = piece[-_OVERLAP:]
+    return rows * columns
+
+
+def _column_number(letters: bytes) -> int:
+    number = 0
+    for letter in letters:
+        number = number * _LETTERS + letter - ord("A") + 1
+    return number

@@ -22,12 +22,15 @@ SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {VERSION}",
 )
-_MADE_UP = re.compile(r".*-[0-9a-f]{12}")  # the id of a model that the user gave none
+_ID_DIGITS = 12
+_MADE_UP = re.compile(rf".*-[0-9a-f]{{{_ID_DIGITS}}}")  # the id of a model that the user gave none
+_PATIENCE = 60  # seconds to wait for another process that is writing
 
 
 def _made_up_id(model: Any, settings: dict[str, Any]) -> str:
     name = getattr(model, "__name__", "model")
-    return f"{name}-{hashlib.sha256(json.dumps(settings).encode()).hexdigest()[:12]}"
+    digest = hashlib.sha256(json.dumps(settings).encode()).hexdigest()
+    return f"{name}-{digest[:_ID_DIGITS]}"
 
 
 class Checkpoint:
@@ -51,7 +54,7 @@ class Checkpoint:
         settings["model"] = model_id or _made_up_id(model, settings)
         with self._explained():
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            self.db = sqlite3.connect(self.path, timeout=60, isolation_level=None)
+            self.db = sqlite3.connect(self.path, timeout=_PATIENCE, isolation_level=None)
         try:
             with self._explained():
                 stored = self._open(settings)

@@ -93,7 +93,8 @@ class Command:
                     f"the command has {{{name}}}, but the design {no_such('input', name, inputs)} "
                     f"Write {{{{{name}}}}} for the braces themselves"
                 )
-        for name in sorted(set(inputs) - places):
+        if unused := set(inputs) - places:
+            name = min(unused)
             raise MetalibError(f"the command has no {{{name}}}, so that input would do nothing")
 
     def filled(self, values: dict[str, Any]) -> list[str]:

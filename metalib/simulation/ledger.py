@@ -62,8 +62,8 @@ class Ledger:
         if not isinstance(result, dict):
             return result
         names = self._asked or list(result)
-        for name in [name for name in names if name not in result]:
-            raise self._error(i, f"returned {no_such('response', name, result)}")
+        if absent := [name for name in names if name not in result]:
+            raise self._error(i, f"returned {no_such('response', absent[0], result)}")
         return result[names[0]] if names else math.nan
 
     @contextlib.contextmanager

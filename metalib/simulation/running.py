@@ -16,7 +16,8 @@ import pandas as pd
 from metalib.errors import SimulationError
 from metalib.simulation.plan import Model, Run
 
-_POOL_WORDS = 4
+_POOL_WORDS, _WORD_BITS = 4, 32  # of a SeedSequence
+_FOR_RANDOM, _FOR_NUMPY = slice(16), slice(16, 20)  # bytes of a digest; see docs/formats.md
 _SAME = 1e-9  # relative difference; another processor or BLAS changes the last digits
 
 
@@ -50,7 +51,7 @@ class Job:
     @cached_property
     def _words(self) -> list[int]:
         """The seed in 32-bit words, as SeedSequence pads it before a key."""
-        count = max(_POOL_WORDS, -(-self.seed.bit_length() // 32))
+        count = max(_POOL_WORDS, math.ceil(self.seed.bit_length() / _WORD_BITS))
         return np.frombuffer(self.seed.to_bytes(4 * count, "little"), "<u4").tolist()
 
     def call(self, run: Run) -> Any:
@@ -60,8 +61,8 @@ class Job:
         sequence = np.random.SeedSequence(words)
         name = f"{self.seed} {run.stream} {run.replication}"
         digest = hashlib.sha256(name.encode()).digest()
-        random.seed(int.from_bytes(digest[:16]))
-        np.random.seed(int.from_bytes(digest[16:20]))  # noqa: NPY002
+        random.seed(int.from_bytes(digest[_FOR_RANDOM]))
+        np.random.seed(int.from_bytes(digest[_FOR_NUMPY]))  # noqa: NPY002
         return self.model(np.random.Generator(np.random.PCG64(sequence)), **run.point)
 
     def attempt(self, run: Run) -> Outcome:

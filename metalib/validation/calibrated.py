@@ -16,7 +16,7 @@ NAME = "Calibrated lack of fit"
 
 _FEWEST_DRAWS, _MOST_DRAWS = 100, 3000
 _MOST_NUMBERS = 5_000_000  # draws times points, which bounds the memory
-_TAIL_FACTOR = 4  # on a point's degrees of freedom; set for the level and power of notebook 06
+_TAIL_FACTOR = 4  # on a point's degrees of freedom; notebook 06 measures the level that it gives
 _TURNS = 4000  # of the rotation test
 _NIL = 1e-6  # a scaled residual, or a share of the largest singular value, that is rounding
 

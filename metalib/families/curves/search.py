@@ -1,6 +1,7 @@
 """Levenberg-Marquardt, and a search for starting values for a function we know nothing about.
 
-The search's odds and efforts were set on NIST's nonlinear regression problems.
+The search's odds and efforts are a matter of judgement. The benchmark `curves` measures them on
+NIST's nonlinear regression problems.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,6 @@
 """Stochastic kriging (Ankenman, Nelson and Staum, 2010): a Gaussian process through noisy means.
 
-The thresholds were set on the problems of benchmarks/bench_kriging.py.
+The thresholds are a matter of judgement. The benchmark `kriging` measures what they give.
 """
 
 from dataclasses import dataclass, replace

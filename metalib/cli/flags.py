@@ -1,0 +1,131 @@
+"""The flags of the command, and the library's messages in terms of them."""
+
+import argparse
+import math
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+import metalib as ml
+from metalib.reading.several import PER_RUN
+
+_FILE_OPTIONS = {
+    "sheet": "the sheet of a workbook",
+    "separator": "the character between cells",
+    "decimal": "the decimal mark, . or ,",
+    "encoding": "such as cp1250",
+}
+# The library's messages name Python arguments; here they name flags.
+_FLAGS = {
+    "missing='drop'": "--drop-missing",
+    "common_random_numbers=True": "--common-random-numbers",
+}
+_FLAGS |= {f"{name}=": f"--{name} " for name in [*_FILE_OPTIONS, "count", "std", "bounds", "scale"]}
+_FLAGS["per_run="] = "--per-run "
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _bound(text: str) -> float | None:
+    try:
+        value = math.inf if text.casefold() == "none" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'none'") from None
+    return None if math.isinf(value) else value
+
+
+def _limit(text: str) -> tuple[str, str, float]:
+    parts = re.fullmatch(r"(.+?)\s*([<>]=?)\s*([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?)\s*", text, re.S)
+    if parts is None:
+        raise argparse.ArgumentTypeError(f'{text!r} is not like "wait<=10", with its quotes')
+    return parts[1], parts[2], float(parts[3])
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="metalib", description="Fit metamodels to simulation results, and use them.")
+    top.add_argument("--version", action="version", version=f"metalib {ml.__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="fit | predict")
+    fit = commands.add_parser("fit", help="choose and judge a metamodel, and write a report")
+    _add_study(fit)
+    _add_model(fit.add_argument_group("the model"))
+    _add_goal(fit.add_argument_group("the best setting"))
+    _add_rows(fit.add_argument_group("the runs"))
+    predict = commands.add_parser("predict", help="write predictions with intervals as CSV")
+    _add_points(predict)
+    for command in (fit, predict):
+        group = command.add_argument_group("the file")
+        for name, meaning in _FILE_OPTIONS.items():
+            group.add_argument(f"--{name}", help=f"{meaning} (default: detect)")
+    return top
+
+
+def _add_study(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument
+    add("files", nargs="+", metavar="RUNS", help="CSV, TSV, xlsx or Parquet files")
+    add("-x", dest="inputs", action="append", required=True, metavar="INPUT", help="repeatable")
+    add("-y", dest="responses", action="append", required=True, metavar="RESPONSE", help="likewise")
+    add("-o", dest="folder", type=Path, required=True, metavar="FOLDER")
+    add("--no-report", action="store_true", help="write the models only")
+    add("--json", action="store_true", help="print the result as JSON")
+
+
+def _add_model(group: Any) -> None:
+    add = group.add_argument
+    add("--family", help="a curve's name, a degree, kriging or network (default: choose)")
+    add(
+        "--tolerance",
+        type=float,
+        action="append",
+        default=[],
+        help="the largest error that does not matter, in the response's units; once, or once a -y",
+    )
+    add(
+        "--bounds",
+        nargs=2,
+        type=_bound,
+        metavar=("LOW", "HIGH"),
+        help="what no run can pass, each a number or 'none' (default: as the runs suggest)",
+    )
+    add("--scale", choices=["auto", "raw", "log", "logit"], default="auto", help="of the response")
+
+
+def _add_goal(group: Any) -> None:
+    aim = group.add_mutually_exclusive_group().add_argument
+    aim("--minimize", metavar="NAME", help="find the setting with the least of a response or input")
+    aim("--maximize", metavar="NAME", help="or with the most")
+    add = group.add_argument
+    add("--limit", type=_limit, action="append", default=[], help='such as "wait<=10"; repeatable')
+    add("--at", action="append", default=[], metavar="INPUT=VALUE", help="hold an input; likewise")
+    add("--confidence", type=float, default=0.9, help="that the limits hold (default: 0.9)")
+
+
+def _add_rows(group: Any) -> None:
+    add = group.add_argument
+    add("--drop-missing", action="store_true", help="leave out runs with a missing value")
+    add("--per-run", choices=PER_RUN, help="how to combine the rows of a run that has several")
+    add("--count", metavar="COLUMN", help="for rows that are means: their numbers of runs")
+    add("--std", metavar="COLUMN", help="for rows that are means: the deviation of one run")
+    add("--common-random-numbers", action="store_true", help="the points shared theirs")
+
+
+def _add_points(predict: argparse.ArgumentParser) -> None:
+    add = predict.add_argument
+    add("model", type=Path, metavar="MODEL", help="a model.json, or its folder")
+    add("points", metavar="POINTS", help="a file with a column for each input")
+    add("-o", dest="output", metavar="FILE", help="default: standard output")
+    add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+
+
+def in_flags(message: object) -> str:
+    text = str(message)
+    for argument, flag in _FLAGS.items():
+        text = text.replace(f" {argument}", f" {flag}")
+    return re.sub(r"(--\w+) ([ .,])", r"\1\2", text)
+
+
+def file_options(given: argparse.Namespace) -> dict[str, Any]:
+    options = {name: getattr(given, name) for name in _FILE_OPTIONS}
+    return options | {"separator": "\t" if given.separator in (r"\t", "tab") else given.separator}

@@ -1,0 +1,34 @@
+"""`metalib predict`."""
+
+import argparse
+import sys
+
+import pandas as pd
+
+import metalib as ml
+from metalib.cli.flags import file_options
+from metalib.experiment.columns import beside
+from metalib.files import to_csv, write_atomically
+from metalib.reading.opening import Form
+from metalib.reading.points import read_points
+
+
+def predict(given: argparse.Namespace) -> None:
+    model = ml.load(given.model / "model.json" if given.model.is_dir() else given.model)
+    points, others = read_points(given.points, model.region, Form(**file_options(given)))
+    region = model.coded.region
+    outside = region.beyond(region.encode(points, "warn")).any(axis=1)
+    columns = {"prediction": model.predict(points, "allow")}
+    if model.coded.knows_noise:
+        columns |= dict(model.interval(points, given.level, "mean", "allow"))
+        columns |= dict(model.interval(points, given.level, "run", "allow").add_prefix("run_"))
+    given_columns = pd.concat([points, others], axis=1)
+    table = to_csv(beside(given_columns, **columns, outside=outside))
+    if given.output:
+        write_atomically(given.output, table)
+    elif hasattr(sys.stdout, "buffer"):  # as UTF-8, whatever the code page that a redirection has
+        sys.stdout.flush()
+        sys.stdout.buffer.write(table.encode())
+        sys.stdout.buffer.flush()
+    else:
+        sys.stdout.write(table)
