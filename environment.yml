@@ -12,7 +12,6 @@ dependencies:
   - jinja2>=3.1
   - joblib>=1.4
   - jupyterlab>=4.2
-  - latex2mathml>=3.77
   - matplotlib>=3.9
   - mistune>=3.0
   - nbconvert>=7.16.5

@@ -3,7 +3,8 @@
 # ./run_all.sh 02 -p replications 50    run one with other parameters, into runs/
 # ./run_all.sh batch 02 sets.yaml       run one over a list of parameter sets, into runs/
 # ./run_all.sh update 02                regenerate the reference outputs of one notebook
-# ./run_all.sh test                     ruff, mypy, pytest and nbval
+# ./run_all.sh test                     ruff, mypy, pytest and nbval, on every core
+# ./run_all.sh quick                    the same without the notebooks and the slow tests
 # ./run_all.sh setup | lab | html       install only | open JupyterLab | build site/
 # ./run_all.sh bench [NAME...]          measure against other libraries
 #
@@ -35,23 +36,32 @@ install() {
     fi
 }
 
+# A notebook, or a file of tests, stays on one worker. Each worker keeps to one thread.
+check() {
+    cd "$root"
+    "$python" -m ruff check .
+    "$python" -m ruff format --check .
+    "$python" -m mypy
+    OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 "$python" -m pytest -n logical --dist loadfile "$@"
+}
+
 case ${1:-} in
--h | --help | help) sed -n '2,10s/^# \{0,1\}//p' "${BASH_SOURCE[0]}" && exit ;;
+-h | --help | help) sed -n '2,11s/^# \{0,1\}//p' "${BASH_SOURCE[0]}" && exit ;;
 esac
-install test,cluster
+install test,cluster,docs
 export PATH=$root/.venv/bin:$PATH
 
 case ${1:-} in
 setup) echo "Ready. To use the metalib command: source .venv/bin/activate" ;;
 lab) cd "$root" && exec "$python" -m jupyterlab notebooks/00_start_here.ipynb --ServerApp.root_dir=. "${@:2}" ;;
-html) exec "$python" "$root/scripts/course_site.py" ;;
-bench) install bench && exec "$python" "$root/benchmarks/run.py" "${@:2}" ;;
-test)
-    cd "$root"
-    "$python" -m ruff check .
-    "$python" -m ruff format --check .
-    "$python" -m mypy
-    "$python" -m pytest --nbval --nbval-current-env tests notebooks "${@:2}"
+html)
+    rm -rf "$root/site"
+    "$python" -m sphinx -qWE -c "$root/docs" -d "$root/build/doctrees" \
+        -D nb_output_folder="$root/build/outputs" "$root" "$root/site"
+    echo "Open site/index.html."
     ;;
+bench) install bench && exec "$python" "$root/benchmarks/run.py" "${@:2}" ;;
+test) check --nbval --nbval-current-env notebooks tests "${@:2}" ;;
+quick) check -m "not slow" tests "${@:2}" ;;
 *) exec "$python" "$root/scripts/workspace.py" "$@" ;;
 esac

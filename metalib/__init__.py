@@ -1,6 +1,7 @@
 """Replace a slow, noisy simulation by a small fitted function shown to be good enough.
 
-    design -> simulate / read -> Experiment -> fit -> Metamodel -> assess -> predict, save, Block
+`simulate` or `read` gives an `Experiment`. `fit` makes a `Metamodel` of it, and `assess` judges it.
+Then `optimize`, `solve` and `report` take it to a decision, or a `Block` into a larger simulation.
 
 The public names are those below, and those in `__all__` of `claims`, `designs`, `plots`,
 `systems`, `times` and `validation`. Import them from there; other module paths may change.

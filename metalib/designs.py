@@ -30,7 +30,26 @@ _EXACTLY = 1e-15
 
 
 def factorial(levels: Mapping[str, Sequence[Any] | np.ndarray]) -> pd.DataFrame:
-    """Every combination of the given levels of each input."""
+    """Every combination of the given levels.
+
+    Args:
+        levels: For each input, its values.
+
+    Returns:
+        The design, with a row a point.
+
+    Raises:
+        MetalibError: It would have no points, or more than 10,000,000.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.designs.factorial({"beds": [4, 6], "rule": ["a", "b"]})
+           beds rule
+        0     4    a
+        1     4    b
+        2     6    a
+        3     6    b
+    """
     _need_inputs(levels)
     _check_size(math.prod(len(each) for each in levels.values()))
     return pd.DataFrame(itertools.product(*levels.values()), columns=list(levels))
@@ -43,6 +62,17 @@ def lattice(ranges: _Inputs, levels: int | Sequence[int]) -> pd.DataFrame:
         ranges: For each input a (low, high), a `range` of whole numbers, or a list of its levels.
         levels: How many each input gets: one count for all, or one for each. An input of whole
             numbers gets no more than it has, and one of listed levels gets them all.
+
+    Returns:
+        The design, with a row a point.
+
+    Raises:
+        MetalibError: A range is not (low, high), or a count is below 2.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.designs.lattice({"beds": range(4, 9), "load": (0.5, 0.9)}, [3, 2]).to_dict("list")
+        {'beds': [4, 4, 6, 6, 8, 8], 'load': [0.5, 0.9, 0.5, 0.9, 0.5, 0.9]}
     """
     counts = np.atleast_1d(levels).tolist()
     if np.ndim(levels) == 0:
@@ -72,6 +102,19 @@ def latin_hypercube(ranges: _Inputs, size: int, *, seed: int | np.random.Generat
             Whole numbers and levels each occur equally often, as far as `size` allows.
         size: The number of points.
         seed: A whole number or a Generator.
+
+    Returns:
+        The design, with a row a point.
+
+    Raises:
+        MetalibError: A range is not (low, high), or its levels mix text and numbers.
+
+    Example:
+        >>> import metalib as ml
+        >>> ranges = {"beds": range(4, 8), "load": (0.5, 0.9)}
+        >>> design = ml.designs.latin_hypercube(ranges, 4, seed=1)
+        >>> sorted(design["beds"])
+        [4, 5, 6, 7]
     """
     _need_inputs(ranges)
     size = check_whole("size", size, 1)
@@ -96,7 +139,25 @@ def latin_hypercube(ranges: _Inputs, size: int, *, seed: int | np.random.Generat
 def central_composite(
     ranges: _Ranges, *, corner: float = 1.0, axial: float = 1.0, centres: int = 1
 ) -> pd.DataFrame:
-    """Corners, axial points and centres. Distances are shares of each input's half-range."""
+    """Corners, axial points and centres, as for a quadratic (Box and Wilson, 1951).
+
+    Args:
+        ranges: For each input, its (low, high).
+        corner: How far out the corners lie, as a share of each input's half-range.
+        axial: Likewise the axial points.
+        centres: How often the centre is listed.
+
+    Returns:
+        The design, with a row a point.
+
+    Raises:
+        MetalibError: A range is not (low, high).
+
+    Example:
+        >>> import metalib as ml
+        >>> len(ml.designs.central_composite({"a": (0, 1), "b": (10, 20)}))
+        9
+    """
     count = len(ranges)
     corners = factorial(dict.fromkeys(ranges, [-corner, corner])).to_numpy()
     star = axial * np.eye(count)
@@ -105,7 +166,20 @@ def central_composite(
 
 
 def midpoints(design: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
-    """The points halfway between a design's levels. Text and true/false inputs keep theirs."""
+    """The points halfway between a design's levels, at which a fit can be checked.
+
+    Args:
+        design: A DataFrame, or a mapping of each input to its values. Text and true/false inputs
+            keep their levels.
+
+    Returns:
+        The factorial design of those points.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.designs.midpoints({"load": [1, 2, 4]})["load"].tolist()
+        [1.5, 3.0]
+    """
     levels = {}
     for name, column in pd.DataFrame(design).items():
         values = np.unique(column)
@@ -115,11 +189,26 @@ def midpoints(design: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
 
 
 def minimum_bias(ranges: _Ranges, degree: int, size: int) -> pd.DataFrame:
-    """The design whose moments come nearest to the region's, up to order 2 * degree + 1.
+    """The design whose moments come nearest to the region's (Box and Draper, 1959).
 
-    One input: `size` symmetric points. Several inputs (degree 1 or 2): a central composite
-    design, filled up to `size` with centres. `attrs["mismatch"]` is the largest miss of a moment
-    on [-1, 1], which is zero when an exact design exists.
+    Args:
+        ranges: For each input, its (low, high).
+        degree: Of the polynomial to be fitted; moments count up to order 2 * degree + 1. With
+            several inputs it is 1 or 2.
+        size: The number of points. Several inputs get a central composite design, filled up with
+            centres.
+
+    Returns:
+        The design. Its `attrs["mismatch"]` is the largest miss of a moment on [-1, 1], which is
+        zero when an exact design exists.
+
+    Raises:
+        MetalibError: The size is too small for the degree.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.designs.minimum_bias({"x": (-1, 1)}, degree=1, size=2)["x"].round(3).tolist()
+        [-0.577, 0.577]
     """
     count = len(ranges)
     degree = check_whole("degree", degree, 1)

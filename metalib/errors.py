@@ -25,23 +25,74 @@ _MOST_LISTED = 25  # names in a message, if none is near
 
 
 class MetalibError(ValueError):
-    """Bad input of any kind. Every other metalib error derives from it."""
+    """Bad input of any kind. Every other metalib error derives from it.
+
+    Example:
+        >>> import metalib as ml
+        >>> try:
+        ...     ml.Polynomial(-1)
+        ... except ml.MetalibError as error:
+        ...     print(error)
+        degree must be a whole number, 0 or more, not -1
+    """
 
 
 class DataError(MetalibError):
-    """A table or a stored file cannot be used."""
+    """A table or a stored file cannot be used.
+
+    Example:
+        >>> import metalib as ml
+        >>> try:
+        ...     ml.Experiment({"x": [1, 2], "y": [3, "n/a"]}, "x", "y")
+        ... except ml.DataError as error:
+        ...     print(error)
+        row 1, column 'y': 'n/a' is not a finite number
+    """
 
 
 class FitError(MetalibError):
-    """A family cannot be fitted to, or tested on, this experiment."""
+    """A family cannot be fitted to, or tested on, this experiment.
+
+    Example:
+        >>> import metalib as ml
+        >>> try:
+        ...     ml.fit(ml.Experiment({"x": [1, 2], "y": [3, 5]}, "x", "y"), 2)
+        ... except ml.FitError as error:
+        ...     print(error)
+        a polynomial of degree 2 has 3 terms, but there are only 2 points
+    """
 
 
 class RegionError(MetalibError):
-    """A metamodel was asked about a point outside the region it was fitted in."""
+    """A metamodel was asked about a point outside the region it was fitted in.
+
+    Example:
+        >>> import metalib as ml
+        >>> line = ml.fit(ml.Experiment({"x": [1, 2, 3], "y": [3, 5, 7]}, "x", "y"), 1)
+        >>> try:
+        ...     line.predict([9], outside="raise")
+        ... except ml.RegionError as error:
+        ...     print(error)
+        x = 9 is outside the fitted range [1, 3]
+    """
 
 
 class SimulationError(MetalibError):
-    """A run failed. From `simulate`, it carries the run's place and the runs that finished."""
+    """A run failed.
+
+    Attributes:
+        point: From `simulate`, the inputs of that run.
+        replication: Its number at that point.
+        finished: A DataFrame of the runs that had finished.
+
+    Example:
+        >>> import metalib as ml
+        >>> try:
+        ...     ml.simulate(lambda rng, x: 1 / x, [1, 0], replications=1)
+        ... except ml.SimulationError as error:
+        ...     print(error.point, len(error.finished))
+        {'x': 0} 1
+    """
 
     point: dict[str, Any] | None = None
     replication: int | None = None
@@ -49,7 +100,14 @@ class SimulationError(MetalibError):
 
 
 class MetalibWarning(UserWarning):
-    """The call went through, but its result needs care."""
+    """The call went through, but its result needs care.
+
+    Example:
+        >>> import metalib as ml
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=ml.MetalibWarning):
+        ...     runs = ml.simulate(lambda rng, x: 2 * x, [1, 2], replications=3)
+    """
 
 
 def warn(message: str) -> None:

@@ -52,7 +52,19 @@ def is_never_positive(time: Time) -> bool:
 
 @dataclass(frozen=True)
 class Constant(Time):
-    """Always the same time. A plain number means the same."""
+    """Always the same time. A plain number means the same.
+
+    Args:
+        value: The time.
+
+    Raises:
+        MetalibError: A value is negative, or does not suit the distribution.
+
+    Example:
+        >>> import metalib as ml
+        >>> print(ml.times.Constant(6))
+        Constant(6)
+    """
 
     value: float
     _code = CONSTANT
@@ -60,7 +72,19 @@ class Constant(Time):
 
 @dataclass(frozen=True)
 class Exponential(Time):
-    """Given by its mean, not by its rate."""
+    """Times without memory, as between arrivals at random.
+
+    Args:
+        mean: The mean time, and not the rate.
+
+    Raises:
+        MetalibError: A value is negative, or does not suit the distribution.
+
+    Example:
+        >>> import metalib as ml
+        >>> print(ml.times.Exponential(3))
+        Exponential(3)
+    """
 
     mean: float
     _code = EXPONENTIAL
@@ -68,7 +92,20 @@ class Exponential(Time):
 
 @dataclass(frozen=True)
 class Uniform(Time):
-    """Equally likely between `low` and `high`."""
+    """Equally likely times within a range.
+
+    Args:
+        low: The shortest.
+        high: The longest.
+
+    Raises:
+        MetalibError: A value is negative, or does not suit the distribution.
+
+    Example:
+        >>> import metalib as ml
+        >>> print(ml.times.Uniform(15, 25))
+        Uniform(15, 25)
+    """
 
     low: float
     high: float
@@ -80,7 +117,21 @@ class Uniform(Time):
 
 @dataclass(frozen=True)
 class Triangular(Time):
-    """Between `low` and `high`, most likely at `mode`."""
+    """Times within a range, with a peak.
+
+    Args:
+        low: The shortest.
+        mode: The most likely.
+        high: The longest.
+
+    Raises:
+        MetalibError: A value is negative, or does not suit the distribution.
+
+    Example:
+        >>> import metalib as ml
+        >>> print(ml.times.Triangular(2, 5, 10))
+        Triangular(2, 5, 10)
+    """
 
     low: float
     mode: float
@@ -93,7 +144,20 @@ class Triangular(Time):
 
 @dataclass(frozen=True)
 class Normal(Time):
-    """A normal time whose negative draws count as 0, which raises the mean."""
+    """Normal times. Negative draws count as 0, which raises the mean.
+
+    Args:
+        mean: Before that.
+        std: The standard deviation, likewise.
+
+    Raises:
+        MetalibError: A value is negative, or does not suit the distribution.
+
+    Example:
+        >>> import metalib as ml
+        >>> print(ml.times.Normal(20, 4))
+        Normal(20, 4)
+    """
 
     mean: float
     std: float
@@ -111,7 +175,20 @@ class _Positive(Time):
 
 @dataclass(frozen=True)
 class Lognormal(_Positive):
-    """Given by the mean and deviation of the time itself, not of its logarithm."""
+    """Positive times with a long tail.
+
+    Args:
+        mean: Of the time itself, and not of its logarithm.
+        std: The standard deviation, likewise.
+
+    Raises:
+        MetalibError: A value is negative, or does not suit the distribution.
+
+    Example:
+        >>> import metalib as ml
+        >>> print(ml.times.Lognormal(20, 10))
+        Lognormal(20, 10)
+    """
 
     _code = LOGNORMAL
 
@@ -122,7 +199,20 @@ class Lognormal(_Positive):
 
 @dataclass(frozen=True)
 class Gamma(_Positive):
-    """Given by mean and deviation. Erlang-k is `Gamma(mean, mean / sqrt(k))`."""
+    """Positive times. Erlang-k is `Gamma(mean, mean / sqrt(k))`.
+
+    Args:
+        mean: The mean time.
+        std: Its standard deviation.
+
+    Raises:
+        MetalibError: A value is negative, or does not suit the distribution.
+
+    Example:
+        >>> import metalib as ml
+        >>> print(ml.times.Gamma(12, 6))
+        Gamma(12, 6)
+    """
 
     _code = GAMMA
 

@@ -78,21 +78,22 @@ def _members(cls):
     return {name: each for base in own for name, each in vars(base).items()}.items()
 
 
-def signatures():
-    """Every public function, class and method, with its arguments."""
+def public_things():
+    """Every public function, class and member, by its full name."""
     for module in map(importlib.import_module, PUBLIC):
         for name in module.__all__:
             thing = getattr(module, name)
-            members = _members(thing) if inspect.isclass(thing) else []
-            for suffix, each in [("", thing), *((f".{k}", v) for k, v in members if k[0] != "_")]:
-                plain = not callable(each) or (
-                    inspect.isclass(each) and issubclass(each, Exception)
-                )
-                found = [] if plain else inspect.signature(each).parameters.values()
-                words = [
-                    "*" * (p.kind == p.KEYWORD_ONLY) + p.name for p in found if p.name[0] != "_"
-                ]
-                yield f"{module.__name__}.{name}{suffix}", words
+            yield f"{module.__name__}.{name}", thing
+            for member, each in _members(thing) if inspect.isclass(thing) else []:
+                if member[0] != "_":
+                    yield f"{module.__name__}.{name}.{member}", getattr(each, "__func__", each)
+
+
+def signatures():
+    for name, thing in public_things():
+        plain = not callable(thing) or (inspect.isclass(thing) and issubclass(thing, Exception))
+        found = [] if plain else inspect.signature(thing).parameters.values()
+        yield name, ["*" * (p.kind == p.KEYWORD_ONLY) + p.name for p in found if p.name[0] != "_"]
 
 
 def test_released_names_and_arguments_remain(root):

@@ -1,9 +1,10 @@
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 import tomllib
 
-import course_site
 import nbformat
 import pandas as pd
 import pytest
@@ -80,14 +81,35 @@ def test_notebooks_are_stored_executed_and_follow_the_template(path):
         assert sum("plots.explore(" in cell.source for cell in code) == 1
 
 
-def test_the_site_is_linked_and_needs_no_network(tmp_path):
-    course_site.build(tmp_path)
-    pages = {path.name: path.read_text(encoding="utf-8") for path in tmp_path.iterdir()}
-    assert len(pages) == len(workspace.notebooks()) + 1
-    for text in pages.values():
-        assert set(re.findall(r'href="([^#].*?)"', text)) <= set(pages)
-        assert "<script" not in text and "$$" not in text and "SNIPPET" not in text
-    assert "<mfrac>" in pages["02_nonlinear_metamodels.html"]
+def build_site(root, site, *options):
+    command = [sys.executable, "-m", "sphinx", "-qW", "-c", root / "docs", *options, root, site]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_the_site_searches_and_draws_formulas_offline(root, browser, tmp_path):
+    site = tmp_path / "site"
+    built = build_site(root, site)
+    assert built.returncode == 0, built.stderr
+    page, requests = browser.new_page(), []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto((site / "notebooks" / "02_nonlinear_metamodels.html").as_uri())
+    assert page.locator("mfrac").first.bounding_box()["height"] > 20
+    assert page.locator("details.hide:not([open])").count() >= 3  # the solutions
+    page.goto((site / "index.html").as_uri())
+    page.locator("[name=q]").fill("hartley_critical")
+    page.keyboard.press("Enter")
+    page.locator("#search-results a", has_text="validation.hartley_critical").first.click()
+    assert "degrees of freedom of each" in page.inner_text("article")
+    assert all(url.startswith(("file:", "data:")) for url in requests)
+
+
+def test_a_broken_link_fails_the_build(root, tmp_path):
+    (tmp_path / "docs" / "static").mkdir(parents=True)
+    shutil.copy(root / "docs" / "conf.py", tmp_path / "docs")
+    (tmp_path / "docs" / "contents.txt").touch()
+    (tmp_path / "README.md").write_text("# Title\n\n[a page](gone.md), [a part](README.md#lost)\n")
+    built = build_site(tmp_path, tmp_path / "site")
+    assert built.returncode and "gone.md" in built.stderr and "lost" in built.stderr
 
 
 def test_environment_and_lock_are_in_step_with_pyproject(root):

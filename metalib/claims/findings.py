@@ -18,6 +18,10 @@ class Findings:
 
     Args:
         name: The notebook's, as in "02_nonlinear_metamodels".
+
+    Example:
+        >>> import metalib as ml
+        >>> findings = ml.claims.Findings("09_my_paper")
     """
 
     def __init__(self, name: str) -> None:
@@ -37,6 +41,13 @@ class Findings:
 
         Raises:
             DataError: There are no parts, or one holds something other than True and False.
+
+        Example:
+            >>> import metalib as ml
+            >>> findings = ml.claims.Findings("09_my_paper")
+            >>> findings.test("A beats B", {"It does": [True] * 9 + [False]})
+            >>> findings.table().loc["A beats B"].tolist()
+            ['It does: 9 of 10 repeats.', 'holds']
         """
         outcomes = {part: np.ravel(values) for part, values in parts.items()}
         if not outcomes or not all(v.size and np.isin(v, (0, 1)).all() for v in outcomes.values()):
@@ -50,16 +61,46 @@ class Findings:
         self._rows[finding] = " ".join([*sentences, note]).strip(), verdict
 
     def untestable(self, finding: str, why: str) -> None:
-        """Record a finding that the paper's text does not let us test."""
+        """Record a finding that the paper's text does not let us test.
+
+        Args:
+            finding: What the paper concludes.
+            why: What is missing, in a sentence.
+
+        Example:
+            >>> import metalib as ml
+            >>> findings = ml.claims.Findings("09_my_paper")
+            >>> findings.untestable("It is faster", "The machine is not named.")
+        """
         self._rows[finding] = why, "cannot be tested"
 
     def table(self) -> pd.DataFrame:
-        """A row a finding, with its `evidence` and `verdict`."""
+        """The findings so far.
+
+        Returns:
+            A row a finding, with its `evidence` and `verdict`.
+
+        Example:
+            >>> import metalib as ml
+            >>> list(ml.claims.Findings("09_my_paper").table())
+            ['evidence', 'verdict']
+        """
         table = pd.DataFrame.from_dict(self._rows, "index", columns=["evidence", "verdict"])
         return table.rename_axis("finding")
 
     def save(self, output: Location) -> None:
-        """Write the rows under `output`, for the joint data/results/findings.csv."""
+        """Write the rows, for the joint data/results/findings.csv.
+
+        Args:
+            output: The folder under which data/results lies.
+
+        Raises:
+            DataError: The file cannot be written.
+
+        Example:
+            >>> import metalib as ml
+            >>> ml.claims.Findings("09_my_paper").save(".")
+        """
         rows = self.table().reset_index()
         rows.insert(0, "paper", self._name)
         save_results(rows, output, f"{self._name}_findings")
@@ -77,6 +118,15 @@ def expecting(as_written: bool) -> Callable[..., None]:
     Args:
         as_written: Whether the parameters are those for which the text was written. A condition
             that fails then stops the notebook. With others, it prints a note to the reader.
+
+    Returns:
+        The function. A condition may be an array, of which all must be true.
+
+    Example:
+        >>> import metalib as ml
+        >>> expect = ml.claims.expecting(as_written=False)
+        >>> expect(1 + 1 == 3)
+        With these parameters, not all of the text below is true.
     """
 
     def expect(*conditions: Any) -> None:

@@ -51,6 +51,17 @@ def repeat(
 
     Returns:
         A row a repeat, and a column for each (item, quantity).
+
+    Raises:
+        MetalibError: `repeats` is not 1 or more.
+
+    Example:
+        >>> import numpy as np
+        >>> import metalib as ml
+        >>> def study(seed):
+        ...     return {"Table 1": {"mean": np.random.default_rng(seed).normal(10)}}
+        >>> ml.claims.repeat(study, repeats=20, seed=1).shape
+        (20, 1)
     """
     from joblib import Parallel, delayed
 
@@ -60,12 +71,39 @@ def repeat(
 
 
 def write_csv(table: pd.DataFrame, path: Location) -> None:
-    """Write a table whole or not at all, with no cell that a spreadsheet would run."""
+    """Write a table whole or not at all, with no cell that a spreadsheet would run.
+
+    Args:
+        table: Its index is left out.
+        path: The file.
+
+    Raises:
+        DataError: The file cannot be written.
+
+    Example:
+        >>> import pandas as pd
+        >>> import metalib as ml
+        >>> ml.claims.write_csv(pd.DataFrame({"beds": [4, 6]}), "design.csv")
+    """
     write_atomically(path, to_csv(table))
 
 
 def save_results(table: pd.DataFrame, output: Location, name: str) -> None:
-    """Write a notebook's results as `output`/data/results/`name`.csv, to five digits."""
+    """Write a notebook's results, to five digits, where a batch of notebooks gathers them.
+
+    Args:
+        table: Its index is left out.
+        output: The folder under which data/results lies.
+        name: The notebook's, which the file gets too.
+
+    Raises:
+        DataError: The file cannot be written.
+
+    Example:
+        >>> import pandas as pd
+        >>> import metalib as ml
+        >>> ml.claims.save_results(pd.DataFrame({"error": [0.25]}), ".", "09_my_paper")
+    """
     folder = Path(output, "data", "results")
     folder.mkdir(parents=True, exist_ok=True)
     write_atomically(folder / f"{name}.csv", to_csv(table, float_format="%.5g"))

@@ -39,15 +39,52 @@ class _Judge:
         raise NotImplementedError
 
     def repeated(self, repeats: pd.DataFrame) -> None:
-        """Judge by the central 99% of what `repeat` gave. Ours is its first row."""
+        """Judge printed numbers by the central 99% of many repeats of the study.
+
+        Args:
+            repeats: What `repeat` gave. Its first row is shown as ours.
+
+        Example:
+            >>> import pandas as pd
+            >>> import metalib as ml
+            >>> rows = {"item": "Table 1", "quantity": ["half", "third"], "published": [0.5, 3.3]}
+            >>> pd.DataFrame(rows).to_csv("09_my_paper.csv")
+            >>> card = ml.claims.Scorecard("09_my_paper", published=".")
+            >>> card.repeated(ml.claims.repeat(lambda seed: {"Table 1": {"half": 0.5}}, 20, seed=1))
+        """
         self._take_all(self._paper.repeated(repeats))
 
     def computed(self, values: Values) -> None:
-        """Judge values, by item and quantity, that follow from a formula without chance."""
+        """Judge printed numbers that follow from a formula without chance.
+
+        Args:
+            values: Ours, by item and quantity.
+
+        Example:
+            >>> import pandas as pd
+            >>> import metalib as ml
+            >>> rows = {"item": "Table 1", "quantity": ["half", "third"], "published": [0.5, 3.3]}
+            >>> pd.DataFrame(rows).to_csv("09_my_paper.csv")
+            >>> card = ml.claims.Scorecard("09_my_paper", published=".")
+            >>> card.computed({"Table 1": {"half": 1 / 2}})
+        """
         self._take_all(self._paper.computed(values))
 
     def derived(self, function: Callable[..., Values], *items: str) -> None:
-        """Judge `function(*printed items)`: what the paper's own numbers imply, as rounded."""
+        """Judge printed numbers by what the paper's other numbers imply, given their rounding.
+
+        Args:
+            function: Takes the printed items, and returns values by item and quantity.
+            *items: Their names.
+
+        Example:
+            >>> import pandas as pd
+            >>> import metalib as ml
+            >>> rows = {"item": "Table 1", "quantity": ["half", "third"], "published": [0.5, 3.3]}
+            >>> pd.DataFrame(rows).to_csv("09_my_paper.csv")
+            >>> card = ml.claims.Scorecard("09_my_paper", published=".")
+            >>> card.derived(lambda table: {"Table 1": {"third": table["half"] * 2 / 3}}, "Table 1")
+        """
         self._take_all(self._paper.derived(function, items))
 
 
@@ -85,6 +122,16 @@ class Scorecard(_Judge):
     Args:
         name: The notebook's, which is also that of the CSV file with the paper's numbers.
         published: The folder of that file.
+
+    Example:
+        >>> import pandas as pd
+        >>> import metalib as ml
+        >>> rows = {"item": "Table 1", "quantity": ["half", "third"], "published": [0.5, 3.3]}
+        >>> pd.DataFrame(rows).to_csv("09_my_paper.csv")
+        >>> card = ml.claims.Scorecard("09_my_paper", published=".")
+        >>> card.computed({"Table 1": {"half": 1 / 2, "third": 1 / 3}})
+        >>> card.table("Table 1")["verdict"].to_dict()
+        {'half': 'exact', 'third': 'differs'}
     """
 
     def __init__(self, name: str, published: Location = "../data/published") -> None:
@@ -95,29 +142,117 @@ class Scorecard(_Judge):
         self._rows = self._paper.text.to_frame().assign(**numbers, **words)
 
     def printed(self, item: str) -> pd.Series | pd.DataFrame:
-        """An item's published values; as a table if its quantities are named "row: column"."""
+        """An item's published values.
+
+        Args:
+            item: Such as "Table 1".
+
+        Returns:
+            The values by quantity; as a table if the quantities are named "row: column".
+
+        Raises:
+            DataError: The paper has no such item.
+
+        Example:
+            >>> import pandas as pd
+            >>> import metalib as ml
+            >>> rows = {"item": "Table 1", "quantity": ["half", "third"], "published": [0.5, 3.3]}
+            >>> pd.DataFrame(rows).to_csv("09_my_paper.csv")
+            >>> card = ml.claims.Scorecard("09_my_paper", published=".")
+            >>> card.printed("Table 1").to_dict()
+            {'half': 0.5, 'third': 3.3}
+        """
         return self._paper.shaped(self._paper.values, item)
 
     def beside(self, item: str, ours: pd.Series | pd.DataFrame | dict[str, float]) -> pd.DataFrame:
-        """The paper's values beside those of one study of ours, with no verdict."""
+        """The paper's values beside those of one study of ours, with no verdict.
+
+        Args:
+            item: Such as "Table 1".
+            ours: By quantity, or as a table.
+
+        Returns:
+            A table to show.
+
+        Raises:
+            DataError: The paper has no such item.
+
+        Example:
+            >>> import pandas as pd
+            >>> import metalib as ml
+            >>> rows = {"item": "Table 1", "quantity": ["half", "third"], "published": [0.5, 3.3]}
+            >>> pd.DataFrame(rows).to_csv("09_my_paper.csv")
+            >>> card = ml.claims.Scorecard("09_my_paper", published=".")
+            >>> card.beside("Table 1", {"third": 1 / 3})
+                  paper    ours
+            third   3.3  0.3333
+        """
         values = flatten({item: ours})[item]
         paper = self._paper.text[self._paper.rows(item)].droplevel("item")
         paper = paper[paper.index.isin(values.index)]
         return _side_by_side(paper, values[paper.index].map(_digits))
 
     def slip(self, cause: str, reason: str) -> _Judge:
-        """A mistake that the paper may have made, with its own `repeated`, `computed`, `derived`.
+        """Try a mistake that the paper may have made, on the rows that differ.
 
-        A row that differs becomes an erratum only if that computation gives its printed number.
+        Args:
+            cause: Its name, by which slips are counted.
+            reason: What it is, in a sentence.
+
+        Returns:
+            Something with its own `repeated`, `computed` and `derived`. A row becomes an erratum
+            only if that computation gives its printed number.
+
+        Example:
+            >>> import pandas as pd
+            >>> import metalib as ml
+            >>> rows = {"item": "Table 1", "quantity": ["half", "third"], "published": [0.5, 3.3]}
+            >>> pd.DataFrame(rows).to_csv("09_my_paper.csv")
+            >>> card = ml.claims.Scorecard("09_my_paper", published=".")
+            >>> card.computed({"Table 1": {"third": 1 / 3}})
+            >>> slip = card.slip("decimal point", "Ten times too large.")
+            >>> slip.computed({"Table 1": {"third": 10 / 3}})
+            >>> card.table("Table 1").loc["third", "verdict"]
+            'erratum'
         """
         return _Cause(self, cause, reason, "erratum")
 
     def gap(self, cause: str, reason: str) -> _Judge:
-        """Like `slip`, for something that the paper leaves unsaid. Its rows still differ."""
+        """Like `slip`, for something that the paper leaves unsaid. Its rows still differ.
+
+        Args:
+            cause: Its name.
+            reason: What it is, in a sentence.
+
+        Returns:
+            Something with its own `repeated`, `computed` and `derived`.
+
+        Example:
+            >>> import pandas as pd
+            >>> import metalib as ml
+            >>> rows = {"item": "Table 1", "quantity": ["half", "third"], "published": [0.5, 3.3]}
+            >>> pd.DataFrame(rows).to_csv("09_my_paper.csv")
+            >>> card = ml.claims.Scorecard("09_my_paper", published=".")
+            >>> card.gap("units", "Perhaps in tenths.").computed({"Table 1": {"third": 10 / 3}})
+        """
         return _Cause(self, cause, reason, "differs")
 
     def as_stated(self, repeats: pd.DataFrame, cause: str) -> None:
-        """Where rows were judged with a correction, also judge them by repeats without it."""
+        """Where rows were judged with a correction, also judge them without it.
+
+        Args:
+            repeats: What `repeat` gave for the system as the paper states it.
+            cause: The name of the correction.
+
+        Example:
+            >>> import pandas as pd
+            >>> import metalib as ml
+            >>> rows = {"item": "Table 1", "quantity": ["half", "third"], "published": [0.5, 3.3]}
+            >>> pd.DataFrame(rows).to_csv("09_my_paper.csv")
+            >>> card = ml.claims.Scorecard("09_my_paper", published=".")
+            >>> stated = ml.claims.repeat(lambda seed: {"Table 1": {"half": 0.7}}, 20, seed=1)
+            >>> card.as_stated(stated, "variance of 15")
+        """
         for key, evidence in self._paper.repeated(repeats):
             row = self._rows.loc[key]
             if row["verdict"] not in ("consistent", "weak") or row["as stated"] == "differs":
@@ -130,17 +265,73 @@ class Scorecard(_Judge):
                 self._rows.loc[key, ["reason", "cause"]] = reason, cause
 
     def explain(self, item: str, reason: str, quantity: str = "") -> None:
-        """Remark on an item's rows that differ. Nothing checks it: prefer `slip` and `gap`."""
+        """Remark on an item's rows that differ. Nothing checks it, so prefer `slip` and `gap`.
+
+        Args:
+            item: Such as "Table 1".
+            reason: The remark.
+            quantity: A regular expression, for some of its rows only.
+
+        Raises:
+            DataError: The paper has no such item.
+
+        Example:
+            >>> import pandas as pd
+            >>> import metalib as ml
+            >>> rows = {"item": "Table 1", "quantity": ["half", "third"], "published": [0.5, 3.3]}
+            >>> pd.DataFrame(rows).to_csv("09_my_paper.csv")
+            >>> card = ml.claims.Scorecard("09_my_paper", published=".")
+            >>> card.explain("Table 1", "Our copy is hard to read here.", "third")
+        """
         failed = self._rows["verdict"].isin(["differs", "erratum"])
         self._rows.loc[self._paper.rows(item, quantity) & failed, "reason"] = reason
 
     def unavailable(self, item: str, reason: str, quantity: str = "", *, cause: str = "") -> None:
-        """Mark rows that need something the paper does not give. `quantity` is a pattern."""
+        """Mark rows that need something which the paper does not give.
+
+        Args:
+            item: Such as "Table 1".
+            reason: What is missing, in a sentence.
+            quantity: A regular expression, for some of its rows only.
+            cause: A name for that gap.
+
+        Raises:
+            DataError: The paper has no such item.
+
+        Example:
+            >>> import pandas as pd
+            >>> import metalib as ml
+            >>> rows = {"item": "Table 1", "quantity": ["half", "third"], "published": [0.5, 3.3]}
+            >>> pd.DataFrame(rows).to_csv("09_my_paper.csv")
+            >>> card = ml.claims.Scorecard("09_my_paper", published=".")
+            >>> card.unavailable("Table 1", "The design is not given.", "third")
+        """
         rows = self._paper.rows(item, quantity)
         self._rows.loc[rows, ["verdict", "reason", "cause"]] = "unavailable", reason, cause
 
     def table(self, item: str, ranges: bool = False) -> pd.DataFrame:
-        """The paper's values beside ours, which carry the mark of their verdict."""
+        """The paper's values beside ours, which carry the mark of their verdict.
+
+        Args:
+            item: Such as "Table 1".
+            ranges: Whether an item that is a table gets a row a number too, with our range.
+
+        Returns:
+            A table to show.
+
+        Raises:
+            DataError: The paper has no such item.
+
+        Example:
+            >>> import pandas as pd
+            >>> import metalib as ml
+            >>> rows = {"item": "Table 1", "quantity": ["half", "third"], "published": [0.5, 3.3]}
+            >>> pd.DataFrame(rows).to_csv("09_my_paper.csv")
+            >>> card = ml.claims.Scorecard("09_my_paper", published=".")
+            >>> card.computed({"Table 1": {"half": 1 / 2}})
+            >>> card.table("Table 1").loc["half", "ours"]
+            '0.5 ='
+        """
         rows = self._rows[self._paper.rows(item)].droplevel("item")
         met = rows["share"].map("met in {:.0%}".format)
         ours = met.where(rows["share"].notna(), rows["ours"].map(_digits))
@@ -152,7 +343,21 @@ class Scorecard(_Judge):
         return pd.DataFrame(columns).assign(verdict=rows["verdict"]).rename_axis(None)
 
     def counts(self) -> pd.DataFrame:
-        """How many rows have each verdict; as corrected and as stated, if those differ."""
+        """How many rows have each verdict.
+
+        Returns:
+            A column a verdict. There are rows as corrected and as stated, if those differ.
+
+        Example:
+            >>> import pandas as pd
+            >>> import metalib as ml
+            >>> rows = {"item": "Table 1", "quantity": ["half", "third"], "published": [0.5, 3.3]}
+            >>> pd.DataFrame(rows).to_csv("09_my_paper.csv")
+            >>> card = ml.claims.Scorecard("09_my_paper", published=".")
+            >>> card.computed({"Table 1": {"half": 1 / 2}})
+            >>> card.counts().to_numpy().tolist()
+            [[1, 0, 0, 0, 0, 0]]
+        """
         verdicts, stated = self._rows["verdict"], self._rows["as stated"]
         ways = {"rows": verdicts}
         if (stated != "").any():
@@ -161,7 +366,21 @@ class Scorecard(_Judge):
         return counts.fillna(0).astype(int).rename(lambda v: f"{v} {MARKS[v]}").T
 
     def reasons(self) -> pd.DataFrame:
-        """Each cause and reason once, with the number of rows that it covers."""
+        """Each cause and reason once.
+
+        Returns:
+            A row for each, with its items, its verdict and the number of `rows` that it covers.
+
+        Example:
+            >>> import pandas as pd
+            >>> import metalib as ml
+            >>> rows = {"item": "Table 1", "quantity": ["half", "third"], "published": [0.5, 3.3]}
+            >>> pd.DataFrame(rows).to_csv("09_my_paper.csv")
+            >>> card = ml.claims.Scorecard("09_my_paper", published=".")
+            >>> card.unavailable("Table 1", "The design is not given.")
+            >>> card.reasons()["rows"].to_dict()
+            {'Table 1': 2}
+        """
         rows = self._rows[self._rows["reason"] != ""].reset_index()
         rows.loc[rows["as stated"] == "differs", "reason"] = AS_STATED
         rows = rows[rows["share"].isna() | (rows["cause"] != "")]  # `table` shows the shares
@@ -171,10 +390,22 @@ class Scorecard(_Judge):
         return table[["verdict", "rows", "cause", "reason"]]
 
     def save(self, output: Location) -> None:
-        """Write the rows under `output`, for the joint scorecard.
+        """Write the rows, for the joint data/results/scorecard.csv.
+
+        Args:
+            output: The folder under which data/results lies.
 
         Raises:
             DataError: A row has not been judged.
+
+        Example:
+            >>> import pandas as pd
+            >>> import metalib as ml
+            >>> rows = {"item": "Table 1", "quantity": ["half", "third"], "published": [0.5, 3.3]}
+            >>> pd.DataFrame(rows).to_csv("09_my_paper.csv")
+            >>> card = ml.claims.Scorecard("09_my_paper", published=".")
+            >>> card.computed({"Table 1": {"half": 1 / 2, "third": 1 / 3}})
+            >>> card.save(".")
         """
         unjudged = self._rows.index[self._rows["verdict"] == ""]
         if len(unjudged):

@@ -33,7 +33,26 @@ def to_source(model: Any, language: str, name: str | None) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Metamodel:
-    """A fitted metamodel."""
+    """A fitted metamodel. `fit` and `load` make one.
+
+    Its methods take `points` as a DataFrame, a mapping of each input to its values, or an array
+    with a row a point. With one input, a list will do.
+
+    Attributes:
+        name: The family, in words.
+        response: What it predicts.
+        weighting: As it was given to `fit`.
+        converged: False if a curve did not settle on one set of parameters.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> model
+        Metamodel(pole for y by interarrival)
+        >>> model.region
+        {'interarrival': (9.0, 16.0)}
+    """
 
     name: str
     response: str
@@ -80,19 +99,78 @@ class Metamodel:
         return surface.covariance()
 
     def predict(self, points: Any, outside: str = "warn") -> np.ndarray:
-        """The mean response."""
+        """The mean response.
+
+        Args:
+            points: Where to predict; see `Metamodel`.
+            outside: What a point outside the fitted region gets: "warn", "raise" or "allow".
+
+        Returns:
+            An array with a value a point.
+
+        Raises:
+            DataError: An input is missing, or is not a finite number.
+            RegionError: A level is unknown, or a point is outside and `outside` is "raise".
+
+        Example:
+            >>> import metalib as ml
+            >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+            >>> model = ml.fit(runs, "pole")
+            >>> model.predict({"interarrival": [10, 15]}).round(1)
+            array([17.5, 11. ])
+        """
         x = self.coded.region.encode(points, outside)
         return self.coded.mean(x)
 
     def std(self, points: Any, outside: str = "warn") -> np.ndarray:
-        """The standard deviation of one run."""
+        """The standard deviation of one run.
+
+        Args:
+            points: As for `predict`.
+            outside: As for `predict`.
+
+        Returns:
+            An array with a value a point.
+
+        Raises:
+            DataError: As `predict` does, and likewise `RegionError`.
+
+        Example:
+            >>> import metalib as ml
+            >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+            >>> model = ml.fit(runs, "pole")
+            >>> model.std([10, 15]).round(1)
+            array([2. , 0.4])
+        """
         x = self.coded.region.encode(points, outside)
         return self.coded.std(x)
 
     def interval(
         self, points: Any, level: float = 0.95, kind: str = "mean", outside: str = "warn"
     ) -> pd.DataFrame:
-        """An interval for the mean response, or for one new run."""
+        """An interval for the mean response, or for one new run.
+
+        Args:
+            points: As for `predict`.
+            level: The chance that an interval holds its value.
+            kind: "mean" or "run".
+            outside: As for `predict`.
+
+        Returns:
+            A row a point, with `low` and `high`.
+
+        Raises:
+            FitError: The fit passes through every point, so that the noise is unknown.
+
+        Example:
+            >>> import metalib as ml
+            >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+            >>> model = ml.fit(runs, "pole")
+            >>> model.interval([10, 15], kind="run").round(1)
+                low  high
+            0  13.5  21.5
+            1  10.2  11.9
+        """
         check_share("level", level)
         check_choice("kind", kind, ("mean", "run"))
         coded = self.coded
@@ -104,22 +182,92 @@ class Metamodel:
         return pd.DataFrame({"low": low, "high": high}, index)
 
     def sample(self, points: Any, rng: np.random.Generator, outside: str = "warn") -> np.ndarray:
-        """One draw a point, standing in for a run."""
+        """One draw a point, standing in for a run.
+
+        Args:
+            points: As for `predict`.
+            rng: The source of the draws.
+            outside: As for `predict`.
+
+        Returns:
+            An array with a value a point.
+
+        Raises:
+            FitError: The noise is unknown, or a gamma or lognormal model predicts 0 or less.
+
+        Example:
+            >>> import numpy as np
+            >>> import metalib as ml
+            >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+            >>> model = ml.fit(runs, "pole")
+            >>> model.sample([10, 10, 10], np.random.default_rng(1)).round(1)
+            array([18.2, 19.1, 18.2])
+        """
         check_generator(rng)
         x = self.coded.region.encode(points, outside)
         need_noise(self)
         return self.coded.sample(x, rng)
 
     def formula(self, language: str = "python", variables: Mapping[str, str] | None = None) -> str:
-        """A polynomial or a catalogue curve as one expression, at full precision."""
+        """A polynomial or a catalogue curve as one expression, at full precision.
+
+        Args:
+            language: "python" (needs `import math`), "c" (math.h, string.h), "spreadsheet", or
+                "text", which is rounded for reading.
+            variables: Each input's variable or cell. By default these are the inputs' names made
+                into identifiers, or the cells A2, B2, ...
+
+        Returns:
+            The expression. It does not check the region.
+
+        Raises:
+            MetalibError: The family has no formula, or it would not give what `predict` does.
+
+        Example:
+            >>> import metalib as ml
+            >>> line = ml.fit(ml.Experiment({"x": [1, 2, 3], "y": [3, 5, 7]}, "x", "y"), 1)
+            >>> line.formula("text")
+            '1 + 2*x'
+        """
         return to_formula(self, language, variables or {})
 
     def source(self, language: str = "python", name: str | None = None) -> str:
-        """The prediction of any family as a function that needs nothing but a standard library."""
+        """The prediction of any family as a function that needs nothing but a standard library.
+
+        Args:
+            language: "python", "c" or "javascript".
+            name: Of the function; by default the response's, made into an identifier.
+
+        Returns:
+            The source of a function of the `inputs` in their order, with levels as they are.
+
+        Raises:
+            MetalibError: The function would not give what `predict` does, as with a polynomial of
+                very high degree; or the model is a curve of your own.
+
+        Example:
+            >>> import metalib as ml
+            >>> line = ml.fit(ml.Experiment({"x": [1, 2, 3], "y": [3, 5, 7]}, "x", "y"), 1)
+            >>> exec(line.source("python", "exported"))
+            >>> round(exported(1.5), 6)
+            4.0
+        """
         return to_source(self, language, name)
 
     def save(self, path: Location) -> None:
-        """Write the model as versioned JSON, which `load` reads."""
+        """Write the model as versioned JSON, which `load` reads.
+
+        Args:
+            path: The file. An earlier one is replaced in one step.
+
+        Raises:
+            DataError: The file cannot be written.
+
+        Example:
+            >>> import metalib as ml
+            >>> line = ml.fit(ml.Experiment({"x": [1, 2, 3], "y": [3, 5, 7]}, "x", "y"), 1)
+            >>> line.save("line.json")
+        """
         write_atomically(path, to_json(self))
 
     def __repr__(self) -> str:

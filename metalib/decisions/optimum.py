@@ -44,6 +44,14 @@ class Optimum:
             true mean at the point, and reaches to the best that the true mean may be anywhere.
         high: See `low`. For a plain function, both are `value`.
         chance: That all the limits are truly met at the point.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> best = ml.optimize(model)
+        >>> best.point, best.on_boundary
+        ({'interarrival': 16}, ['interarrival'])
     """
 
     point: dict[str, Any]
@@ -94,8 +102,19 @@ def optimize(
         subject_to: Limits on the true means of metamodels, such as `[(wait, "<=", 10)]`.
         confidence: The least chance with which all the limits must hold together.
 
+    Returns:
+        The setting, with its value and how sure that is.
+
     Raises:
         MetalibError: No setting meets the limits. It says which limit fails, and by how much.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> best = ml.optimize(lambda interarrival: interarrival, subject_to=[(model, "<=", 13)])
+        >>> best.point, round(best.chance, 2)
+        ({'interarrival': 13}, 1.0)
     """
     check_share("confidence", confidence)
     limits = limits_of(subject_to)

@@ -34,6 +34,13 @@ class Refinement:
         runs: The first runs and the new ones.
         verdict: On that model. It is "adequate" unless the budget ran out.
         spent: The number of new runs.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> done = ml.refine(ml.systems.paint_shop, runs, tolerance=5, budget=100)
+        >>> done.spent
+        0
     """
 
     model: Metamodel
@@ -70,13 +77,28 @@ def refine(
         runs: The runs so far. They are left as they are.
         tolerance: The largest error in the mean response that would not matter.
         budget: The most new runs that may be made.
-        seed: As for `simulate`, and likewise `n_jobs`, `checkpoint`, `model_id`, `progress`,
-            `on_error` and `timeout`. With a checkpoint, the same call resumes.
-        bounds: As for `fit`, and likewise `scale`.
+        seed: As for `simulate`.
+        n_jobs: As for `simulate`.
+        bounds: As for `fit`.
+        scale: As for `fit`.
+        checkpoint: As for `simulate`. The same call then resumes.
+        model_id: As for `simulate`.
+        progress: As for `simulate`. The bar counts towards the budget.
+        on_error: As for `simulate`.
+        timeout: As for `simulate`.
 
     Returns:
-        The model, runs and verdict, with a warning if that is not "adequate". After an error or
-        Ctrl-C, the error's `runs` has all the rounds that were complete.
+        The model, runs and verdict, with a warning if that is not "adequate".
+
+    Raises:
+        SimulationError: A run failed. Its `runs`, like those of a Ctrl-C, are all complete rounds.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> done = ml.refine(ml.systems.paint_shop, runs, tolerance=1.8, budget=200, seed=1)
+        >>> done.verdict.status, done.spent > 0
+        ('adequate', True)
     """
     if isinstance(model, Metamodel):
         raise MetalibError(

@@ -41,6 +41,19 @@ def sensitivity(
     Returns:
         A row an input: its share alone, `first_order`, and with its interactions, `total`. With a
         `level`, also `first_order_low`, `first_order_high`, `total_low` and `total_high`.
+
+    Raises:
+        FitError: Intervals are asked of a model whose noise is unknown.
+
+    Example:
+        >>> import metalib as ml
+        >>> design = ml.designs.lattice({"a": (0, 1), "b": (0, 1)}, 3)
+        >>> runs = ml.simulate(lambda rng, a, b: rng.normal(2 * a + b, 0.01), design)
+        >>> plane = ml.fit(runs, 1)
+        >>> ml.sensitivity(plane).round(2)
+           first_order  total
+        a          0.8    0.8
+        b          0.2    0.2
     """
     check_model(model)
     region = model.coded.region

@@ -31,6 +31,14 @@ class Solution:
         high: See `low`.
         crossings: The (value, low, high) of every crossing.
         notes: What else a user of the value must know.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> found = ml.solve(model, 15)
+        >>> found.input, round(found.low, 1), round(found.high, 1)
+        ('interarrival', 10.9, 11.3)
     """
 
     input: str
@@ -67,8 +75,18 @@ def solve(
         error: The standard error of the target, if that is itself an observation.
         level: Of the interval.
 
+    Returns:
+        The value with its interval, and any other crossings.
+
     Raises:
         MetalibError: The prediction is the target nowhere in the fitted range.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> round(ml.solve(model, 15).value, 1)
+        11.1
     """
     check_share("level", level)
     usable = [isinstance(each, numbers.Real) and np.isfinite(each) for each in (target, error)]

@@ -15,12 +15,30 @@ _LEAST_BATCH, _MOST_BATCHES = 3, 40  # three runs show a point's noise; forty po
 
 
 def suggest(model: Metamodel, experiment: Experiment, budget: int) -> pd.DataFrame:
-    """The next `budget` runs that most reduce the doubt about the mean, where that is largest.
+    """The next runs that most reduce the doubt about the mean, where that is largest.
 
-    The result is a design for `simulate`: new points and further replications of old ones. Its
-    `first_replication` keeps them from repeating earlier runs under the same seed. A model that
-    shows no noise gets one run at each new point, and a warning if such points run out. New points
-    keep away from any at which all runs failed.
+    A model that shows no noise gets one run at each new point, and a warning if such points run
+    out. New points keep away from any at which all runs failed.
+
+    Args:
+        model: A fitted metamodel.
+        experiment: Its runs.
+        budget: The number of runs to plan.
+
+    Returns:
+        A design for `simulate`: new points, and further `replications` of old ones. Its
+        `first_replication` keeps them from repeating earlier runs under the same seed.
+
+    Raises:
+        MetalibError: The budget is not 1 or more, or the runs have other inputs than the model.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> plan = ml.suggest(model, runs, budget=12)
+        >>> runs + ml.simulate(ml.systems.paint_shop, plan, seed=1)  # doctest: +ELLIPSIS
+        Experiment(y by interarrival: ... points, 72 runs)
     """
     budget = check_whole("budget", budget, 1)
     data = data_for(model, experiment)

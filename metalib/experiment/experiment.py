@@ -36,6 +36,11 @@ class Experiment:
 
     Raises:
         DataError: A column is missing, or a value is not usable.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.Experiment({"beds": [4, 4, 6, 6], "wait": [9.1, 8.7, 3.2, 3.6]}, "beds", "wait")
+        Experiment(wait by beds: 2 points, 4 runs)
     """
 
     def __init__(
@@ -117,10 +122,21 @@ class Experiment:
     def of(self, response: str) -> "Experiment":
         """The same runs with another of their `responses`.
 
-        A run that has no finite value for it is among the result's `failures`, with a warning.
+        Args:
+            response: Its name.
+
+        Returns:
+            An experiment of its own. A run that has no finite value for this response is among its
+            `failures`, with a warning.
 
         Raises:
             DataError: There is no such response, or no run has a value for it.
+
+        Example:
+            >>> import metalib as ml
+            >>> table = {"beds": [4, 6], "wait": [9.1, 3.2], "lost": [0.2, 0.1]}
+            >>> ml.Experiment(table, "beds", ["wait", "lost"]).of("lost")
+            Experiment(lost by beds: 2 points, 2 runs)
         """
         if response not in self.responses:
             raise DataError(no_such("response", response, self.responses))
@@ -148,7 +164,19 @@ class Experiment:
         self.runs = kept.astype(self.runs[self.inputs].dtypes.to_dict()).reset_index(drop=True)
 
     def summary(self) -> pd.DataFrame:
-        """One row a point: the inputs, `n`, `mean` and `std` (NaN where it is unknown)."""
+        """The runs, point by point.
+
+        Returns:
+            A row a point: the inputs, `n`, `mean` and `std`, which is NaN where it is unknown.
+
+        Example:
+            >>> import metalib as ml
+            >>> runs = ml.Experiment({"beds": [4, 4, 4, 6], "wait": [8, 9, 10, 3]}, "beds", "wait")
+            >>> runs.summary()
+               beds  n  mean  std
+            0     4  3   9.0  1.0
+            1     6  1   3.0  NaN
+        """
         groups = self.groups
         std = np.where(groups.df > 0, np.sqrt(groups.variance), np.nan)
         return beside(groups.points, n=groups.n.astype(int), mean=groups.mean, std=std)

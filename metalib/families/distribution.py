@@ -14,8 +14,23 @@ from metalib.errors import FitError, MetalibError, check_choice
 class Distribution(Family):
     """One family for the mean and one for the standard deviation of a run.
 
-    `shape` is that of the draws and run intervals: "normal", or "lognormal" or "gamma", which
-    stay positive. With weighting="equal" both fits are unweighted, as in the paper.
+    With `weighting="equal"` both fits are unweighted, as in Santos and Santos (2007).
+
+    Args:
+        mean: The family for the mean.
+        std: The family for the deviation.
+        shape: Of the draws and the run intervals: "normal", or "lognormal" or "gamma", which
+            stay positive.
+
+    Raises:
+        MetalibError: One of them is not a family, or the shape is unknown.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> family = ml.Distribution(ml.Curve("pole"), ml.Polynomial(2), "gamma")
+        >>> ml.fit(runs, family).std([10]).round(1)
+        array([1.5])
     """
 
     mean: Family

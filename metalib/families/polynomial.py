@@ -23,9 +23,20 @@ _REMEMBERED = 64  # tables of Legendre coefficients
 
 @dataclass(frozen=True)
 class Polynomial(LeastSquares):
-    """All terms up to a total degree. A text or true/false input counts as degree 1.
+    """The family of all terms up to a total degree. A text or true/false input counts as degree 1.
 
-    Among several inputs, one with k levels enters up to the power k - 1, all that it can show.
+    Args:
+        degree: From 0 to 50. Among several inputs, one with k levels enters up to the power k - 1,
+            which is all that it can show.
+
+    Raises:
+        MetalibError: The degree is not a whole number.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.Experiment({"x": [0, 1, 2, 3], "y": [1, 2, 5, 10]}, "x", "y")
+        >>> ml.fit(runs, ml.Polynomial(2)).predict([2.5]).round(6)
+        array([7.25])
     """
 
     degree: int

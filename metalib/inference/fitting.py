@@ -60,9 +60,21 @@ def fit(
         scale: "raw", "log" or "logit": what is modelled of the mean. "auto" averages over them
             for a chosen model, and is "raw" for a named family.
 
+    Returns:
+        The metamodel. `assess` says whether it is good enough.
+
     Raises:
         FitError: The family or the scale does not suit these runs.
         DataError: A run lies outside the bounds.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> ml.fit(runs, "pole").parameters.round(1)
+           estimate  std_error
+        a       6.1        0.7
+        b      43.5        8.4
+        c       6.2        0.5
     """
     data = Data.of(experiment)
     if family is None:
@@ -86,10 +98,26 @@ def compare(
 ) -> pd.DataFrame:
     """The table behind the choice: a row a candidate, the best predictor first.
 
-    The arguments are those of `fit`; `families` replaces the usual candidates. The columns are the
-    number of `parameters`; `cv_rmse`, the error in predicting points that were left out; the
-    `pvalue` of lack of fit; whether it was `chosen`; a `note` on why not; and the `error` to expect
-    in the mean response, by which it was chosen.
+    Args:
+        experiment: The runs.
+        families: To compare in place of the usual candidates; each as `fit` takes it.
+        weighting: As for `fit`.
+        bounds: As for `fit`.
+        scale: As for `fit`.
+
+    Returns:
+        For each family, the number of `parameters`; `cv_rmse`, the error in predicting points that
+        were left out; the `pvalue` of lack of fit; whether it was `chosen`; a `note` on why not;
+        and the `error` to expect in the mean response, by which it was chosen.
+
+    Raises:
+        FitError: None of the families can be fitted.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> ml.compare(runs, [1, "pole"])["chosen"].to_dict()
+        {'pole': True, 'polynomial of degree 1': False}
     """
     data = Data.of(experiment)
     if families is not None and not (isinstance(families, Sequence) and families):

@@ -58,6 +58,14 @@ class Verdict:
         runs_needed: About how many more runs would settle a "cannot tell"; otherwise 0.
         limits: What the design cannot show.
         assumptions: What was taken to hold.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> verdict = ml.assess(model, runs, tolerance=5)
+        >>> verdict.largest_error <= verdict.tolerance
+        True
     """
 
     status: str
@@ -109,8 +117,18 @@ def assess(
             that is more.
         band: For the verdict's `mas`.
 
+    Returns:
+        The verdict. Printing it gives the reasons.
+
     Raises:
         MetalibError: The tolerance is not above 0, or the runs have other inputs than the model.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> ml.assess(model, runs, tolerance=5).status
+        'adequate'
     """
     if tolerance is not None and not (isinstance(tolerance, numbers.Real) and float(tolerance) > 0):
         raise MetalibError(f"tolerance must be an error above 0, not {tolerance!r}")

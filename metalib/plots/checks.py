@@ -20,7 +20,20 @@ _BARS = 0.8  # the height of a row's bars together, where rows are 1 apart
 
 
 def normal_probability(sample: Any, ax: Any = None) -> Any:
-    """Ordered values against normal quantiles. A normal sample lies along the line."""
+    """Ordered values against normal quantiles. A normal sample lies along the line.
+
+    Args:
+        sample: The values.
+        ax: To draw into. By default that of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import numpy as np
+        >>> import metalib as ml
+        >>> ax = ml.plots.normal_probability(np.random.default_rng(1).exponential(size=50))
+    """
     ax = new_axes(ax)
     (quantiles, ordered), (slope, intercept, _) = stats.probplot(np.asarray(sample, float))
     ax.plot(quantiles, intercept + slope * quantiles, color="0.5", lw=1)
@@ -30,7 +43,19 @@ def normal_probability(sample: Any, ax: Any = None) -> Any:
 
 
 def welch(result: Warmup, ax: Any = None) -> Any:
-    """Welch's plot, with the cut that MSER-5 suggests."""
+    """Welch's plot, with the cut that MSER-5 suggests.
+
+    Args:
+        result: What `warmup` returned.
+        ax: To draw into. By default that of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import metalib as ml
+        >>> ax = ml.plots.welch(ml.warmup([0, 2, 4, 6, 8] + [9, 11] * 50))
+    """
     ax = new_axes(ax)
     ax.plot(result.average, color="0.8", lw=0.6, label="mean over replications")
     ax.plot(result.moving_average, color=BLUE, label="moving average")
@@ -41,7 +66,25 @@ def welch(result: Warmup, ax: Any = None) -> Any:
 
 
 def diagnostics(model: Metamodel, experiment: Experiment, axes: Any = None) -> Any:
-    """Three panels: held-out predictions, residuals of the means, and the shape of the noise."""
+    """Three panels: held-out predictions, residuals of the means, and the shape of the noise.
+
+    Args:
+        model: A fitted metamodel.
+        experiment: Its runs.
+        axes: Three to draw into. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        MetalibError: The runs have other inputs than the model.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> axes = ml.plots.diagnostics(model, runs)
+    """
     whole = data_for(model, experiment)
     data = whole.at_most(_MOST_DOTS)
     if axes is None:
@@ -79,7 +122,21 @@ def _scaled_runs(model: Metamodel, data: Data) -> np.ndarray:
 
 
 def bars(table: pd.DataFrame, ax: Any = None, stacked: bool = False) -> Any:
-    """Horizontal bars: a group for each row, and a colour for each column."""
+    """Horizontal bars.
+
+    Args:
+        table: Each row gets a group of bars, and each column a colour.
+        ax: To draw into. By default that of a new figure.
+        stacked: Whether a row's bars lie end to end.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import pandas as pd
+        >>> import metalib as ml
+        >>> ax = ml.plots.bars(pd.DataFrame({"share": [0.7, 0.3]}, ["beds", "load"]))
+    """
     ax = new_axes(ax)
     places = np.arange(len(table))
     height = _BARS if stacked else _BARS / table.shape[1]

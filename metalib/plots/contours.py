@@ -49,6 +49,13 @@ def contour(
 
     Raises:
         MetalibError: `x` and `y` are not two numeric inputs that vary.
+
+    Example:
+        >>> import metalib as ml
+        >>> design = ml.designs.lattice({"a": (0, 1), "b": (0, 1)}, 3)
+        >>> runs = ml.simulate(lambda rng, a, b: rng.normal(2 * a + b, 0.01), design)
+        >>> plane = ml.fit(runs, 1)
+        >>> ax = ml.plots.contour(plane, "a", "b", subject_to=[(plane, "<=", 2)])
     """
     limits = limits_of(subject_to)
     region = shared_region([model, *(limit.model for limit in limits)])

@@ -28,6 +28,10 @@ def network(system: Network, ax: Any = None, subsystem: Sequence[str] = ()) -> A
 
     Returns:
         The axes.
+
+    Example:
+        >>> import metalib as ml
+        >>> ax = ml.plots.network(ml.systems.message_network(2), subsystem=["A", "B", "C"])
     """
     ax, layout = new_axes(ax), diagram.lay_out(system, subsystem)
     ax.set(xlim=(0, layout.width), ylim=(layout.height, 0), aspect="equal")
@@ -58,6 +62,10 @@ def sketch(
 
     Returns:
         The axes.
+
+    Example:
+        >>> import metalib as ml
+        >>> ax = ml.plots.sketch({"runs": (0, 0), "model": (1, 0)}, [("runs", "model", "fit")])
     """
     ax, drawn = new_axes(ax), {}
     for words, place in boxes.items():

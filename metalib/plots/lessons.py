@@ -44,10 +44,21 @@ class Figures:
 
 
 def notebook(folder: Location) -> Figures:
-    """Set the style of a notebook's figures and tables, and return its figure maker.
+    """Set the style of a notebook's figures and tables, for the rest of its life.
 
-    `with figure("figure_2", rows, columns) as axes:` draws a figure, shows it and saves it in
-    `folder`; further options are matplotlib's. `figure.svg(name, network)` does so for a diagram.
+    Args:
+        folder: Where the figures are saved. It is made if need be.
+
+    Returns:
+        A figure maker, which takes a name, rows, columns and matplotlib's options. Its block draws
+        a figure, which is then shown and saved. `figure.svg(name, network)` saves a diagram.
+
+    Example:
+        >>> import metalib as ml
+        >>> figure = ml.plots.notebook("figures")
+        >>> with figure("line") as ax:
+        ...     _ = ax.plot([1, 2, 4])
+        <IPython.core.display.Image object>
     """
     plt.rcParams.update(STYLE)
     for option, value in TABLES.items():
@@ -56,7 +67,20 @@ def notebook(folder: Location) -> Figures:
 
 
 def explore(draw: Callable[..., None], **choices: Sequence[Any]) -> None:
-    """A slider for each argument of `draw(ax, ...)`; a still picture where widgets do not run."""
+    """Show a plot with a slider for each setting; a still picture where widgets do not run.
+
+    Args:
+        draw: Takes the axes, and each setting by name with a default.
+        **choices: For each setting, the values of its slider.
+
+    Example:
+        >>> import numpy as np
+        >>> import metalib as ml
+        >>> def curve(ax, power=2):
+        ...     ax.plot(np.linspace(0, 1) ** power)
+        >>> ml.plots.explore(curve, power=[1, 2, 3])
+        <IPython.core.display.Image object>
+    """
 
     def show(**values: Any) -> None:
         page = Figure(figure_size(1, 1))

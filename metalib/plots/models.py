@@ -39,7 +39,23 @@ def _single_input(inputs: list[str]) -> str:
 
 
 def runs(experiment: Experiment, ax: Any = None) -> Any:
-    """The runs (at most 3,000 of them) and their means, against a single input."""
+    """The runs, at most 3,000 of them, and their means.
+
+    Args:
+        experiment: Runs with one input.
+        ax: To draw into. By default that of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        MetalibError: There are several inputs; use `profiles`.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> ax = ml.plots.runs(runs)
+    """
     name = _single_input(experiment.inputs)
     ax = new_axes(ax)
     groups = experiment.groups
@@ -81,7 +97,25 @@ def _curve(model: Metamodel, ax: Any, i: int, x: np.ndarray, kinds: Sequence[str
 
 
 def fit(model: Metamodel, experiment: Experiment, ax: Any = None) -> Any:
-    """A one-input model with its 95% bands, over the runs."""
+    """A model with its 95% bands for the mean and for a run, over the runs.
+
+    Args:
+        model: A metamodel of one input.
+        experiment: Its runs.
+        ax: To draw into. By default that of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        MetalibError: There are several inputs; use `profiles`.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> ax = ml.plots.fit(model, runs)
+    """
     ax = runs(runs_of(model, experiment), ax)
     _curve(
         model, ax, 0, model.coded.region.along(0, model.coded.region.low, _STEPS), ["run", "mean"]
@@ -110,6 +144,16 @@ def profiles(
 
     Returns:
         The axes.
+
+    Raises:
+        MetalibError: `at` names an unknown input, or lies outside the region.
+
+    Example:
+        >>> import metalib as ml
+        >>> design = ml.designs.lattice({"a": (0, 1), "b": (0, 1)}, 3)
+        >>> runs = ml.simulate(lambda rng, a, b: rng.normal(2 * a + b, 0.01), design)
+        >>> plane = ml.fit(runs, 1)
+        >>> axes = ml.plots.profiles(plane, runs, at={"a": 0.2})
     """
     base = through(model.coded.region, at)
     if axes is None:
@@ -148,7 +192,24 @@ def profile(model: Metamodel, experiment: Experiment, i: int, base: np.ndarray, 
 
 
 def band(model: Metamodel, ax: Any = None) -> Any:
-    """A one-input model's mean, with one standard deviation of a run to each side."""
+    """A model's mean, with one standard deviation of a run to each side.
+
+    Args:
+        model: A metamodel of one input.
+        ax: To draw into. By default that of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        MetalibError: There are several inputs; use `profiles`.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> ax = ml.plots.band(model)
+    """
     ax, name = new_axes(ax), _single_input(model.inputs)
     points = model.coded.region.decode(model.coded.region.along(0, model.coded.region.low, _STEPS))
     x, mean, std = points[name], model.predict(points), model.std(points)
@@ -160,7 +221,26 @@ def band(model: Metamodel, ax: Any = None) -> Any:
 
 
 def intervals(model: Metamodel, experiment: Experiment, of: str = "mean", ax: Any = None) -> Any:
-    """The interval test for the "mean" or the "std": each point's interval, and the model."""
+    """The interval test: each point's 95% interval, and the model.
+
+    Args:
+        model: A metamodel of one input.
+        experiment: Runs with replications.
+        of: "mean" or "std".
+        ax: To draw into. By default that of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        MetalibError: There are several inputs; use `profiles`.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> ax = ml.plots.intervals(model, runs, "std")
+    """
     ax, name = new_axes(ax), _single_input(model.inputs)
     experiment = runs_of(model, experiment)
     table, x = interval_test(model, experiment), experiment.points[name]

@@ -69,10 +69,11 @@ def from_lists(table: pd.DataFrame, source: Source, responses: list[str]) -> pd.
     It becomes a long table, in which `waits[0]` is one item and `waits` is all of them.
     """
     items = [name for name in table if _ITEM.fullmatch(name)]
-    if not items or "[reporter]" not in table or "[run number]" not in table:
+    columns = {key(name): name for name in table}
+    if not items or not {"[reporter]", "[run number]"} <= columns.keys():
         return table
-    reporters = table["[reporter]"].map(text)
-    rest = table.drop(columns=[*items, "[reporter]"])
+    reporters = table[columns["[reporter]"]].map(text)
+    rest = table.drop(columns=[*items, columns["[reporter]"]])
     parts = []
     for name in responses:
         reporter, item = _reporter_and_item(name)

@@ -33,7 +33,7 @@ def read(
     encoding: str | None = None,
     per_run: str | None = None,
 ) -> Experiment:
-    """Read runs from files or from a DataFrame. docs/your-data.md lists the layouts.
+    r"""Read runs from files or from a DataFrame. docs/your-data.md lists the layouts.
 
     Args:
         paths: A path, a pattern or several, of delimited text (compressed or not), xlsx or Parquet.
@@ -58,6 +58,13 @@ def read(
 
     Raises:
         DataError: The table cannot be read without guessing. The message names the place.
+
+    Example:
+        >>> import metalib as ml
+        >>> from pathlib import Path
+        >>> _ = Path("runs.csv").write_text("beds;wait\n4;9,1\n4;8,7\n6;3,2\n6;3,6\n")
+        >>> ml.read("runs.csv", "beds", "wait").summary()["mean"].round(1).tolist()
+        [8.9, 3.4]
     """
     check_choice("missing", missing, ("error", "drop"))
     for name, value, choices in (("decimal", decimal, ".,"), ("per_run", per_run, several.PER_RUN)):

@@ -50,6 +50,13 @@ def report(
 
     Raises:
         MetalibError: The models do not belong to the runs, or the folder cannot be written.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> ml.report(model, runs, "study", tolerance=5).name
+        'report.html'
     """
     listed = list(models) if isinstance(models, Sequence) else [models]
     if not listed or not all(isinstance(each, Metamodel) for each in listed):

@@ -56,11 +56,23 @@ class _Stage:
 
 
 class Block:
-    """Delays each entity by a metamodel's mean or, with `draw`, by a draw from it.
+    """A metamodel as a delay inside a simulation.
 
-    `inputs` gives each input a value, or a function of the environment that is called as each
-    entity enters. `loss` is the chance that the entity is lost: a number or a second metamodel.
-    Outside the fitted region the block raises `RegionError`, which stops the run.
+    Args:
+        model: The metamodel of the delay.
+        inputs: For each input a value, or a function of the environment that is called as each
+            entity enters.
+        draw: Whether the delay is a draw from the model, and not its mean.
+        loss: The chance that the entity is lost: a number, or a second metamodel.
+
+    Raises:
+        RegionError: An input is outside the fitted region. During a run, that stops it.
+
+    Example:
+        >>> import metalib as ml
+        >>> line = ml.fit(ml.Experiment({"x": [1, 2, 3], "y": [3, 5, 7]}, "x", "y"), 1)
+        >>> ml.Block(line, {"x": 2})
+        Block(polynomial of degree 1)
     """
 
     def __init__(
@@ -80,13 +92,44 @@ class Block:
         self._stages = [stage]
 
     def then(self, other: "Block") -> "Block":
-        """This block followed by another, as one. Both read their inputs as the entity enters."""
+        """This block followed by another, as one.
+
+        Args:
+            other: The second block. Both read their inputs as the entity enters the first.
+
+        Returns:
+            A new block.
+
+        Example:
+            >>> import metalib as ml
+            >>> line = ml.fit(ml.Experiment({"x": [1, 2, 3], "y": [3, 5, 7]}, "x", "y"), 1)
+            >>> both = ml.Block(line, {"x": 1}).then(ml.Block(line, {"x": 2}))
+        """
         both = copy.copy(self)
         both._stages = self._stages + other._stages
         return both
 
     def delay(self, env: simpy.Environment, rng: np.random.Generator | None = None) -> simpy.Event:
-        """The event that a SimPy process yields to. Its value is False if the entity was lost."""
+        """Delay one entity of a SimPy model.
+
+        Args:
+            env: The model's environment.
+            rng: Needed if the block draws, or loses entities.
+
+        Returns:
+            The event to yield. Its value is False if the entity was lost.
+
+        Raises:
+            SimulationError: The metamodel gives a delay that is negative or not finite.
+
+        Example:
+            >>> import metalib as ml
+            >>> import simpy
+            >>> line = ml.fit(ml.Experiment({"x": [1, 2, 3], "y": [3, 5, 7]}, "x", "y"), 1)
+            >>> env = simpy.Environment()
+            >>> env.run(ml.Block(line, {"x": 2}).delay(env)), round(env.now, 6)
+            (True, 5.0)
+        """
         time = next_delay(self, env, rng)
         return env.timeout(time or 0, value=time is not None)
 
@@ -119,10 +162,22 @@ def constant_delay(block: Block) -> tuple[float, float] | None:
 
 
 class ObservedInterarrival:
-    """A block input: the mean time between the last `window` entities that entered the block.
+    """A block's input: the mean time between the last entities that entered that block.
 
-    Until that many have come, `initial` stands in for the gaps not yet seen. Each new run starts
-    afresh. Give every block its own.
+    Each new run starts afresh. Give every block its own.
+
+    Args:
+        initial: Stands in for the gaps that have not been seen yet.
+        window: The number of gaps that are averaged.
+
+    Raises:
+        MetalibError: The window is not 1 or more.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> block = ml.Block(model, {"interarrival": ml.ObservedInterarrival(12, window=100)})
     """
 
     def __init__(self, initial: float, window: int = 200) -> None:

@@ -36,8 +36,18 @@ def command(
         parse: Takes what the program printed and its folder, and returns a number or a mapping
             of responses. Without it, the output must end in a number or a JSON object.
 
+    Returns:
+        A model for `simulate`.
+
     Raises:
         MetalibError: The arguments are not a list, or there is no such program.
+
+    Example:
+        >>> import metalib as ml
+        >>> import sys
+        >>> program = ml.command([sys.executable, "-c", "print({beds} * 2)"])
+        >>> ml.simulate(program, {"beds": [4, 6]}, replications=1).runs["y"].tolist()
+        [8.0, 12.0]
     """
     if isinstance(arguments, str | bytes | os.PathLike) or not arguments:
         raise MetalibError(

@@ -33,9 +33,20 @@ _LEAST_EXIT = 1e-12  # a smaller chance of leaving is rounding
 class Station:
     """Servers behind one first-come-first-served queue.
 
-    `time` is a distribution, a number, a `Block` or a function of a Generator. `waiting` counts
-    places in the queue; an entity that finds them full is lost. `then` names the next station,
-    or several with their probabilities; what is left of 1 leaves the network.
+    Args:
+        name: By which other stations route to it.
+        time: Of a service: a distribution of `times`, a number, a `Block`, or a function of a
+            Generator.
+        servers: How many; may be `math.inf`.
+        waiting: Places in the queue. An entity that finds them full is lost.
+        then: The next station, or several with their chances. What is left of 1 leaves the network.
+
+    Raises:
+        MetalibError: The time is none of these, or the chances sum to more than 1.
+
+    Example:
+        >>> import metalib as ml
+        >>> desk = ml.Station("desk", ml.times.Exponential(3), servers=2, then={"desk": 0.1})
     """
 
     name: str
@@ -60,7 +71,21 @@ class Station:
 
 @dataclass(frozen=True, eq=False)
 class NetworkRun:
-    """What one run measured after its warm-up."""
+    """What one run of a `Network` measured after its warm-up.
+
+    Attributes:
+        times: Each finished entity's time in the network, in order of leaving.
+        duration: The simulated time that these took.
+        events: Arrivals at stations, warm-up included: the work that the run took.
+
+    Example:
+        >>> import numpy as np
+        >>> import metalib as ml
+        >>> desk = ml.Station("desk", ml.times.Exponential(1))
+        >>> shop = ml.Network(ml.times.Exponential(2), [desk])
+        >>> shop.run(np.random.default_rng(1), 10_000).stations["utilisation"].round(1).to_dict()
+        {'desk': 0.5}
+    """
 
     times: np.ndarray  # each finished entity's time in the network, in order of leaving
     duration: float
@@ -102,7 +127,24 @@ class NetworkRun:
 
 @dataclass(frozen=True)
 class Network:
-    """Entities arrive, `arrivals` apart, at the first station and are routed until they leave."""
+    """An open queueing network. Entities enter at its first station, and go on until they leave.
+
+    Args:
+        arrivals: The time between them: a distribution of `times`, a number, or a function of a
+            Generator.
+        stations: In any order after the first.
+
+    Raises:
+        MetalibError: A name is unknown or repeated, or entities can never leave.
+
+    Example:
+        >>> import numpy as np
+        >>> import metalib as ml
+        >>> desk = ml.Station("desk", ml.times.Exponential(1))
+        >>> shop = ml.Network(ml.times.Exponential(2), [desk])
+        >>> round(shop.run(np.random.default_rng(1), 200_000).mean_time, 1)  # theory says 2
+        2.0
+    """
 
     arrivals: _Duration
     stations: Sequence[Station]
@@ -147,9 +189,27 @@ class Network:
     def run(
         self, rng: np.random.Generator, entities: int, *, warmup: int = 0, engine: str = "kernel"
     ) -> NetworkRun:
-        """Run from empty until `entities` have finished, and drop the first `warmup` of them.
+        """Run from empty.
 
-        The engines, "kernel" and "simpy", draw the same numbers and give the same run.
+        Args:
+            rng: The source of all its random numbers.
+            entities: How many are to finish, the warm-up included.
+            warmup: How many of the first to leave out of the results.
+            engine: "kernel" or "simpy". They draw the same numbers and give the same run.
+
+        Returns:
+            What the run measured.
+
+        Raises:
+            SimulationError: The entities are lost, circle or pile up, so that it cannot finish.
+
+        Example:
+            >>> import numpy as np
+            >>> import metalib as ml
+            >>> desk = ml.Station("desk", ml.times.Exponential(1))
+            >>> shop = ml.Network(ml.times.Exponential(2), [desk])
+            >>> shop.run(np.random.default_rng(1), 1000, warmup=100)
+            NetworkRun(900 done, mean time 2.0315, 0 lost)
         """
         from metalib.simulation import kernel, simpy_engine  # these load numba
 
@@ -169,7 +229,29 @@ class Network:
         return NetworkRun(times[warmup:], duration, events, self, counts)
 
     def replace(self, stations: Sequence[str], block: Block, name: str = "block") -> "Network":
-        """The network with `block` in place of a set of stations that has a single entrance."""
+        """Put a block in place of some stations.
+
+        Args:
+            stations: Their names. They must have a single entrance.
+            block: The delay that stands in for them.
+            name: Of the new station.
+
+        Returns:
+            A new network, in which entities leave the block as they left those stations.
+
+        Raises:
+            MetalibError: A name is unknown, or there are several entrances.
+
+        Example:
+            >>> import numpy as np
+            >>> import metalib as ml
+            >>> line = ml.fit(ml.Experiment({"x": [1, 2, 3], "y": [3, 5, 7]}, "x", "y"), 1)
+            >>> desk = ml.Station("desk", ml.times.Exponential(1))
+            >>> shop = ml.Network(ml.times.Exponential(2), [desk])
+            >>> simpler = shop.replace(["desk"], ml.Block(line, {"x": 2}))
+            >>> round(simpler.run(np.random.default_rng(1), 100).mean_time, 6)
+            5.0
+        """
         check_known("station", stations, self._names)
         names = np.array(self._names, object)
         inside = np.isin(self._names, list(stations))

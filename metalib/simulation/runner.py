@@ -67,6 +67,13 @@ def simulate(
     Raises:
         SimulationError: A run failed, or the workers do not run the same model.
         DataError: The checkpoint is of another model or seed, or cannot be written.
+
+    Example:
+        >>> import metalib as ml
+        >>> def queue(rng, load):
+        ...     return rng.exponential(1 / (1 - load))
+        >>> ml.simulate(queue, {"load": [0.5, 0.8]}, replications=5, seed=1, response="wait")
+        Experiment(wait by load: 2 points, 10 runs)
     """
     seed = check_whole("seed", seed, 0)
     _check_options(n_jobs, on_error, timeout)
@@ -113,6 +120,13 @@ def replay(
 
     Returns:
         What the model returns.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> again = ml.replay(ml.systems.paint_shop, {"interarrival": 9}, replication=3, seed=1)
+        >>> again == float(runs.runs["y"][3])
+        True
     """
     with borrowed_generators():
         return Job(model, int(seed)).call(Run.at(point, replication, common_random_numbers))

@@ -14,7 +14,18 @@ _WINDOWS = 20  # that a run holds by default
 
 @dataclass(frozen=True, eq=False)
 class Warmup:
-    """The curves of Welch's plot, and the number of observations that MSER-5 would drop."""
+    """What `warmup` found.
+
+    Attributes:
+        average: Over the replications, by observation.
+        moving_average: Welch's smoothing of that.
+        cut: The number of observations that MSER-5 would drop.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.warmup([0, 2, 4, 6, 8] + [9, 11] * 50).cut
+        5
+    """
 
     average: np.ndarray  # over the replications, by observation
     moving_average: np.ndarray
@@ -25,9 +36,22 @@ class Warmup:
 
 
 def warmup(series: Any, window: int | None = None) -> Warmup:
-    """Analyse one run's observations in order, or several runs' as (replications, observations).
+    """Find how much of a run's beginning to drop.
 
-    Welch's average reaches `window` observations to each side, by default a twentieth of a run.
+    Args:
+        series: One run's observations in order, or several runs' as (replications, observations).
+        window: How far Welch's average reaches to each side; by default a twentieth of a run.
+
+    Returns:
+        The curves for `plots.welch`, and a cut. There is a warning if the run never settles.
+
+    Raises:
+        DataError: The runs differ in length, or have fewer than 20 finite observations.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.warmup([0, 2, 4, 6, 8] + [9, 11] * 50)
+        Warmup(drop the first 5 of 105 observations)
     """
     try:
         runs = np.atleast_2d(np.asarray(series, float))

@@ -25,7 +25,25 @@ _SAME, _SAME_NEAR_ZERO = 1e-6, 1e-9  # by which a curve's values may differ on a
 
 
 def load(path: Location, *functions: Callable[..., Any]) -> Metamodel:
-    """Read a model that `save` wrote. If it holds curves of your own, pass their functions."""
+    """Read a model that `save` wrote, in this release or any earlier one. No code in it is run.
+
+    Args:
+        path: The file.
+        *functions: Any curves of your own that the model holds.
+
+    Returns:
+        The metamodel.
+
+    Raises:
+        DataError: The file is damaged or of a later release, or a curve is missing or has changed.
+
+    Example:
+        >>> import metalib as ml
+        >>> line = ml.fit(ml.Experiment({"x": [1, 2, 3], "y": [3, 5, 7]}, "x", "y"), 1)
+        >>> line.save("line.json")
+        >>> ml.load("line.json")
+        Metamodel(polynomial of degree 1 for y by x)
+    """
     file = Path(path).expanduser()
     try:
         if file.stat().st_size > _MOST_BYTES:

@@ -1,4 +1,4 @@
-"""The systems that the five papers study, each a model that `simulate` takes."""
+"""The systems that the five papers study, as models that `simulate` takes and as networks."""
 
 from metalib.systems.analytic import circuit, steep_exponential
 from metalib.systems.queues import (

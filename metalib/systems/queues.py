@@ -26,9 +26,19 @@ _MESSAGES, _MESSAGE_WARMUP = 2000, 300
 
 @lru_cache(_REMEMBERED)
 def inspection_network(interarrival: float, arrival_std: float = 15) -> Network:
-    """The car inspection and repair centre of Reis dos Santos and Porta Nova (2006), in minutes.
+    """The car inspection and repair centre of Reis dos Santos and Porta Nova (2006).
 
-    The paper calls 15 the variance of the interarrival time; its results need a deviation of 15.
+    Args:
+        interarrival: The mean minutes between cars.
+        arrival_std: Their deviation. The paper calls 15 the variance, but its results need this.
+
+    Returns:
+        The network.
+
+    Example:
+        >>> import metalib as ml
+        >>> [station.name for station in ml.systems.inspection_network(30).stations]
+        ['inspection', 'repair']
     """
     return Network(
         Normal(interarrival, arrival_std),
@@ -46,7 +56,23 @@ def inspection_centre(
     arrival_std: float = 15,
     engine: str = "kernel",
 ) -> float:
-    """With the warm-up and run length of the paper's Table 1, taken from the nearest load."""
+    """One run of `inspection_network`, with the warm-up and the length of the paper's Table 1.
+
+    Args:
+        rng: The source of its random numbers.
+        interarrival: The mean minutes between cars.
+        arrival_std: Their deviation.
+        engine: "kernel" or "simpy".
+
+    Returns:
+        The mean minutes in the centre.
+
+    Example:
+        >>> import numpy as np
+        >>> import metalib as ml
+        >>> round(ml.systems.inspection_centre(np.random.default_rng(1), 30))
+        53
+    """
     network = inspection_network(interarrival, arrival_std)
     _, warmup, cars = next(row for row in _INSPECTION_LENGTHS if interarrival < row[0])
     return network.run(rng, cars, warmup=warmup, engine=engine).mean_time
@@ -54,14 +80,41 @@ def inspection_centre(
 
 @lru_cache(_REMEMBERED)
 def paint_network(interarrival: float) -> Network:
-    """The painting unit of Santos and Santos (2007), in minutes. Unstable below 7.083."""
+    """The painting unit of Santos and Santos (2007).
+
+    Args:
+        interarrival: The mean minutes between parts. Below 7.083 the queue grows without end.
+
+    Returns:
+        The network.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.systems.paint_network(10).stations[0].then
+        {'painter': 0.2}
+    """
     return Network(
         Exponential(interarrival), [Station("painter", Triangular(2, 5, 10), then={"painter": 0.2})]
     )
 
 
 def paint_shop(rng: np.random.Generator, interarrival: float, *, engine: str = "kernel") -> float:
-    """2,000 parts, after a warm-up that falls evenly from 300 parts at 7 to 100 at 11."""
+    """One run of `paint_network`: 2,000 parts, after a warm-up of 100 to 300.
+
+    Args:
+        rng: The source of its random numbers.
+        interarrival: The mean minutes between parts.
+        engine: "kernel" or "simpy".
+
+    Returns:
+        The mean minutes in the shop.
+
+    Example:
+        >>> import numpy as np
+        >>> import metalib as ml
+        >>> round(ml.systems.paint_shop(np.random.default_rng(1), 10))
+        18
+    """
     network = paint_network(interarrival)
     warmup = round(float(np.interp(interarrival, *_PAINT_WARMUPS)))
     return network.run(rng, _PARTS + warmup, warmup=warmup, engine=engine).mean_time
@@ -69,7 +122,20 @@ def paint_shop(rng: np.random.Generator, interarrival: float, *, engine: str = "
 
 @lru_cache(_REMEMBERED)
 def message_network(interarrival: float, routing_only: bool = False) -> Network:
-    """The message system of Reis dos Santos and Reis dos Santos (2009), or its part A, B, C."""
+    """The message system of Reis dos Santos and Reis dos Santos (2009).
+
+    Args:
+        interarrival: The mean time between messages.
+        routing_only: Whether to leave out all but the stations A, B and C.
+
+    Returns:
+        The network.
+
+    Example:
+        >>> import metalib as ml
+        >>> len(ml.systems.message_network(2).stations)
+        6
+    """
     onward = {} if routing_only else {"processing": 0.2}
     routing = [
         Station("A", Exponential(3), servers=3, waiting=20, then={"B": 0.4, "C": 0.4, **onward}),
@@ -91,6 +157,22 @@ def message_routing(
     routing_only: bool = False,
     engine: str = "kernel",
 ) -> float:
-    """The whole system, or its routing part: 2,000 messages, the first 300 dropped."""
+    """One run of `message_network`: 2,000 messages, of which the first 300 are dropped.
+
+    Args:
+        rng: The source of its random numbers.
+        interarrival: The mean time between messages.
+        routing_only: Whether to leave out all but the stations A, B and C.
+        engine: "kernel" or "simpy".
+
+    Returns:
+        The mean time in the system.
+
+    Example:
+        >>> import numpy as np
+        >>> import metalib as ml
+        >>> round(ml.systems.message_routing(np.random.default_rng(1), 2))
+        15
+    """
     network = message_network(interarrival, routing_only)
     return network.run(rng, _MESSAGES, warmup=_MESSAGE_WARMUP, engine=engine).mean_time

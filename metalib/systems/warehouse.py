@@ -24,9 +24,27 @@ def inventory(
     *,
     engine: str = "kernel",
 ) -> float:
-    """The mean cost a period, over 120 periods, of s = reorder_point, S = s + reorder_quantity.
+    """One run of Law and Kelton's (s, S) inventory system, over 120 periods.
 
-    The engines, "kernel" and "simpy", use the same random numbers and give the same cost.
+    Args:
+        rng: The source of its random numbers.
+        reorder_point: s, the stock below which an order is placed.
+        reorder_quantity: S - s.
+        setup_cost: Of an order.
+        shortage_cost: Of one item short for a period.
+        engine: "kernel" or "simpy". They give the same cost.
+
+    Returns:
+        The mean cost a period.
+
+    Raises:
+        MetalibError: The quantity or a cost is negative.
+
+    Example:
+        >>> import numpy as np
+        >>> import metalib as ml
+        >>> round(ml.systems.inventory(np.random.default_rng(1), 20, 40))
+        121
     """
     check_choice("engine", engine, ("kernel", "simpy"))
     policy = float(reorder_point), float(reorder_quantity), float(setup_cost), float(shortage_cost)

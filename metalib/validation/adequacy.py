@@ -25,7 +25,28 @@ _NAMES = {
 def lack_of_fit(
     model: Metamodel, experiment: Experiment, method: str = "calibrated", alpha: float = 0.05
 ) -> TestResult:
-    """Test a polynomial or a curve."""
+    """Test whether the means stray further from a polynomial or a curve than the noise explains.
+
+    Args:
+        model: A fitted metamodel.
+        experiment: The runs that it was fitted to, or fresh ones.
+        method: "calibrated" holds its level with few replications, unequal variances, common
+            random numbers, skewed runs, counts and 0/1 outcomes. "f" assumes equal variances.
+            "weighted_f" and "rao" are the papers' tests.
+        alpha: The level of the test.
+
+    Returns:
+        The test. Where none is possible, its `rejected` is None and its `note` says why.
+
+    Raises:
+        MetalibError: The runs have other inputs than the model.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> ml.lack_of_fit(ml.fit(runs, 1), runs).rejected
+        True
+    """
     check_choice("method", method, _NAMES)
     check_share("alpha", alpha)
     return check_lack_of_fit(model, data_for(model, experiment), method, alpha)
@@ -98,7 +119,26 @@ def _classical(
 def bonferroni_intervals(
     model: Metamodel, experiment: Experiment, level: float = 0.95
 ) -> pd.DataFrame:
-    """Joint intervals."""
+    """Joint intervals for all parameters, after Reis dos Santos and Porta Nova (2006), 3.3.
+
+    Args:
+        model: A fitted polynomial or curve.
+        experiment: Its runs.
+        level: The chance that all the intervals hold together.
+
+    Returns:
+        The model's `parameters`, with `half_width`, `low` and `high`.
+
+    Raises:
+        FitError: Rao's test, on which they rest, is not possible.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> ml.validation.bonferroni_intervals(model, runs)["half_width"].round(1).to_dict()
+        {'a': 2.2, 'b': 26.6, 'c': 1.7}
+    """
     check_share("level", level)
     rao = lack_of_fit(model, experiment, "rao")
     if rao.rejected is None or rao.df[1] < 2:

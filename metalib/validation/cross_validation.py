@@ -19,9 +19,26 @@ _FEWEST_FOR_ENDS = 5  # points along one input; with fewer, the ends are most of
 
 
 def cross_validate(model: Metamodel, experiment: Experiment) -> pd.DataFrame:
-    """A row a point: its `mean`, the `predicted` value of a fit without it, and their `error`.
+    """Predict each point from a fit without it.
 
     Curves leave out a twentieth of the points at a time, and networks a fifth.
+
+    Args:
+        model: A fitted metamodel.
+        experiment: Its runs.
+
+    Returns:
+        A row a point: its inputs, its `mean`, the `predicted` value, and their `error`.
+
+    Raises:
+        MetalibError: The runs have other inputs than the model.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> ml.validation.cross_validate(model, runs)["error"].round(1).tolist()
+        [2.2, -0.8, 0.1, 0.2, -0.1, 0.1]
     """
     data = data_for(model, experiment)
     predicted = _held_out(model, data)
@@ -63,9 +80,25 @@ def _regression(model: Metamodel, what: str) -> Regression:
 
 
 def error_sums(model: Metamodel, experiment: Experiment) -> pd.Series:
-    """SSE, MSE and PRESS over all runs, each run weighted as in the fit.
+    """Sums of squared errors over all runs, each run weighted as in the fit.
 
-    PRESS predicts each replication from a fit without that replication at any point.
+    Args:
+        model: A fitted polynomial or curve.
+        experiment: Its runs.
+
+    Returns:
+        SSE, MSE, PRESS and SSE/PRESS. PRESS predicts each replication from a fit without that
+        replication at any point.
+
+    Raises:
+        FitError: The model is of another family.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> ml.validation.error_sums(model, runs).round(1).to_dict()
+        {'SSE': 46.8, 'MSE': 0.8, 'PRESS': 52.5, 'SSE/PRESS': 0.9}
     """
     data = data_for(model, experiment)
     surface = _regression(model, "PRESS")
@@ -105,8 +138,18 @@ def _press(surface: Regression, data: Data, weights: np.ndarray) -> float:
 class DoubleCrossValidation:
     """Two fits, each to half of the replications.
 
-    `scores` has R² of the points' means in the half that built each fit and in the other half,
-    and the same as explained over total sum of squares, which can exceed 1.
+    Attributes:
+        parameters: Those of "subset 1", "subset 2" and "all", and their "relative difference".
+        scores: R² of the points' means, in the half that built each fit and in the other half; and
+            the same as explained over total sum of squares, which can exceed 1.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> both = ml.validation.double_cross_validation(model, runs)
+        >>> round(both.mean_relative_difference, 1)
+        0.2
     """
 
     parameters: pd.DataFrame  # subset 1, subset 2, all, relative difference
@@ -125,7 +168,27 @@ class DoubleCrossValidation:
 def double_cross_validation(
     model: Metamodel, experiment: Experiment, seed: int | None = None
 ) -> DoubleCrossValidation:
-    """Split each point's replications into earlier and later halves, or at random by `seed`."""
+    """Fit each half of the replications, and try it on the other half.
+
+    Args:
+        model: A fitted polynomial or curve.
+        experiment: Its runs.
+        seed: To split them at random. By default the halves are the earlier and the later runs.
+
+    Returns:
+        Both fits' parameters and scores.
+
+    Raises:
+        FitError: The model is of another family, or a point has a single run.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> both = ml.validation.double_cross_validation(model, runs)
+        >>> both.scores.loc["R2 validate"].round(2).to_dict()
+        {'subset 1': 0.97, 'subset 2': 0.99}
+    """
     surface = _regression(model, "double cross-validation")
     data = data_for(model, experiment)
     data.groups.need_runs("double cross-validation")

@@ -10,11 +10,30 @@ from metalib.validation.result import TestResult, f_test, impossible
 def differences_on_sums(
     original: Experiment, surrogate: Experiment, *, weighted: bool = True, alpha: float = 0.05
 ) -> TestResult:
-    """Test for equal means and variances by regressing differences of paired runs on their sums.
+    """Test two models for equal means and variances, by regressing differences on sums.
 
-    Simulate both models with one seed and design: runs at the same point then share their random
-    numbers, while the points stay independent. `details` holds the line, both sums of squares
-    and the correlation of the two models' means.
+    Simulate both with one seed and design: runs at the same point then share their random
+    numbers, while the points stay independent.
+
+    Args:
+        original: The runs of one model.
+        surrogate: Those of the other.
+        weighted: Whether each point counts by the precision of its difference.
+        alpha: The level of the test.
+
+    Returns:
+        The test. Its `details` hold the line, both sums of squares, and the correlation of the two
+        models' means.
+
+    Raises:
+        DataError: The points or the numbers of replications differ.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> slower = ml.Experiment(runs.runs.assign(y=1.1 * runs.runs["y"]), "interarrival", "y")
+        >>> ml.validation.differences_on_sums(runs, slower).rejected
+        True
     """
     name = "Weighted differences on sums" if weighted else "Differences on sums"
     _check_paired(original, surrogate)

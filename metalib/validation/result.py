@@ -13,7 +13,25 @@ from metalib.jupyter import PLAIN
 
 @dataclass(frozen=True, repr=False)
 class TestResult:
-    """A hypothesis test. Where none is possible, `rejected` is None and `note` says why."""
+    """A hypothesis test.
+
+    Attributes:
+        name: Of the test.
+        statistic: Its value for these runs.
+        pvalue: NaN if no test was possible.
+        critical: The statistic's value at `alpha`.
+        alpha: The level.
+        df: Its degrees of freedom.
+        note: What else to know, such as why no test was possible.
+        details: Further figures of this test.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> test = ml.validation.hartley(runs)
+        >>> test.rejected, test.df
+        (True, (6, 9))
+    """
 
     __test__ = False  # not one of pytest's
 

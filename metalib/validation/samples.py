@@ -42,7 +42,23 @@ def _samples(experiment: Experiment, least: int) -> list[np.ndarray]:
 
 
 def correlogram(series: Any, lags: int = 10) -> pd.Series:
-    """The correlation between observations 1, 2, ... `lags` apart."""
+    """The correlation between observations 1, 2, ... apart.
+
+    Args:
+        series: The observations, in order.
+        lags: The furthest distance.
+
+    Returns:
+        The correlations, by lag.
+
+    Raises:
+        DataError: There are no more observations than lags, or they do not vary.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.validation.correlogram([1, -1] * 50, lags=2).to_dict()
+        {1: -0.99, 2: 0.98}
+    """
     y, lags = np.asarray(series, float), check_whole("lags", lags, 1)
     if y.ndim != 1 or len(y) <= lags or not np.isfinite(y).all() or not np.ptp(y):
         raise DataError(f"a correlogram needs more than {lags} finite observations that vary")
@@ -55,7 +71,24 @@ def _correlations(y: np.ndarray, lags: int) -> np.ndarray:
 
 
 def independence(experiment: Experiment) -> pd.DataFrame:
-    """For each point's runs in order: their trend, lag-1 correlation, and Ljung-Box p-value."""
+    """Check each point's runs, in their order, for a trend and for correlation.
+
+    Args:
+        experiment: The runs.
+
+    Returns:
+        A row a point: the `slope` and its `slope_pvalue`, the `lag_1` correlation, and the
+        `ljung_box_pvalue` (Ljung and Box, 1978).
+
+    Raises:
+        DataError: A point has fewer than five runs that vary.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> ml.validation.independence(runs)["lag_1"].round(1).tolist()
+        [-0.4, -0.2, 0.4, -0.3, 0.2, -0.5]
+    """
     rows = []
     for y in _samples(experiment, _RUNS_A_LAG):
         n = len(y)
@@ -70,7 +103,22 @@ def independence(experiment: Experiment) -> pd.DataFrame:
 
 
 def estimates(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
-    """Each point's mean with its t interval, and deviation with its chi-square interval."""
+    """Each point's mean with its t interval, and its deviation with its chi-square interval.
+
+    Args:
+        experiment: The runs.
+        level: Of the intervals.
+
+    Returns:
+        A row a point: `mean` and `std`, each also with `_low` and `_high`. They are NaN where a
+        point has no replications.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> ml.validation.estimates(runs).iloc[0, :4].round(1).to_dict()
+        {'interarrival': 9.0, 'mean': 21.2, 'mean_low': 19.4, 'mean_high': 23.0}
+    """
     return beside(experiment.points, **_estimates(experiment, level))
 
 
@@ -118,10 +166,26 @@ def _lilliefors(y: np.ndarray, shape: str, rng: np.random.Generator) -> np.ndarr
 def kolmogorov_smirnov(
     experiment: Experiment, shape: str = "normal", *, estimated: bool = True, alpha: float = 0.05
 ) -> pd.DataFrame:
-    """Test each point's runs for a "normal", "lognormal" or "gamma" shape.
+    """Test the shape of each point's runs.
 
-    The p-values allow for parameters estimated from the same runs, by Lilliefors' simulation.
-    `estimated=False` takes them as known, as the 2007 paper does, and rejects too seldom.
+    Args:
+        experiment: The runs.
+        shape: "normal", "lognormal" or "gamma".
+        estimated: Whether the p-values allow for parameters estimated from the same runs, by
+            Lilliefors' simulation (1967). The 2007 paper does not, and so rejects too seldom.
+        alpha: The level of each test.
+
+    Returns:
+        A row a point: `statistic`, `critical`, `pvalue` and `rejected`.
+
+    Raises:
+        DataError: A point has fewer than four runs that vary, or a run does not suit the shape.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> ml.validation.kolmogorov_smirnov(runs)["rejected"].tolist()
+        [False, False, False, False, True, False]
     """
     check_choice("shape", shape, ("normal", "lognormal", "gamma"))
     check_share("alpha", alpha)
@@ -154,9 +218,26 @@ def _within(found: dict[str, np.ndarray], name: str, values: np.ndarray) -> np.n
 
 
 def interval_test(model: Metamodel, experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
-    """`estimates`, with the model's mean and deviation and whether each lies in its interval.
+    """Whether a model's mean and deviation lie within each point's own intervals.
 
-    On runs at other points than those of the fit, this is the paper's predictive validation.
+    Args:
+        model: A fitted metamodel.
+        experiment: Runs. At other points than those of the fit, this is the 2007 paper's
+            predictive validation.
+        level: Of the intervals.
+
+    Returns:
+        `estimates`, with `model_mean`, `mean_ok`, `model_std` and `std_ok`.
+
+    Raises:
+        DataError: A point has no replications.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> model = ml.fit(runs, "pole")
+        >>> ml.validation.interval_test(model, runs)["mean_ok"].tolist()
+        [True, True, True, True, True, True]
     """
     experiment = runs_of(model, experiment)
     found = _estimates(experiment, level)
@@ -167,7 +248,24 @@ def interval_test(model: Metamodel, experiment: Experiment, level: float = 0.95)
 
 
 def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
-    """By degree, the points at which unweighted polynomials fail the interval test."""
+    """At how many points unweighted polynomials fail the interval test.
+
+    Args:
+        experiment: The runs.
+        level: Of the intervals.
+
+    Returns:
+        A row for each degree that can be fitted, up to 12: the counts for the `mean` and the `std`.
+
+    Raises:
+        DataError: A point has no replications.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> ml.validation.interval_rejections(runs)["mean"].to_dict()
+        {1: 5, 2: 2, 3: 0, 4: 0, 5: 0}
+    """
     data, found = Data.of(experiment), _estimates(experiment, level)
     counts: dict[int, dict[str, int]] = {}
     for degree in range(1, _HIGHEST_DEGREE + 1):
@@ -186,7 +284,25 @@ def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataF
 def lowest_degrees(
     experiment: Experiment, level: float = 0.95, shape: str = "normal"
 ) -> Distribution:
-    """The family of the lowest polynomials that pass the interval test at every point."""
+    """The lowest polynomials that pass the interval test at every point, as the 2007 paper picks.
+
+    Args:
+        experiment: The runs.
+        level: Of the intervals.
+        shape: As for `Distribution`.
+
+    Returns:
+        The family, to be fitted with `weighting="equal"`.
+
+    Raises:
+        FitError: No polynomial passes.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> ml.validation.lowest_degrees(runs).mean
+        Polynomial(degree=3)
+    """
     passed = interval_rejections(experiment, level) == 0
     if not passed.any().all():
         name = passed.any().idxmin()

@@ -16,7 +16,23 @@ _ROUNDING = 1e-12  # a ratio on the edge of the band is within it
 
 @dataclass(frozen=True, repr=False)
 class Accuracy:
-    """MAS and its Clopper-Pearson interval are in percent, of the responses that are not zero."""
+    """How near some predictions came. `accuracy` makes one.
+
+    Attributes:
+        rmse: The root mean square error.
+        r2: The share of the responses' variance that is explained.
+        adjusted_r2: The same, allowing for the parameters; NaN if they were not counted.
+        mas: The percentage of acceptable predictions, of the responses that are not zero.
+        mas_low: With `mas_high`, its Clopper-Pearson interval.
+        mas_high: See `mas_low`.
+        points: The number of predictions.
+        zeros: The responses of zero, which MAS left out.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.validation.accuracy([0, 10, 20], [1, 11, 21]).zeros
+        1
+    """
 
     rmse: float
     r2: float
@@ -45,10 +61,28 @@ def accuracy(
     parameters: int | None = None,
     level: float = 0.95,
 ) -> Accuracy:
-    """Score predictions. MAS is the share whose ratio to the response lies within `band`.
+    """Score predictions, by RMSE, R² and Hamad's metamodel acceptability score (MAS).
 
-    A response of zero has no ratio. Such points are left out of MAS and counted, unless `shift`
-    is added to both sides to make every response positive. Adjusted R² needs `parameters`.
+    Args:
+        actual: The responses.
+        predicted: As many predictions.
+        band: The ratios of prediction to response that are acceptable.
+        shift: Added to both, to make every response positive. Without it, a response of zero has
+            no ratio, and is left out of MAS and counted.
+        parameters: Of the model, for the adjusted R².
+        level: Of the interval for MAS.
+
+    Returns:
+        The scores.
+
+    Raises:
+        DataError: The lengths differ, or a value is not finite.
+
+    Example:
+        >>> import metalib as ml
+        >>> scores = ml.validation.accuracy([10, 20, 30, 40], [13, 21, 29, 41])
+        >>> scores.mas, round(scores.rmse, 2)
+        (75.0, 1.73)
     """
     check_share("level", level)
     y, fitted = _paired(actual, predicted)
@@ -99,14 +133,45 @@ def _clopper_pearson(good: int, total: int, level: float) -> tuple[float, float]
 
 
 def dmcmr(first: Any, second: Any) -> Any:
-    """The difference of two values, in percent of the mean of their sizes."""
+    """The difference of two values, in percent of the mean of their sizes.
+
+    Args:
+        first: A number or an array.
+        second: What is taken from it.
+
+    Returns:
+        A percentage from -200 to 200, or an array of them.
+
+    Example:
+        >>> import metalib as ml
+        >>> float(ml.validation.dmcmr(110, 90))
+        20.0
+    """
     a, b = np.asarray(first, float), np.asarray(second, float)
     size = np.abs(a) + np.abs(b)
     return 2 * _PERCENT * (a - b) / np.where(size == 0, 1, size)
 
 
 def coverage(intervals: pd.DataFrame, runs: Any) -> pd.Series:
-    """The percentages of runs below, inside and above intervals. `runs` is (points, runs)."""
+    """How often runs fall within intervals.
+
+    Args:
+        intervals: A row a point, with `low` and `high`, as `Metamodel.interval` gives.
+        runs: Their values, as (points, runs).
+
+    Returns:
+        The percentages `below`, `inside` and `above`.
+
+    Raises:
+        DataError: There is not a row of finite runs for each interval.
+
+    Example:
+        >>> import pandas as pd
+        >>> import metalib as ml
+        >>> intervals = pd.DataFrame({"low": [0, 10], "high": [2, 12]})
+        >>> ml.validation.coverage(intervals, [[1, 3], [11, 12]]).to_dict()
+        {'below': 0.0, 'inside': 75.0, 'above': 25.0}
+    """
     y = np.asarray(runs, float)
     if y.shape[:1] != (len(intervals),) or not np.isfinite(y).all():
         raise DataError(f"{len(intervals)} intervals need as many rows of finite runs: {y.shape}")

@@ -16,7 +16,23 @@ _LARGEST_LOG_RATIO = 60  # below which a critical value is sought
 
 
 def heterogeneity(experiment: Experiment) -> float:
-    """The largest deviation of a replicated point over the smallest: `het` of the 2006 paper."""
+    """How uneven the noise is: `het` of Reis dos Santos and Porta Nova (2006).
+
+    Args:
+        experiment: The runs.
+
+    Returns:
+        The largest deviation of a replicated point over the smallest.
+
+    Raises:
+        DataError: Fewer than two points have replications, or none vary.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> round(ml.validation.heterogeneity(runs))
+        8
+    """
     variances = experiment.groups.variance[experiment.groups.df > 0]
     if len(variances) < 2 or not variances.any():
         raise DataError(f"no heterogeneity can be measured: {_TOO_FEW}")
@@ -24,7 +40,21 @@ def heterogeneity(experiment: Experiment) -> float:
 
 
 def hartley(experiment: Experiment, alpha: float = 0.05) -> TestResult:
-    """The largest variance over the smallest. Exact for normal runs and equal replications."""
+    """Hartley's test (1950) of equal variances: the largest over the smallest.
+
+    Args:
+        experiment: The runs. The test is exact if they are normal, and equally many at each point.
+        alpha: The level of the test.
+
+    Returns:
+        The test, or why none is possible.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> ml.validation.hartley(runs).rejected
+        True
+    """
     df = experiment.groups.df[experiment.groups.df > 0]
     if len(df) < 2 or not experiment.groups.variance.any():
         return impossible("Hartley's test", _TOO_FEW, alpha)
@@ -38,7 +68,24 @@ def hartley(experiment: Experiment, alpha: float = 0.05) -> TestResult:
 
 @lru_cache
 def hartley_critical(points: int, df: int, alpha: float = 0.05) -> float:
-    """The exact critical ratio for so many variances, each with `df` degrees of freedom."""
+    """The exact critical value of Hartley's test.
+
+    Args:
+        points: The number of variances, 2 or more.
+        df: The degrees of freedom of each.
+        alpha: The level of the test.
+
+    Returns:
+        The ratio above which it rejects.
+
+    Raises:
+        MetalibError: An argument is out of range.
+
+    Example:
+        >>> import metalib as ml
+        >>> round(ml.validation.hartley_critical(5, 10), 2)
+        6.34
+    """
     check_share("alpha", alpha)
     shape = check_whole("points", points, 2), check_whole("df", df, 1)
 
@@ -62,7 +109,21 @@ def _hartley_tail(ratio: float, points: int, df: int) -> float:
 
 
 def brown_forsythe(experiment: Experiment, alpha: float = 0.05) -> TestResult:
-    """Levene's test about the medians, which does not need normal runs."""
+    """Brown and Forsythe's test (1974) of equal variances, which does not need normal runs.
+
+    Args:
+        experiment: The runs. Points with fewer than three take no part.
+        alpha: The level of the test.
+
+    Returns:
+        The test, or why none is possible.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> ml.validation.brown_forsythe(runs).rejected
+        True
+    """
     name = "Brown-Forsythe test"
     groups = [sample for sample in experiment.groups.samples() if len(sample) > 2]
     if len(groups) < 2 or not any(np.ptp(group) for group in groups):

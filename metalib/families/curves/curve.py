@@ -21,10 +21,22 @@ _BETTER = 1 - 1e-6  # a later start must win by more than rounding
 
 @dataclass(frozen=True)
 class Curve(LeastSquares):
-    """A curve of `Curve.catalogue()` by its name, or your own `f(x, a, b, ...)`.
+    """The family of one nonlinear curve, fitted by weighted Levenberg-Marquardt.
 
-    With several inputs, f gets x of shape (inputs, n). Starting values are searched for, unless
-    `start` gives them in order or by name.
+    Args:
+        function: A name in `Curve.catalogue()`, or your own `f(x, a, b, ...)`. With several
+            inputs, f gets x of shape (inputs, points).
+        start: For your own, starting values in order or by name. By default they are searched for.
+
+    Raises:
+        MetalibError: The name is unknown, or `start` does not match the parameters.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.Experiment({"x": [1, 2, 3, 4], "y": [6, 12, 24, 48]}, "x", "y")
+        >>> growth = ml.Curve(lambda x, size, rate: size * rate**x, start=[1, 1.5])
+        >>> ml.fit(runs, growth).parameters["estimate"].round(6).to_dict()
+        {'size': 3.0, 'rate': 2.0}
     """
 
     function: str | Callable[..., Any]
@@ -42,7 +54,17 @@ class Curve(LeastSquares):
 
     @staticmethod
     def catalogue() -> pd.DataFrame:
-        """The named curves. In a formula, x0 and x1 are the ends of the fitted range."""
+        """The curves that have names.
+
+        Returns:
+            A row a curve, with its `formula` and what it `needs` of x. In a formula, x0 and x1 are
+            the ends of the fitted range.
+
+        Example:
+            >>> import metalib as ml
+            >>> ml.Curve.catalogue().loc["pole", "formula"]
+            'a + b / (x - c)'
+        """
         rows = {}
         for name, entry in CATALOGUE.items():
             needs = entry.domain and f"x {entry.domain}"

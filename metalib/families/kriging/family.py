@@ -54,7 +54,18 @@ _NEXT_KERNELS = (
 
 @dataclass(frozen=True)
 class Kriging(Family):
-    """Kriging."""
+    """The family of Gaussian processes, which need no formula. It takes no arguments.
+
+    The kernel and each input's length, which may vary along it, follow from the likelihood. The
+    noise comes from the replications; without enough of them, from the residuals. `fit` raises
+    `FitError` for fewer than 3 or more than 5,000 design points.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> ml.fit(runs, ml.Kriging()).predict([11]).round(1)
+        array([15.2])
+    """
 
     @property
     def name(self) -> str:

@@ -21,12 +21,25 @@ _STARTS = 4  # from random weights; the best evidence wins
 
 @dataclass(frozen=True)
 class Neural(Family):
-    """Networks of sigmoid units, with `hidden` units in each layer.
+    """The family of two small neural networks: one for the mean, one for the variance.
 
-    The default `method` trains by Levenberg-Marquardt from several starts, with a weight decay
-    that the data set, and models the logarithm of the variance. "backpropagation" is the method
-    of Kilmer, Smith and Shuman (1999), and trains on the "means" or on all "replications", for
-    `epochs` passes or until its error is `stop` of the scaled range.
+    Args:
+        hidden: The number of units in each hidden layer.
+        method: "levenberg_marquardt" trains from several starts, with a weight decay that the data
+            set. "backpropagation" is the method of Kilmer, Smith and Shuman (1999).
+        train_on: For backpropagation, the "means" or all "replications".
+        stop: For backpropagation, the error at which it ends, as a share of the scaled range.
+        seed: Of the starting weights.
+        epochs: For backpropagation, the most passes through the data.
+
+    Raises:
+        MetalibError: An argument is out of range, or does not belong to the method.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> ml.fit(runs, ml.Neural(hidden=[3])).predict([11]).round()
+        array([15.])
     """
 
     hidden: Sequence[int] = (5, 5)
