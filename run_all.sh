@@ -42,7 +42,8 @@ check() {
     "$python" -m ruff check .
     "$python" -m ruff format --check .
     "$python" -m mypy
-    OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 "$python" -m pytest -n logical --dist loadfile "$@"
+    OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 "$python" -m pytest \
+        -n logical --dist loadfile --no-loadscope-reorder "$@"
 }
 
 case ${1:-} in

@@ -61,12 +61,14 @@ def block() -> pd.DataFrame:
 
 def runner() -> pd.Series:
     def busy(rng: np.random.Generator, x: int) -> float:
-        return sum(i * i for i in range(900_000))
+        return sum(i * i for i in range(900_000)) + rng.random()
 
     seconds = side_by_side(
         {str(j): partial(ml.simulate, busy, range(20), 5, 1, j) for j in (1, 2)}, 3
     )
-    idle = side_by_side({"": partial(ml.simulate, lambda rng, x: 0.0, range(100), 200)})[""]
+    idle = side_by_side({"": partial(ml.simulate, lambda rng, x: rng.random(), range(100), 200)})[
+        ""
+    ]
     return pd.Series(
         {
             "ms a busy run": 10 * seconds["1"],

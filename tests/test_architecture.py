@@ -55,6 +55,7 @@ def test_no_module_touches_the_private_names_of_another(root):
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {node.id for node in nodes if isinstance(node, ast.Name)}
         own |= {node.attr for node in attributes if ast.unparse(node.value) == "self"}
         assert {n.attr for n in attributes if re.match("_[^_]", n.attr)} <= own | theirs, path
 

@@ -176,6 +176,7 @@ def unbroken():
 
 
 @pytest.mark.parametrize("how", ["kill", "kill parallel", "interrupt", "full"])
+@pytest.mark.slow
 def test_resumes_after(tmp_path, how):
     process, calls = child(tmp_path, *how.split()), tmp_path / "calls"
     if how != "full":
@@ -192,6 +193,7 @@ def test_resumes_after(tmp_path, how):
     assert calls.stat().st_size in range(240 - stored + 1, 240 - stored + 4)
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_checkpoint(tmp_path):
     for process in [child(tmp_path), child(tmp_path)]:
         assert np.array_equal(json.loads(process.communicate(timeout=120)[0]), unbroken())

@@ -132,6 +132,7 @@ def test_repeats_do_not_depend_on_the_workers():
     pd.testing.assert_frame_equal(claims.repeat(protocol, 8, 1), claims.repeat(protocol, 8, 1, 2))
 
 
+@pytest.mark.slow
 def test_neither_a_wrong_system_nor_our_own_typing_passes_for_the_paper(root, tmp_path):
     shutil.copytree(root / "data" / "published", tmp_path / "data" / "published")
     (tmp_path / "notebooks").mkdir()

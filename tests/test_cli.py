@@ -36,6 +36,7 @@ def outputs(notebook):
     return [[o.get("text") or o.data["text/plain"] for o in cell.outputs] for cell in cells]
 
 
+@pytest.mark.slow
 def test_a_whole_study_keeps_names_as_text_and_gives_the_same_when_run_again(fit, tmp_path):
     study = tmp_path / "study"
     study.mkdir()
@@ -54,6 +55,7 @@ def test_a_whole_study_keeps_names_as_text_and_gives_the_same_when_run_again(fit
     assert outputs(execution.execute(study / "study.ipynb", study, {})) == outputs(stored)
 
 
+@pytest.mark.slow
 def test_piped_runs_are_read_and_fitted_once_and_kept(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     rng, rooms = np.random.default_rng(1), np.repeat(np.arange(2, 9), 4)
@@ -143,6 +145,7 @@ def test_errors_are_one_line(fit, capsys, tmp_path, extra, message):
     assert not (tmp_path / "study").exists()
 
 
+@pytest.mark.slow
 def test_a_failure_leaves_the_earlier_study_and_a_success_keeps_it_aside(
     fit, tmp_path, monkeypatch
 ):

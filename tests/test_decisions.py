@@ -54,6 +54,7 @@ def test_sobol_indices_of_ishigamis_function():
 
 
 @pytest.mark.parametrize("family", [None, 2])
+@pytest.mark.slow
 def test_whole_number_inputs_stay_whole_also_after_saving(tmp_path, family):
     def cost(rng, servers, load):
         return rng.normal((servers - 5.3) ** 2 + (load - 0.62) ** 2 * 50, 0.05)
@@ -168,6 +169,7 @@ def test_solve_says_when_there_are_several_crossings_or_none(noisy, queue):
     assert found.value == pytest.approx(4, abs=0.1) and found.low < found.value < found.high
 
 
+@pytest.mark.slow
 def test_refine_runs_where_it_is_steep_and_resumes(tmp_path):
     calls = []
 

@@ -90,6 +90,7 @@ def test_the_likelihoods_gradient(kernel):
     np.testing.assert_allclose(cost(theta, kernel)[1], numeric, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_backpropagation_stops_at_its_error_or_its_last_epoch(noisy):
     x = np.linspace(0, 6, 300)
     runs = noisy(lambda x: x, x, 3, 0.01)

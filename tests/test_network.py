@@ -26,6 +26,7 @@ def agrees(values, truth):
 
 @ENGINES
 @pytest.mark.parametrize("servers, places", [(1, 0), (2, 3), (6, 1)])
+@pytest.mark.slow
 def test_m_m_c_k(engine, size, servers, places):
     load = 0.9 * servers
     chances = np.cumprod([1] + [load / min(n, servers) for n in range(1, servers + places + 1)])
@@ -43,12 +44,14 @@ def test_m_m_c_k(engine, size, servers, places):
     "time, mean, variance",
     [(1, 1, 0), (Uniform(0, 2), 1, 1 / 3), (Gamma(1, 1.5), 1, 2.25), (Lognormal(1, 0.5), 1, 0.25)],
 )
+@pytest.mark.slow
 def test_pollaczek_khinchine(engine, size, time, mean, variance):
     found = runs(Network(Exponential(2), [Station("s", time)]), engine, size)
     assert agrees([r.mean_time for r in found], mean + (variance + mean**2) / 2 / (2 - mean))
 
 
 @ENGINES
+@pytest.mark.slow
 def test_jackson_network_with_feedback(engine, size):
     stations = [
         Station("a", Exponential(0.4), then={"b": 0.5, "c": 0.3}),
@@ -115,6 +118,7 @@ def test_a_departure_makes_room_for_an_arrival_at_the_same_moment(engine):
 
 
 @pytest.mark.parametrize("engine", ["kernel", "simpy"])
+@pytest.mark.slow
 def test_a_run_that_cannot_finish_is_an_error(engine):
     blocked = Network(1, [Station("s", 1e12, waiting=0)])
     with pytest.raises(ml.SimulationError, match="cannot finish"):

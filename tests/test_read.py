@@ -131,6 +131,7 @@ def test_one_table_in_many_forms(read, text):
     wrapped=st.booleans(),
     quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
 )
+@pytest.mark.slow
 def test_written_tables_read_back(
     tmp_path_factory, rows, separator, encoding, newline, comma, title, wrapped, quoting
 ):
@@ -368,6 +369,7 @@ def test_polars_parquet_and_compressed_files(tmp_path):
     ],
     ids=["plain", "long", "side by side", "scavetool", "lists"],
 )
+@pytest.mark.slow
 def test_several_responses_each_with_its_own_gaps(read, text):
     runs = read(text, response=["a", "b"], missing="drop")
     assert runs.responses == ["a", "b"] and pairs(runs) == [[1, 5], [3, 9]]

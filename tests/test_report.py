@@ -6,6 +6,8 @@ import pytest
 
 import metalib as ml
 
+pytestmark = pytest.mark.slow
+
 LOAD = "</script><img src=x onerror=alert(1)>"
 RULE = "{{ 7 * 7 }} `${alert(2)}` " + "long" * 20
 ODD = "<!--<script>\u2028\"'"

@@ -37,6 +37,7 @@ def losses():
         {"family": "kriging", "scale": "log"},
     ],
 )
+@pytest.mark.slow
 def test_shares_get_nothing_impossible(losses, options):
     model = ml.fit(losses, **options)
     points = designs.factorial({"c": range(4, 21), "a": range(2, 11)})
@@ -167,6 +168,7 @@ NOISES = {
 
 
 @pytest.mark.parametrize("name", NOISES)
+@pytest.mark.slow
 def test_lack_of_fit_holds_its_level_and_has_power(name):
     points, replications, draw = NOISES[name]
     x = np.repeat(np.linspace(0, 1, points), replications)

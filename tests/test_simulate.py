@@ -186,3 +186,9 @@ def test_progress_is_silent_unless_asked_for(capsys):
     assert capsys.readouterr() == ("", "")
     ml.simulate(model, DESIGN, 2, progress=True)
     assert "6/6" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("error")
+def test_repeated_centres_of_a_deterministic_model_are_no_sign_of_a_fixed_seed():
+    design = ml.designs.central_composite({"a": (0, 1), "b": (0, 1)}, centres=3)
+    assert not ml.simulate(lambda rng, a, b: a + b, design, replications=1).notes

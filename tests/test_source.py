@@ -81,6 +81,7 @@ def chosen():
 
 
 @pytest.mark.parametrize("language", ["python", "c", "javascript"])
+@pytest.mark.slow
 def test_every_family(chosen, language, tmp_path):
     for model in [*chosen, *map(ml.load, SAVED)]:
         check(model, language, tmp_path)

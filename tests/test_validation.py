@@ -18,6 +18,7 @@ def test_kutners_bank_example(reference):
     assert ml.lack_of_fit(ml.fit(runs, 1), runs, "f").statistic == pytest.approx(test.statistic)
 
 
+@pytest.mark.slow
 def test_hartleys_table(reference):
     table = pd.read_csv(reference / "textbook" / "hartley_fmax_alpha05.csv", index_col="df")
     ours = [[validation.hartley_critical(int(k[1:]), df) for k in table] for df in table.index]
@@ -81,6 +82,7 @@ def test_press_and_cross_validation_against_plain_refits(noisy):
         (8, 15, 10, 0.8),
     ],
 )
+@pytest.mark.slow
 def test_level_and_coverage(points, replications, ratio, common):
     rng, x, found = np.random.default_rng(0), np.linspace(0, 1, points), []
     truth, std = x**2, ratio**x
@@ -98,6 +100,7 @@ def test_level_and_coverage(points, replications, ratio, common):
     assert 3 <= level <= 7 and all(92 <= each <= 98 for each in coverages)
 
 
+@pytest.mark.slow
 def test_fresh_runs_test_the_predictions_themselves(noisy):
     x = np.linspace(0, 1, 10)
     found = [
@@ -170,6 +173,7 @@ def test_the_2007_papers_table_2_follows_from_its_table_1(root):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.slow
 def test_differences_on_sums(weighted):
     def model(stream, shift=0):
         return lambda rng, x: 10 * x + shift + rng.normal() + rng.normal(size=2)[stream] / 2

@@ -38,6 +38,7 @@ def test_undeclared_common_random_numbers_are_noticed():
     assert ml.lack_of_fit(ml.fit(runs, 1), runs).rejected is False
 
 
+@pytest.mark.slow
 def test_the_default_tolerance_is_printed_and_is_the_same_for_any_family_and_origin(noisy):
     found = []
     for origin, family in [(0, None), (0, 2), (0, "kriging"), (-1000, None), (1000, 2)]:
@@ -50,6 +51,7 @@ def test_the_default_tolerance_is_printed_and_is_the_same_for_any_family_and_ori
 
 
 @pytest.mark.parametrize("family", [None, 1, "kriging"])
+@pytest.mark.slow
 def test_the_status_and_the_sentences_agree_with_the_figures(noisy, family):
     runs = noisy(lambda x: x + np.sin(x), X, 5, 0.3)
     model = ml.fit(runs, family)
@@ -65,6 +67,7 @@ def test_the_status_and_the_sentences_agree_with_the_figures(noisy, family):
         assert (error <= tolerance) == (factor > 1)
 
 
+@pytest.mark.slow
 def test_a_miss_at_one_exact_run_is_not_taken_for_noise():
     design = designs.lattice(dict.fromkeys("abc", (0, 4)), 5)
     y = design.sum(axis=1) + 4 * (design == 4).all(axis=1)
@@ -76,6 +79,7 @@ def test_a_miss_at_one_exact_run_is_not_taken_for_noise():
         assert verdict.largest_error >= np.abs(model.predict(design) - y).max()
 
 
+@pytest.mark.slow
 def test_without_replications_noise_is_told_from_error(noisy):
     x = np.linspace(0, 10, 120)
     runs = noisy(lambda x: 2 * x - 10, x, 1, 1.0)
@@ -87,6 +91,7 @@ def test_without_replications_noise_is_told_from_error(noisy):
     assert verdict.status == "not adequate" and verdict.error == pytest.approx(1, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_lone_event_where_events_are_rare_is_no_miss():
     rng, x = np.random.default_rng(0), np.linspace(0, 1, 200)
     y = (rng.random(200) < 0.02) * 1.0
@@ -107,6 +112,7 @@ def test_three_levels_cannot_show_what_lies_between_and_suggest_goes_there():
     assert not ml.suggest(model, runs, 12)["a"].isin([0, 0.5, 1]).any()
 
 
+@pytest.mark.slow
 def test_the_runs_that_it_asks_for_about_settle_it():
     def system(rng, x):
         return rng.normal(np.sin(x / 2), 0.3)
@@ -123,6 +129,7 @@ def test_the_runs_that_it_asks_for_about_settle_it():
 
 
 @pytest.mark.parametrize("family", [None, 2])
+@pytest.mark.slow
 def test_fresh_runs_count_together_with_the_first(noisy, family):
     def f(x):
         return (x - 4) ** 2
@@ -152,6 +159,7 @@ def test_a_curve_that_is_undefined_in_places_is_not_adequate(noisy):
     assert verdict.status == "not adequate" and "not finite" in verdict.reason
 
 
+@pytest.mark.slow
 def test_it_holds_where_the_truth_is_known():
     """A small part of `./run_all.sh bench verdict`, with limits that suit so few trials."""
     rows = []

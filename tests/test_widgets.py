@@ -1,5 +1,7 @@
 """Each notebook's exploration, in real JupyterLab in headless Chromium."""
 
+import dis
+import inspect
 import json
 import os
 import re
@@ -14,17 +16,45 @@ import pytest
 import workspace
 from playwright.sync_api import expect
 
+pytestmark = pytest.mark.slow
+
+
+def needed(cells):
+    """The exploration, and the cells that define what it uses. nbval runs the others."""
+    last = next(i for i, cell in enumerate(cells) if "plots.explore(" in cell.source)
+    kept, wanted = [], None
+    for cell in cells[last::-1]:
+        code = compile(cell.source, "cell", "exec")
+        steps = list(dis.get_instructions(code))
+        defined = {step.argval for step in steps if step.opname == "STORE_NAME"}
+        if wanted is None or defined & wanted:
+            kept.insert(0, cell)
+            wanted = (wanted or set()) - defined | used(code)
+    return kept
+
+
+def used(code):
+    """The global names that code reads before it has set them."""
+    names, own = set(), set()
+    for step in dis.get_instructions(code):
+        if step.opname == "STORE_NAME":
+            own.add(step.argval)
+        elif step.opname in ("LOAD_NAME", "LOAD_GLOBAL"):
+            names |= {step.argval} - own
+        elif inspect.iscode(step.argval):
+            names |= used(step.argval) - own
+    return names
+
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory, root):
     home = tmp_path_factory.mktemp("lab")
     shutil.copytree(root / "data", home / "data")
     (home / "notebooks").mkdir()
-    for path in workspace.notebooks():
+    for path in workspace.notebooks()[1:]:
         notebook = nbformat.read(path, 4)
-        explored = [i for i, cell in enumerate(notebook.cells) if "plots.explore(" in cell.source]
-        del notebook.cells[max(explored, default=0) + 1 :]
-        for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+        notebook.cells = needed([cell for cell in notebook.cells if cell.cell_type == "code"])
+        for cell in notebook.cells:
             cell.outputs, cell.execution_count = [], None
             cell.source = re.sub(r"(?m)^(experiments|trials) = \d+", r"\1 = 2", cell.source)
         nbformat.write(notebook, home / "notebooks" / path.name)

@@ -47,6 +47,7 @@ def ward(tmp_path, monkeypatch):
     sys.modules.pop("ward", None)
 
 
+@pytest.mark.slow
 def test_an_edited_model_is_the_one_that_runs(workers, ward):
     for factor in (1, 100):
         model = ward(factor).model
@@ -54,6 +55,7 @@ def test_an_edited_model_is_the_one_that_runs(workers, ward):
 
 
 @pytest.mark.parametrize("change", ["a setting", "the file"])
+@pytest.mark.slow
 def test_workers_have_this_model_or_stop_before_anything_is_stored(workers, ward, tmp_path, change):
     module = ward(1)
     if change == "a setting":
@@ -88,6 +90,7 @@ def check_mishaps(runs, plain, failed):
     assert {error[:6] for error in runs.failures["error"]} == {"killed", "took m"}
 
 
+@pytest.mark.slow
 def test_a_crash_and_a_timeout_cost_only_their_own_runs(workers):
     model, plain, failed = mishaps()
     check_mishaps(ml.simulate(model, DESIGN, 5, 1, 2, on_error="record", timeout=1), plain, failed)
@@ -206,6 +209,7 @@ def test_what_is_wrong_with_a_program_is_said(program, source, arguments, messag
 
 
 @pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.slow
 def test_a_timeout_ends_the_programs_children(program, tmp_path, wrapped):
     model = program(
         "child = subprocess.Popen([sys.executable, '-c', 'import time; time.sleep(600)'])\n"

@@ -36,6 +36,7 @@ def toy(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_other_parameters_go_to_a_folder_of_their_own(toy):
     assert workspace.main(["9", "-p", "size", "2", "-p", "values", "[3, 4]"]) == 0
     (result,) = toy.rglob("09_toy.csv")
@@ -55,6 +56,7 @@ def test_failures_name_their_cause(toy, capsys, name, value, message):
     assert re.search(message, capsys.readouterr().err)
 
 
+@pytest.mark.slow
 def test_a_batch_goes_on_after_a_failure(toy):
     (toy / "sets.yaml").write_text("- {size: 2}\n- {size: 0}\n- {size: 1e1, values: [5]}\n")
     assert workspace.main(["batch", "09", str(toy / "sets.yaml"), "-j", "1"]) == 1
@@ -86,6 +88,7 @@ def build_site(root, site, *options):
     return subprocess.run(command, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_the_site_searches_and_draws_formulas_offline(root, browser, tmp_path):
     site = tmp_path / "site"
     built = build_site(root, site)
@@ -103,6 +106,7 @@ def test_the_site_searches_and_draws_formulas_offline(root, browser, tmp_path):
     assert all(url.startswith(("file:", "data:")) for url in requests)
 
 
+@pytest.mark.slow
 def test_a_broken_link_fails_the_build(root, tmp_path):
     (tmp_path / "docs" / "static").mkdir(parents=True)
     shutil.copy(root / "docs" / "conf.py", tmp_path / "docs")
@@ -137,6 +141,7 @@ def test_environment_and_lock_are_in_step_with_pyproject(root):
         "docs/your-data.md",
     ],
 )
+@pytest.mark.slow
 def test_the_manuals_examples_run(root, tmp_path, monkeypatch, page):
     from metalib.cli import main
 

@@ -133,7 +133,9 @@ class Ledger:
                 f"At {self._runs[failed[0]]}, the model {self._failures[failed[0]].problem}"
             )
         groups = experiment.groups
-        if groups.df.any() and not groups.variance.any() and not _any_varies(experiment):
+        # A design may list its centre several times, though one run a point was asked for.
+        replicated = groups.df.any() if len(self._runs) > len(self._points) else groups.df.all()
+        if replicated and not groups.variance.any() and not _any_varies(experiment):
             experiment.notes.append(IDENTICAL)
         for note in experiment.notes:
             warn(note)

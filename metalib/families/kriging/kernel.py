@@ -74,19 +74,37 @@ def rates_of(region: Region, shape: np.ndarray) -> np.ndarray:
     return np.exp(bend - lengths[:, None])[owners(region)]
 
 
-def correlation(kernel: str, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The correlation at squared distances, and -2 times its derivative by them."""
+def correlation(kernel: str, squares: np.ndarray) -> np.ndarray:
+    """At these squared distances."""
     if kernel == "gaussian":
-        value = np.exp(-np.minimum(squares, 2 * _FURTHEST) / 2)
-        return value, value
+        return np.exp(-np.minimum(squares, 2 * _FURTHEST) / 2)
     if kernel == "cauchy":
-        base = 1 / (1 + squares / 2)
-        return base, base * base
-    order = _ORDERS[kernel]
-    r = np.sqrt(order * squares)
-    decay = np.exp(-np.minimum(r, _FURTHEST))
-    if order == 1:
-        return decay, decay / np.maximum(r, _NEAREST)
-    if order == 3:
-        return (1 + r) * decay, 3 * decay
-    return (1 + r + r * r / 3) * decay, 5 / 3 * (1 + r) * decay
+        return 1 / (1 + squares / 2)
+    return _matern(kernel, *_decay(kernel, squares))
+
+
+def with_slope(kernel: str, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The correlation, and -2 times its derivative by the squared distances."""
+    if kernel not in _ORDERS:
+        value = correlation(kernel, squares)
+        return value, value if kernel == "gaussian" else value * value
+    r, decay = _decay(kernel, squares)
+    value = _matern(kernel, r, decay)
+    if kernel == "exponential":
+        return value, decay / np.maximum(r, _NEAREST)
+    if kernel == "matern32":
+        return value, 3 * decay
+    return value, 5 / 3 * (1 + r) * decay
+
+
+def _decay(kernel: str, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    r = np.sqrt(_ORDERS[kernel] * squares)
+    return r, np.exp(-np.minimum(r, _FURTHEST))
+
+
+def _matern(kernel: str, r: np.ndarray, decay: np.ndarray) -> np.ndarray:
+    if kernel == "exponential":
+        return decay
+    if kernel == "matern32":
+        return (1 + r) * decay
+    return (1 + r + r * r / 3) * decay

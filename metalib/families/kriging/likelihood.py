@@ -45,7 +45,7 @@ class Likelihood:
         rates = kernel.rates_of(self.region, theta[2:])
         u = (self.covered @ rates[..., None])[..., 0].T
         squares = scipy.spatial.distance.cdist(u, u, "sqeuclidean")
-        value, slope = kernel.correlation(name, squares)
+        value, slope = kernel.with_slope(name, squares)
         covariance = variance * value + level * self.noise + self.trend
         covariance.flat[:: len(u) + 1] += variance * kernel.JITTER
         factor, failed = scipy.linalg.lapack.dpotrf(covariance, lower=True)

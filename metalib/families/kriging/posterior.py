@@ -3,6 +3,7 @@
 This is Bayesian model averaging (Hoeting, Madigan, Raftery and Volinsky, 1999).
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -77,16 +78,18 @@ class Posterior(Belief):
         inside = self._inside(x)
         hidden = {h: h.hidden.variance(inside) if h.hidden else 0 for h in self.hypotheses}
         for part in self._parts:
-            variance = part.member.variance(x) + hidden[part.hypothesis] + part.roughness
-            yield part, part.member.mean(x), np.sqrt(variance)
+            mean, variance = part.member.marginal(x)
+            yield part, mean, np.sqrt(variance + hidden[part.hypothesis] + part.roughness)
 
     def _joints(self, x: np.ndarray) -> Iterator[tuple[_Part, np.ndarray, np.ndarray]]:
         """Each part, with its mean and its covariance on its own scale."""
-        for part in self._parts:
-            between = part.member.between(x) + part.roughness * np.eye(len(x))
-            if hidden := part.hypothesis.hidden:
-                between += hidden.between(self._inside(x))
-            yield part, part.member.mean(x), between
+        for hypothesis, parts in itertools.groupby(self._parts, lambda part: part.hypothesis):
+            hidden = hypothesis.hidden.between(self._inside(x)) if hypothesis.hidden else 0
+            for part in parts:
+                mean, between = part.member.joint(x)
+                between[np.diag_indices(len(x))] += part.roughness
+                between += hidden
+                yield part, mean, between
 
     def variance(self, x: np.ndarray) -> np.ndarray:
         centre, total = self.mean(x), np.zeros(len(x))

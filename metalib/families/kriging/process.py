@@ -55,7 +55,7 @@ class Process(Surface):
         """The prior covariance with other points, or the design's, as a share of `amplitude`."""
         others = self._stretched if others is None else self._stretch(others)
         squares = scipy.spatial.distance.cdist(self._stretch(x), others, "sqeuclidean")
-        return correlation(self.kernel, squares)[0]
+        return correlation(self.kernel, squares)
 
     @cached_property
     def _solved(self) -> _Solved:
@@ -80,33 +80,49 @@ class Process(Surface):
         return float(self._solved.constant), self._solved.weights
 
     def mean(self, x: np.ndarray) -> np.ndarray:
+        return self._mean_from(self._with_points(x))
+
+    def _mean_from(self, cross: np.ndarray) -> np.ndarray:
         constant, weights = self.coefficients
-        return constant + self._with_points(x) @ weights
+        return constant + cross @ weights
 
     def fitted(self) -> np.ndarray:
         """`mean` at the design's points."""
         weights = self._solved.weights / self.amplitude
         return self.y - (self.noise @ weights if self.noise.ndim == 2 else self.noise * weights)
 
-    def _learned(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _learned(self, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Roots of the variance that the data explain, and of what the constant's error adds."""
         factor, ones, _, _ = self._solved
-        near = scipy.linalg.solve_triangular(factor, self._with_points(x).T, lower=True)
+        near = scipy.linalg.solve_triangular(factor, cross.T, lower=True, check_finite=False)
         return near, (1 - ones @ near) / np.sqrt(ones @ ones)
 
     def _prior_share(self, x: np.ndarray) -> np.ndarray:
         return np.ones(len(x))
 
-    def variance(self, x: np.ndarray) -> np.ndarray:
-        near, level = self._learned(x)
+    def marginal(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`mean` and `variance`, for little more than the cost of one."""
+        cross = self._with_points(x)
+        near, level = self._learned(cross)
         share = self._prior_share(x) - (near**2).sum(axis=0) + level**2
-        return self.widening * self.amplitude * np.maximum(share, 0)
+        return self._mean_from(cross), self.widening * self.amplitude * np.maximum(share, 0)
+
+    def joint(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Likewise `mean` and `between`."""
+        cross = self._with_points(x)
+        near, level = self._learned(cross)
+        share = self._with_points(x, x)
+        share -= near.T @ near
+        share += np.outer(level, level)
+        share *= self.widening * self.amplitude
+        return self._mean_from(cross), share
+
+    def variance(self, x: np.ndarray) -> np.ndarray:
+        return self.marginal(x)[1]
 
     def between(self, x: np.ndarray) -> np.ndarray:
         """The covariance of the true means at these points."""
-        near, level = self._learned(x)
-        share = self._with_points(x, x) - near.T @ near + np.outer(level, level)
-        return self.widening * self.amplitude * share
+        return self.joint(x)[1]
 
     def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Process":
         return replace(self, x=x, y=y, noise=1 / weights * self.noise.any())
