@@ -56,9 +56,9 @@ case ${1:-} in
 setup) echo "Ready. To use the metalib command: source .venv/bin/activate" ;;
 lab) cd "$root" && exec "$python" -m jupyterlab notebooks/00_start_here.ipynb --ServerApp.root_dir=. "${@:2}" ;;
 html)
-    rm -rf "$root/site"
-    "$python" -m sphinx -qWE -c "$root/docs" -d "$root/build/doctrees" \
-        -D nb_output_folder="$root/build/outputs" "$root" "$root/site"
+    rm -rf "$root/build/site"
+    "$python" -m sphinx -qWE -c "$root/docs" -d "$root/build/doctrees" "$root" "$root/build/site"
+    rm -rf "$root/site" && mv "$root/build/site" "$root/site"
     echo "Open site/index.html."
     ;;
 bench) install bench && exec "$python" "$root/benchmarks/run.py" "${@:2}" ;;

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import subprocess
 import sys
 import threading
 import time
@@ -225,3 +226,16 @@ def test_a_timeout_ends_the_programs_children(program, tmp_path, wrapped):
             return
         time.sleep(0.05)
     pytest.fail("the child is still running")
+
+
+@pytest.mark.slow
+def test_threads_may_start_workers_at_the_same_time():
+    """As the tasks of a Dask worker do. It runs apart, since other tests rule out forking here."""
+    code = """
+from concurrent.futures import ThreadPoolExecutor
+import metalib as ml
+def run(seed):
+    return len(ml.simulate(lambda rng, x: rng.random(), [1, 2], 1, seed, timeout=60).runs)
+print(sum(ThreadPoolExecutor(6).map(run, range(40))))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], timeout=120).strip() == b"80"

@@ -32,6 +32,10 @@ _QUICK = 0.05  # seconds; a batch that took less is doubled
 _GRACE = 1.0  # seconds that a worker gets to tidy up
 _READY = "ready"
 KILLED = "killed its worker"
+# Listing the loaded libraries holds the loader's lock. A fork made by another thread just then, as
+# in a Dask worker, would inherit that lock and wait for it for ever.
+_FORKING = threading.RLock()
+_LONGEST_FORK = 60  # seconds; one that is not ready by then waits for some other inherited lock
 
 
 def can_fork() -> bool:
@@ -39,7 +43,8 @@ def can_fork() -> bool:
     parallel_numba = getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False)
     if sys.platform != "linux" or parallel_numba or _THREADED & sys.modules.keys():
         return False
-    return all(library["user_api"] != "openmp" for library in threadpool_info())
+    with _FORKING:
+        return all(library["user_api"] != "openmp" for library in threadpool_info())
 
 
 def packed(job: Job) -> bytes:
@@ -116,6 +121,8 @@ class Pool:
         self._workers.remove(worker)
         worker.stop()
         ending = f"exit code {worker.process.exitcode}"
+        if alive and not worker.is_ready:
+            raise SimulationError(f"a worker was not ready after {_LONGEST_FORK} s; try again")
         if not worker.is_ready:
             raise SimulationError(f"a worker ended as it loaded the model ({ending})")
         problem = f"took more than {self._timeout:g} s" if alive else f"{KILLED} ({ending})"
@@ -135,13 +142,14 @@ class _Worker:
         context: Any = (
             get_context("loky") if isinstance(job, bytes) else multiprocessing.get_context("fork")
         )
-        self.pipe, theirs = multiprocessing.Pipe()
         threads = max(1, cpu_count() // siblings)
-        self.process = context.Process(target=_serve, args=(theirs, job, threads, os.getpid()))
-        with warnings.catch_warnings():
+        with _FORKING, warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)  # see `can_fork`
+            self.pipe, theirs = multiprocessing.Pipe()
+            self.process = context.Process(target=_serve, args=(theirs, job, threads, os.getpid()))
             self.process.start()
-        theirs.close()
+            theirs.close()
+        self._longest_start = None if isinstance(job, bytes) else _LONGEST_FORK
         self.batch: deque[tuple[int, Run]] = deque()
         self.appetite = 1
         self.is_ready = False
@@ -150,8 +158,9 @@ class _Worker:
 
     @property
     def deadline(self) -> float:
-        """Of the run in hand. Starting the worker does not count."""
-        return self._heard + self._timeout if self._timeout and self.is_ready else float("inf")
+        """Of the run in hand, or before that of the worker's start."""
+        allowed = self._timeout if self.is_ready else self._longest_start
+        return self._heard + allowed if allowed else float("inf")
 
     def give(self, batch: list[tuple[int, Run]]) -> None:
         self.batch.extend(batch)
@@ -191,9 +200,9 @@ class _Worker:
             family = descendants(self.process.pid)
             self.process.terminate()
             self.process.join(_GRACE)
-            kill(
-                [*family, *([psutil.Process(self.process.pid)] if self.process.is_alive() else [])]
-            )
+            if self.process.is_alive():
+                family.append(psutil.Process(self.process.pid))
+            kill(family)
         self.process.join()
         self.pipe.close()
 
