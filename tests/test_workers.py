@@ -233,9 +233,10 @@ def test_threads_may_start_workers_at_the_same_time():
     """As the tasks of a Dask worker do. It runs apart, since other tests rule out forking here."""
     code = """
 from concurrent.futures import ThreadPoolExecutor
-import metalib as ml
+import sys, metalib as ml
+sys.setswitchinterval(1e-5)
 def run(seed):
     return len(ml.simulate(lambda rng, x: rng.random(), [1, 2], 1, seed, timeout=60).runs)
-print(sum(ThreadPoolExecutor(6).map(run, range(40))))
+print(sum(ThreadPoolExecutor(6).map(run, range(100))))
 """
-    assert subprocess.check_output([sys.executable, "-c", code], timeout=120).strip() == b"80"
+    assert subprocess.check_output([sys.executable, "-c", code], timeout=120).strip() == b"200"

@@ -56,9 +56,9 @@ def _foreign_backend() -> Any:
     """That of a surrounding `joblib.parallel_config`, such as Dask's."""
     if "joblib" not in sys.modules:
         return None
-    from joblib.parallel import get_active_backend
+    import joblib  # as a whole, which waits if another thread is still importing it
 
-    backend = get_active_backend()[0]
+    backend = joblib.parallel.get_active_backend()[0]
     return None if type(backend).__module__ == _JOBLIB_OWN else backend
 
 
