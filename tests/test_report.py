@@ -51,7 +51,7 @@ def test_moving_a_control_shows_what_predict_gives(browser, study, width):
     curves = [each.get_attribute("points") for each in page.locator(".curve").all()]
     page.locator("[type=range]").nth(0).fill("7")
     page.locator("[type=range]").nth(1).fill("0.777")
-    page.locator("select").select_option(index=0)
+    page.locator("select").press("Home")
     point = {"rooms": 7, LOAD: 0.777, RULE: ODD}
     predicted = [model.predict(point)[0] for model in models]
     np.testing.assert_allclose(readouts(page, "value"), predicted, 1e-6)

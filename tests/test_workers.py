@@ -232,11 +232,19 @@ def test_a_timeout_ends_the_programs_children(program, tmp_path, wrapped):
 def test_threads_may_start_workers_at_the_same_time():
     """As the tasks of a Dask worker do. It runs apart, since other tests rule out forking here."""
     code = """
+import threading, time
 from concurrent.futures import ThreadPoolExecutor
-import sys, metalib as ml
-sys.setswitchinterval(1e-5)
+import metalib as ml
+from metalib.simulation import pool
+
+loader = threading.Lock()
+def libraries():  # holds the loader's lock for longer than the real listing does
+    with loader:
+        time.sleep(0.02)
+    return []
 def run(seed):
     return len(ml.simulate(lambda rng, x: rng.random(), [1, 2], 1, seed, timeout=60).runs)
-print(sum(ThreadPoolExecutor(6).map(run, range(100))))
+pool.threadpool_info = libraries
+print(sum(ThreadPoolExecutor(4).map(run, range(12))))
 """
-    assert subprocess.check_output([sys.executable, "-c", code], timeout=120).strip() == b"200"
+    assert subprocess.check_output([sys.executable, "-c", code], timeout=50).strip() == b"24"

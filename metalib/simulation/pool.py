@@ -201,7 +201,8 @@ class _Worker:
             self.process.terminate()
             self.process.join(_GRACE)
             if self.process.is_alive():
-                family.append(psutil.Process(self.process.pid))
+                with contextlib.suppress(psutil.Error):  # it may have ended just now
+                    family.append(psutil.Process(self.process.pid))
             kill(family)
         self.process.join()
         self.pipe.close()
