@@ -204,6 +204,12 @@ def test_the_intervals_of_sensitivity_hold_the_truth_and_grow_with_the_noise():
     assert widths[1] > 3 * widths[0]
 
 
+def test_a_faulty_cost_function_is_named_as_the_cause(bowl):
+    for cost, message in ((lambda beds: 1, "must take some of"), (lambda a: np.nan, "is NaN at a")):
+        with pytest.raises(ml.MetalibError, match=message):
+            ml.optimize(cost, subject_to=[(bowl, "<=", 3)])
+
+
 def test_a_switch_is_on_or_off_and_never_between():
     design = designs.factorial({"switch": [0, 1], "x": [0.0, 0.5, 1]})
     runs = ml.Experiment(design.assign(y=design.sum(axis=1)), list(design), "y")

@@ -1,5 +1,6 @@
 """The report, and its profiler in headless Chromium."""
 
+import execution
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,3 +107,10 @@ def test_the_smallest_studies_have_a_page(browser, tmp_path, table, family):
     page, events = opened(browser, ml.report(model, runs, tmp_path), 1280)
     assert np.isfinite(readouts(page, "value")).all() and page.locator(".curve").count()
     assert not events and "NaN" not in page.inner_html("#profiler")
+
+
+def test_the_notebook_runs_with_any_tolerance_and_ignores_unused_responses(tmp_path):
+    table = {"x": [1, 2, 3] * 2, "y": [1, 2, 3, 1.1, 2.1, 2.9], "empty": np.nan}
+    runs = ml.Experiment(table, list(np.array(["x"])), ["y", "empty"])
+    ml.report(ml.fit(runs, 1), runs, tmp_path, tolerance=np.inf)
+    assert "tolerance of inf" in str(execution.execute(tmp_path / "study.ipynb", tmp_path, {}))

@@ -60,19 +60,22 @@ class Space:
         if (points := self.every_point()) is not None:
             return points[cost(points).argmin()]
         low, high = self._searched(self.low), self._searched(self.high)
-        best = scipy.optimize.differential_evolution(
-            lambda values: cost(self._points(values)),
-            list(zip(low[self.free], high[self.free], strict=True)),
-            strategy="rand1bin",
-            popsize=_POPULATION,
-            maxiter=_MOST_GENERATIONS,
-            tol=tolerance,
-            polish=False,
-            integrality=self.whole[self.free],
-            vectorized=True,
-            updating="deferred",
-            rng=seed,
-        )
+        try:
+            best = scipy.optimize.differential_evolution(
+                lambda values: cost(self._points(values)),
+                list(zip(low[self.free], high[self.free], strict=True)),
+                strategy="rand1bin",
+                popsize=_POPULATION,
+                maxiter=_MOST_GENERATIONS,
+                tol=tolerance,
+                polish=False,
+                integrality=self.whole[self.free],
+                vectorized=True,
+                updating="deferred",
+                rng=seed,
+            )
+        except RuntimeError as error:  # SciPy puts this in place of the cost's own error
+            raise (error.__cause__ or error) from None
         return self._at_ends(self._points(best.x)[0], cost)
 
     def _at_ends(self, point: np.ndarray, cost: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

@@ -4,7 +4,7 @@ A kernel would read and fit them again, could not read a pipe twice, and would i
 user's folder. Cells tagged "given" show nothing, and are passed over: their results are at hand.
 """
 
-import ast
+import math
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,11 +41,12 @@ def write(
     """Write study.ipynb with its outputs, and the figures and next runs that it makes."""
     notebook = nbformat.read(_TEMPLATE, 4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    names: dict[str, Any] = {}
+    exec(cells[0].source, names)  # the defaults
     cells[0].source = _with_values(cells[0].source, parameters)
     screen = _Screen()
-    names: dict[str, Any] = parameters | {"runs": runs, "models": models, "verdicts": verdicts}
-    names = _literals(cells[0].source) | names | {"output": str(folder)}
-    names |= {"print": screen.print, "display": screen.display}
+    names |= parameters | {"runs": runs, "models": models, "verdicts": verdicts}
+    names |= {"output": str(folder), "print": screen.print, "display": screen.display}
     names["figure"] = Figures(folder / "figures", screen.display)
     with styled(), warnings.catch_warnings():
         for number, cell in enumerate(cells, 1):
@@ -63,13 +64,25 @@ def _with_values(source: str, parameters: dict[str, Any]) -> str:
     for line in source.splitlines():
         name = line.split()[0]
         comment = "".join(line.partition("  #")[1:])
-        lines.append(f"{name} = {parameters[name]!r}{comment}" if name in parameters else line)
+        if name in parameters:
+            line = f"{name} = {_literal(parameters[name])}{comment}"
+        lines.append(line)
     return "\n".join(lines)
 
 
-def _literals(source: str) -> dict[str, Any]:
-    assignments: list[Any] = ast.parse(source).body
-    return {each.targets[0].id: ast.literal_eval(each.value) for each in assignments}
+def _literal(value: Any) -> str:
+    """Python's own `repr` would not run for an infinite tolerance, or for NumPy's text."""
+    match value:
+        case dict():
+            pairs = (f"{_literal(key)}: {_literal(each)}" for key, each in value.items())
+            return f"{{{', '.join(pairs)}}}"
+        case list():
+            return f"[{', '.join(map(_literal, value))}]"
+        case float() if math.isinf(value):
+            return "float('inf')"
+        case str():
+            return repr(str(value))
+    return repr(value)
 
 
 class _Screen:
