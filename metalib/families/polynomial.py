@@ -98,15 +98,15 @@ class PolynomialSurface(Regression):
     terms: np.ndarray
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        basis = np.ones((len(x), len(self.terms)))
+        basis = np.ones((len(self.terms), len(x)))  # a row a term, since rows are quick to copy
         scaled = self.region.scale(x)
         for i, powers in enumerate(self.terms.T):
             if self.region.levels[i]:
-                basis *= (powers == 0) | (x[:, [i]] == powers)
+                basis *= (powers[:, None] == 0) | (powers[:, None] == x[:, i])
             else:
                 legendre = np.polynomial.legendre.legvander(scaled[:, i], powers.max())
-                basis *= legendre[:, powers]
-        return basis
+                basis *= legendre.T[powers]
+        return np.ascontiguousarray(basis.T)
 
     def rank(self, x: np.ndarray) -> int:
         """The number of terms that these points tell apart."""
