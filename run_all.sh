@@ -36,13 +36,13 @@ install() {
     fi
 }
 
-# A notebook, or a file of tests, stays on one worker. Each worker keeps to one thread.
+# A notebook, or a file of tests, stays on one worker. Each worker keeps to one core.
 check() {
     cd "$root"
     "$python" -m ruff check .
     "$python" -m ruff format --check .
     "$python" -m mypy
-    OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 "$python" -m pytest \
+    OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 LOKY_MAX_CPU_COUNT=1 "$python" -m pytest \
         -n logical --dist loadfile --no-loadscope-reorder "$@"
 }
 

@@ -135,5 +135,15 @@ def claims(size: float) -> Noise:
     return lambda rng, mean: rng.gamma(rng.poisson(mean / size), size)
 
 
+def breakdowns(chance: float, factor: float) -> Noise:
+    """Quiet runs, of which a few are many times as long."""
+
+    def draw(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+        usual = mean / (1 + chance * (factor - 1))
+        return gamma(0.1)(rng, usual) * np.where(rng.random(len(mean)) < chance, factor, 1)
+
+    return draw
+
+
 def rounded(decimals: int) -> Noise:
     return lambda rng, mean: mean.round(decimals)

@@ -13,6 +13,7 @@ from problem import (
     SHARE,
     Problem,
     binomial,
+    breakdowns,
     claims,
     clumped,
     cube,
@@ -93,6 +94,10 @@ TUNING = {
         lambda x: 1 - 0.4 * np.exp(-0.6 * x), binomial(500)),
     "claims": Problem(
         even(8, x=(0, 1)), 15, "log 2", mean=lambda x: 0.3 + 8 * x**2 / (0.4 + x), noise=claims(2)),
+    "breakdowns": Problem(
+        even(10, x=(0, 1)), 10, "log 2", mean=lambda x: 2 + 3 * x**2, noise=breakdowns(0.03, 10)),
+    "breakdowns in a square": Problem(
+        cube(40, 2), 3, "log 2", mean=lambda a, b: 2 + 3 * a**2 + b, noise=breakdowns(0.05, 8)),
     "kink": Problem(
         even(12, x=(0, 2)), 5, "raw gp", mean=lambda x: 1 + 9 * np.minimum(x, 1.15),
         noise=normal(0.2)),

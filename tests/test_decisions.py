@@ -236,3 +236,19 @@ def test_profiles_slice_through_the_given_point(bowl):
     runs = ml.Experiment(design.assign(y=bowl.predict(design)), list("abc"), "y")
     a, y = ml.plots.profiles(bowl, runs, at={"b": 3, "c": "v"})[0].lines[1].get_data()
     np.testing.assert_allclose(y, (a - 2.3) ** 2 + (3 - a / 2) ** 2 - 1)
+
+
+def test_an_answer_near_a_point_that_always_fails_says_so(tmp_path):
+    def fragile(rng, a, b):
+        return rng.normal(a + b, 0.02) if a + b < 1.6 else np.nan
+
+    design = designs.lattice({"a": (0, 1), "b": (0, 1)}, 5)
+    with pytest.warns(ml.MetalibWarning, match="runs failed"):
+        runs = ml.simulate(fragile, design, 3, seed=1, on_error="record")
+    ml.fit(runs, 1).save(tmp_path / "model.json")
+    model = ml.load(tmp_path / "model.json")
+    with pytest.warns(ml.MetalibWarning, match="every run failed at a = 1, b = 1,"):
+        assert "every run failed" in repr(ml.optimize(model, maximize=True))
+    with pytest.warns(ml.MetalibWarning, match="every run failed at a = 0.75, b = 1,"):
+        assert ml.solve(model, 1.8, fixed={"b": 1}).notes
+    assert not ml.optimize(model).notes and not ml.solve(model, 1.1, fixed={"b": 1}).notes

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,6 +7,11 @@ from scipy import optimize, special, stats
 
 import metalib as ml
 from metalib import designs
+from metalib.core.data import Data
+from metalib.core.linked import fit_formula
+from metalib.core.observations import Observations
+from metalib.core.scales import Scale
+from metalib.core.support import Support
 
 
 def erlang_b(servers, load):
@@ -180,3 +186,13 @@ def test_lack_of_fit_holds_its_level_and_has_power(name):
 
     assert 0.025 <= rejections(0.1 + 0.8 * x**2, 400) <= 0.075
     assert rejections(0.5 + 0.45 * np.sin(9 * x), 30) > 0.6
+
+
+def test_a_formula_that_runs_away_from_the_runs_has_not_converged():
+    x = np.linspace(0, 1, 12)
+    y = np.where(x == 0, 1e-3, np.where(x < 0.2, 1.0, 30.0))
+    data = Data.of(ml.Experiment({"x": x, "y": y}, "x", "y"))
+    seen = replace(Observations.blank(data, Support(0)), power=3)
+    scale = Scale("log", seen.support)
+    fit = fit_formula(ml.Polynomial(1), seen, scale, np.log(y))
+    assert fit.surface.mean(data.x).max() > 40 and not fit.converged

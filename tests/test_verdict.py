@@ -128,6 +128,43 @@ def test_the_runs_that_it_asks_for_about_settle_it():
     assert 0.6 < np.median(shares) < 1.3
 
 
+@pytest.mark.parametrize("levels", [2, 4])
+def test_few_precise_levels_need_few_runs_between_them(levels):
+    def system(rng, x):
+        return rng.normal(5 + np.exp(2 * x), 0.05)
+
+    runs = ml.simulate(system, np.linspace(0, 1, levels), 10, seed=1)
+    verdict = ml.assess(model := ml.fit(runs), runs)
+    assert verdict.status == "cannot tell" and verdict.runs_needed <= 40
+    runs += ml.simulate(system, ml.suggest(model, runs, verdict.runs_needed), seed=1)
+    assert ml.assess(ml.fit(runs), runs).status == "adequate"
+
+
+@pytest.mark.parametrize("usual_noise", [0.1, 0])
+def test_rare_long_runs_are_part_of_the_mean(usual_noise):
+    x = np.repeat(np.linspace(0, 1, 10), 10)
+    y = np.random.default_rng(0).normal(2 + x, usual_noise)
+    y[[7, 43, 58, 81]] += 25  # one run in 25, which adds 1 to the mean everywhere
+    runs = ml.Experiment({"x": x, "y": y}, "x", "y")
+    model = ml.fit(runs)
+    assert model.predict(x).mean() == pytest.approx(3.5, abs=0.3)
+    assert ml.validation.coverage(model.interval(x), 3 + x)["inside"] == 100
+    verdict = ml.assess(model, runs, tolerance=0.5)
+    assert verdict.status == "cannot tell" and "Rare runs that stand apart" in repr(verdict)
+
+
+def test_neither_uneven_noise_nor_rounding_passes_for_rare_runs(noisy):
+    uneven, exact = noisy(np.sqrt, X, 5, 0.01 * X**2), noisy(np.sqrt, X, 5, 0)
+    exact.runs.loc[::5, "y"] = np.nextafter(exact.runs["y"][::5], np.inf)
+    for runs in uneven, exact:
+        assert "Rare runs" not in repr(ml.assess(ml.fit(runs, 2), runs))
+
+
+def test_runs_that_are_all_zero_do_not_rule_out_a_rare_event(noisy):
+    runs = noisy(np.zeros_like, X[:10], 30, 0)
+    assert "up to 0.99% of runs" in repr(ml.assess(ml.fit(runs), runs))  # the rule of three
+
+
 @pytest.mark.parametrize("family", [None, 2])
 @pytest.mark.slow
 def test_fresh_runs_count_together_with_the_first(noisy, family):

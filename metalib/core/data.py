@@ -1,11 +1,12 @@
 """An experiment as the families see it: coded points with their means and variances."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from metalib.core.dead import dead_points
 from metalib.core.noise import Noise
 from metalib.core.region import Region
 from metalib.errors import FitError, MetalibError
@@ -27,9 +28,10 @@ class Summary:
     mean: np.ndarray
     variance: np.ndarray
     df: np.ndarray
+    dead: np.ndarray | None = None  # the points at which every run failed, if there are any
 
 
-_COLUMNS = [field.name for field in fields(Summary)]
+_COLUMNS = "x", "n", "mean", "variance", "df"  # each has a row a point
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,10 @@ class Data:
 
     def summary(self) -> Summary:
         kept = self.at_most(_MOST_REMEMBERED)
-        return Summary(*(getattr(kept, name) for name in _COLUMNS))
+        dead = dead_points(self.experiment, self.region)
+        dead = dead[evenly(len(dead), _MOST_REMEMBERED)]
+        columns = {name: getattr(kept, name) for name in _COLUMNS}
+        return Summary(**columns, dead=dead if len(dead) else None)
 
     def joined(self, earlier: Summary) -> "Data":
         """With the earlier points that are not among these, so that no run can count twice."""

@@ -11,6 +11,7 @@ from metalib.core.scales import Scale
 
 _MOST_STEPS = 25  # of Fisher scoring, which usually settles within ten
 _SETTLED = 1e-4  # a step of so many standard errors ends it
+_RUN_AWAY = 10  # in logs, beyond where its last step began
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +103,13 @@ def fit_formula(family: LeastSquares, seen: Observations, scale: Scale, f: np.nd
     if correlation.ndim == 2:
         bread = bread @ np.linalg.cholesky(basis.T @ correlation @ basis)
     surface = replace(surface, root=np.sqrt(level) * bread)
+    converged &= not _has_run_away(scale, surface.mean(data.x), f)
     return Fit(family, scale, surface, f, level, converged)
+
+
+def _has_run_away(scale: Scale, fitted: np.ndarray, f: np.ndarray) -> bool:
+    """Where the variance rises steeply, a fit can gain by leaving some points far below it."""
+    return scale.name == "log" and bool((fitted - f).max() > _RUN_AWAY)
 
 
 def noise_level(seen: Observations, mean: np.ndarray, parameters: int) -> float:

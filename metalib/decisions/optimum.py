@@ -15,8 +15,9 @@ from metalib.core.surface import finite, tails
 from metalib.decisions.doubt import true_means
 from metalib.decisions.held import hold
 from metalib.decisions.limits import Given, Limit, limits_of, shared_region
+from metalib.decisions.risk import failure_notes
 from metalib.decisions.search import Space
-from metalib.errors import MetalibError, check_known, check_share
+from metalib.errors import MetalibError, check_known, check_share, warn
 from metalib.experiment.columns import describe
 from metalib.jupyter import PLAIN
 
@@ -44,6 +45,7 @@ class Optimum:
             true mean at the point, and reaches to the best that the true mean may be anywhere.
         high: See `low`. For a plain function, both are `value`.
         chance: That all the limits are truly met at the point.
+        notes: What was warned of: that every run failed at a point nearby.
 
     Example:
         >>> import metalib as ml
@@ -60,6 +62,7 @@ class Optimum:
     low: float = math.nan
     high: float = math.nan
     chance: float = 1.0
+    notes: tuple[str, ...] = ()
 
     def _rows(self) -> dict[str, str]:
         rows = {}
@@ -69,6 +72,8 @@ class Optimum:
             rows["chance that the limits hold"] = f"{math.floor(100 * self.chance)}%"
         if self.on_boundary:
             rows["on the boundary of"] = ", ".join(self.on_boundary)
+        if self.notes:
+            rows["but"] = "; ".join(self.notes)
         return rows
 
     def __repr__(self) -> str:
@@ -140,7 +145,11 @@ def optimize(
     value = float(problem.objective(points)[0])
     edge = space.free & region.numeric & ((x == space.low) | (x == space.high))
     ends = problem.interval(x, value, seed)
-    return Optimum(point, value, list(itertools.compress(region.inputs, edge)), *ends, chance)
+    on_boundary = list(itertools.compress(region.inputs, edge))
+    notes = failure_notes(models, point)
+    for note in notes:
+        warn(note)
+    return Optimum(point, value, on_boundary, *ends, chance, tuple(notes))
 
 
 @dataclass(frozen=True, eq=False)

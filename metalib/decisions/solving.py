@@ -13,6 +13,7 @@ from metalib.core.metamodel import Metamodel, check_model
 from metalib.core.surface import TINY, finite
 from metalib.decisions.doubt import chance_below
 from metalib.decisions.held import hold
+from metalib.decisions.risk import failure_notes
 from metalib.errors import MetalibError, check_share, no_such, warn
 
 _GRID = 1001  # points along the input
@@ -65,7 +66,8 @@ def solve(
     """Find the value of one input at which the mean response is a target.
 
     The interval is Fieller's: the values at which the model's own interval holds the target. There
-    is a warning if there are several crossings, or if the interval is cut off by the region.
+    is a warning if there are several crossings, if the interval is cut off by the region, or if
+    every run failed at a point nearby.
 
     Args:
         model: A fitted metamodel.
@@ -120,6 +122,7 @@ def solve(
         high = _end(along[k + 1 :], scores[k + 1 :], value, reach)
         crossings.append((float(value), low, high))
     notes = _notes(name, along, crossings, possible)
+    notes += failure_notes([model], model.coded.region.point(line[0]) | {name: crossings[0][0]})
     for note in notes:
         warn(note)
     return Solution(name, *crossings[0], tuple(crossings), tuple(notes))

@@ -9,9 +9,9 @@ from metalib.errors import check_whole, warn
 from metalib.experiment import Experiment
 from metalib.experiment.columns import group_numbers
 from metalib.inference.judging import knowledge
-from metalib.inference.planning import Plan
+from metalib.inference.planning import LEAST_BATCH, Plan
 
-_LEAST_BATCH, _MOST_BATCHES = 3, 40  # three runs show a point's noise; forty points fill a page
+_MOST_BATCHES = 40  # so many points fill a page
 
 
 def suggest(model: Metamodel, experiment: Experiment, budget: int) -> pd.DataFrame:
@@ -44,7 +44,7 @@ def suggest(model: Metamodel, experiment: Experiment, budget: int) -> pd.DataFra
     data = data_for(model, experiment)
     experiment = data.experiment
     plan = Plan(knowledge(model, data), data.x, budget)
-    batch = max(_LEAST_BATCH, budget // _MOST_BATCHES) if plan.replicates else 1
+    batch = max(LEAST_BATCH, budget // _MOST_BATCHES) if plan.replicates else 1
     batches = max(1, budget // batch)
     ends = np.linspace(0, budget, batches + 1).round().astype(int)
     if not all(plan.add(runs) for runs in np.diff(ends)):

@@ -5,6 +5,7 @@ import numpy as np
 from metalib.core.observations import Observations
 from metalib.core.scales import Scale
 from metalib.core.surface import Deviation
+from metalib.inference.tails import by_usual_squares
 from metalib.inference.tuning import Form, Tuning
 
 _USUAL_POWERS = {"raw": 0, "log": 2, "logit": 1}  # of normal runs, gamma runs and shares
@@ -30,7 +31,8 @@ def learn_noise(seen: Observations, scales: list[Scale], rows: np.ndarray) -> Ob
     if not squares.any():
         return seen.unscaled(few.power)
     mean = seen.support.inside(scale.mean(best.f), seen.resolution)
-    found = few.with_noise_from(squares, np.ones(len(rows)), mean, trend_only=True)
+    found = by_usual_squares(few, squares, mean)
+    found = found or few.with_noise_from(squares, np.ones(len(rows)), mean, trend_only=True)
     shape = Deviation.of(region, few.data.x, found.dispersion).mean(seen.data.x) ** 2
     return seen.unscaled(found.power, shape)
 

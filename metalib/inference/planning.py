@@ -4,16 +4,21 @@ This is the active learning of Cohn, Ghahramani and Jordan (1996).
 """
 
 import math
+from functools import partial
 
 import numpy as np
 import scipy
 
-from metalib.core.data import Data, evenly
+from metalib.core.data import evenly
+from metalib.core.dead import dead_points, near_dead
 from metalib.core.region import Region
 from metalib.core.surface import one_thread
-from metalib.experiment.failures import FAILED, TRIED, failed_points
-from metalib.inference.judging import Knowledge
+from metalib.inference.judging import CONFIDENCE, Knowledge
 
+LEAST_BATCH = 3  # runs that show a point's noise
+
+_POINTS_AN_INPUT = 10  # the usual rule for a design that is to show a smooth shape
+_WHEN_SPREAD = 2  # spread out, as many runs left 1.2 to 3.5 times the error at the old points
 _TARGETS, _EDGE_TARGETS = 250, 30  # points at which the error is to shrink
 _NEW_POINTS, _OLD_POINTS = 300, 200  # candidates for runs
 _STEPS_A_RANGE = 40  # new points have round values, of which a range holds at least so many
@@ -21,7 +26,6 @@ _LOYALTY = 1.05  # a point already in use is preferred to a new one that is hard
 _FLOOR = 1e-6  # of the first variance; noise below it would only magnify rounding
 _TRIAL, _TRIAL_BATCHES = 0.5, 40  # a trial plan adds this share of the runs so far
 _LEAST_WORTH = 0.5  # of a run that is spread like the old ones, whose doubt falls with their root
-_BERTH = 2  # a new point is at least so many times as far from dead points as from living ones
 _HOPELESS = 1e6  # a factor of doubt beyond which the count of runs means nothing
 _MOST_NEW_POINTS = 1500
 _INNER_AN_OUTER = 5  # candidates within the region, for each on its outskirts
@@ -37,10 +41,12 @@ class Plan:
         self.replicates = known.posterior.noisy
         self.old = evenly(len(old), _OLD_POINTS) if self.replicates else np.empty(0, int)
         new = _new_points(region, known.data.x, wanted)
-        self.x = np.vstack([old[self.old], new[~_near_failures(known.data, new)]])
+        dead = dead_points(known.data.experiment, region)
+        is_risky = partial(near_dead, region, dead, known.data.x)
+        self.x = np.vstack([old[self.old], new[~is_risky(new)]])
         self.counts = np.zeros(len(self.x), int)
         targets = np.vstack([region.sample(_TARGETS), region.outskirts(_EDGE_TARGETS)])
-        targets = targets[~_near_failures(known.data, targets)]
+        targets = targets[~is_risky(targets)]
         with one_thread():
             between = known.posterior.between(np.vstack([self.x, targets]))
         unit = between.diagonal().max(initial=0) or 1.0
@@ -93,21 +99,18 @@ def runs_to_shrink(known: Knowledge, factor: float) -> float:
     return float(max(1, made * growth / worth))
 
 
-def _near_failures(data: Data, x: np.ndarray) -> np.ndarray:
-    """Which points lie about as near to one where every run failed as to one with a result."""
-    region = data.region.as_spaced()
-    failed = failed_points(data.experiment)
-    dead = failed[failed[FAILED] == failed[TRIED]]
-    for name, levels in zip(region.inputs, region.levels, strict=True):
-        dead = dead[dead[name].isin(levels)] if levels and len(dead) else dead
-    if not len(dead) or not len(x):
-        return np.zeros(len(x), bool)
+def runs_to_fill(known: Knowledge, bound: float) -> float:
+    """About how many more noisy runs, spread out, would bring the largest error within a bound.
 
-    def distance_to(points: np.ndarray) -> np.ndarray:
-        tree = scipy.spatial.KDTree(region.features(points))
-        return tree.query(region.features(x))[0]
-
-    return distance_to(region.encode(dead)) < _BERTH * distance_to(data.x)
+    This is the better guess where the doubt is mostly of what lies between the points. The first
+    runs there remove that, and leave the noise.
+    """
+    data = known.data
+    points = max(_POINTS_AN_INPUT * data.region.numeric.sum(), len(data.x))
+    errors = known.deviation.mean(data.x) / np.sqrt(data.n)
+    reach = scipy.special.ndtri(1 - (1 - CONFIDENCE) / (2 * len(errors)))
+    factor = min(_WHEN_SPREAD * reach * errors.max() / bound, _HOPELESS)
+    return float(max(LEAST_BATCH * points, data.n.sum() * (factor**2 - 1)))
 
 
 def _new_points(region: Region, taken: np.ndarray, wanted: int) -> np.ndarray:

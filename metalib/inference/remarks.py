@@ -11,7 +11,8 @@ from metalib.core.thinning import MOST_POINTS
 from metalib.experiment import Experiment
 from metalib.experiment.columns import describe, in_words
 from metalib.experiment.failures import FAILED, TRIED, failed_points
-from metalib.inference.judging import Knowledge
+from metalib.inference.judging import CONFIDENCE, Knowledge
+from metalib.inference.tails import heavy_tailed
 from metalib.validation.design import curvature, moving_together
 from metalib.validation.result import TestResult
 
@@ -30,7 +31,8 @@ def limits(known: Knowledge) -> list[str]:
 
 
 def assumptions(model: Metamodel, known: Knowledge, predicted: np.ndarray) -> list[str]:
-    found = [_bounds(model, known, predicted), _whole(known), _noise(known), _thinning(known)]
+    found = [_bounds(model, known, predicted), _whole(known), _noise(known)]
+    found += [_far_runs(known), _thinning(known)]
     return list(filter(None, found))
 
 
@@ -119,6 +121,14 @@ def _noise(known: Knowledge) -> str:
     data = known.data
     if data.variance.any() or known.posterior.support.is_binary:
         return ""
+    if data.df.any() and not np.ptp(data.mean):
+        runs = int(data.n.sum())
+        rarest = 1 - (1 - CONFIDENCE) ** (1 / runs)
+        return (
+            f"Nothing else can happen, since all {runs:,} runs gave {data.mean[0]:g}. But an event "
+            f"that comes in up to {100 * rarest:.2g}% of runs could have stayed unseen, and a "
+            "fixed seed would hide any; then nothing here holds for the mean."
+        )
     if data.df.any():
         return (
             "The model is deterministic, since its replications agree. If it is not meant to be, "
@@ -130,6 +140,19 @@ def _noise(known: Knowledge) -> str:
     return (
         f"Scatter of about {size:.2g} a run is noise and not error, to judge by its pattern; "
         "no run was replicated."
+    )
+
+
+def _far_runs(known: Knowledge) -> str:
+    data = known.data
+    if heavy_tailed(data, known.posterior.support) is None:
+        return ""
+    y, point = data.groups.y, data.groups.point
+    furthest = np.abs(y - data.mean[point]).argmax()
+    place = data.region.describe(data.x[point[furthest]])
+    return (
+        f"Rare runs that stand apart from the others, such as {y[furthest]:.3g} at {place}, "
+        "are part of the mean and can come at any point. If they are faults, take them out."
     )
 
 

@@ -21,6 +21,7 @@ from metalib.inference import priors
 from metalib.inference.formulas import Attempt, attempts
 from metalib.inference.mixture import mixture, weigh
 from metalib.inference.noise import is_clear, learn_noise
+from metalib.inference.tails import heavy_tailed
 from metalib.inference.tuning import Form, Tuning
 
 # These set the effort, not the answer: more of any of them changes little.
@@ -81,6 +82,8 @@ def _infer(data: Data, question: Question, own: Regression | None) -> Inference:
     rows = evenly(len(data.x), _TUNING_POINTS)
     if not seen.known and question.weighting == "auto":
         seen = learn_noise(seen, question.scales, rows)
+    elif question.weighting == "auto" and (heavy := heavy_tailed(data, question.support)):
+        seen = replace(seen, power=heavy.power, dispersion=heavy.dispersion)
     few = seen if len(rows) == len(data.x) else seen.take(rows)
     pilots = _pilots(few, question)
     processes = _vary(pilots)

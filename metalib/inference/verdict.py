@@ -17,7 +17,7 @@ from metalib.experiment import Experiment
 from metalib.experiment.columns import describe
 from metalib.inference import remarks
 from metalib.inference.judging import Errors, Knowledge, knowledge
-from metalib.inference.planning import runs_to_shrink
+from metalib.inference.planning import runs_to_fill, runs_to_shrink
 from metalib.jupyter import PLAIN
 from metalib.validation.adequacy import check_lack_of_fit
 from metalib.validation.cross_validation import held_out_within
@@ -184,6 +184,8 @@ def _runs_needed(model: Metamodel, known: Knowledge, errors: Errors, tolerance: 
     margin = max(abs(tolerance - bias), _LEAST_MARGIN * tolerance)
     doubt = max(errors.largest - bias, bias - errors.surely)
     runs = runs_to_shrink(known, max(doubt / margin, _LEAST_GAIN))
+    if known.posterior.noisy:
+        runs = min(runs, runs_to_fill(known, margin))
     return math.ceil(float(f"{runs:.2g}"))
 
 

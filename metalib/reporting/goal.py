@@ -42,10 +42,11 @@ class Decision:
         setting = describe({n: value for n, value in self.setting.items() if n not in self.fixed})
         setting += f", given {describe(self.fixed)}" if self.fixed else ""
         kept = " and ".join(map(_in_words, self.limits))
+        caution = "".join(f" But {note}." for note in self.best.notes)
         if not self.aim:
-            return f"The safest setting to keep {kept} is {setting}."
+            return f"The safest setting to keep {kept} is {setting}.{caution}"
         within = f" that keeps {kept}" if kept else ""
-        return f"The setting with {self.aim}{within} is {setting}."
+        return f"The setting with {self.aim}{within} is {setting}.{caution}"
 
 
 def _in_words(limit: Limit) -> str:

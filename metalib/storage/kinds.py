@@ -49,12 +49,14 @@ _METAMODEL = {
 }
 
 
+OPTIONAL = {"dead"}  # keys that a file may lack
+
 KINDS = {
     "metamodel": Kind(Metamodel, _METAMODEL, from_parts),
     "region": _kind(Region, "inputs low high levels whole shift log_spaced logs"),
     "support": _kind(Support, "low high whole touched assumed"),
     "scale": _kind(Scale, "name support"),
-    "runs": _kind(Summary, "x n mean variance df"),
+    "runs": _kind(Summary, "x n mean variance df dead"),
     "deviation": _kind(Deviation, "region x std"),
     "polynomial": _kind(PolynomialSurface, "region theta root terms"),
     "curved": _kind(CurvedSurface, "region theta root terms curved"),

@@ -13,7 +13,7 @@ from metalib.core.metamodel import Metamodel
 from metalib.errors import DataError, FitError, MetalibError
 from metalib.families.curves.surfaces import OwnCurve
 from metalib.files import Location
-from metalib.storage.kinds import KINDS
+from metalib.storage.kinds import KINDS, OPTIONAL
 from metalib.storage.migrations import from_format_1
 from metalib.storage.writing import FORMAT, VERSION, checksum
 
@@ -98,7 +98,8 @@ def _decode(value: Any, functions: tuple[Callable[..., Any], ...]) -> Any:
     if dtype := _ARRAYS.get(value["kind"]):
         return np.array(_decode(value["values"], functions), dtype).reshape(value["shape"])
     kind = KINDS[value["kind"]]
-    fields = {key: _decode(value[key], functions) for key in kind.attributes}
+    keys = [key for key in kind.attributes if key in value or key not in OPTIONAL]
+    fields = {key: _decode(value[key], functions) for key in keys}
     for key in ("terms", "sizes"):
         if np.abs(fields.get(key, 0)).max(initial=0) > _MOST_UNITS:
             raise ValueError("a power or a layer is too large")
