@@ -97,6 +97,7 @@ def test_an_input_over_decades_is_taken_in_logs_and_its_name_fits_again():
     assert np.isfinite(model.interval({"mu": 0, "n": 25}, outside="allow")).all(axis=None)
 
 
+@pytest.mark.slow
 def test_compare_marks_what_fit_returns_and_every_name_in_it_fits(noisy):
     runs = noisy(lambda x: np.exp(x / 3), X[::2], 5, np.exp(X[::2] / 3) / 20)
     table = ml.compare(runs)

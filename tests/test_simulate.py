@@ -126,6 +126,7 @@ def test_finished_runs_survive_an_interrupt():
     assert list(caught.value.finished["x"]) == [1] * 4 + [2] * 4
 
 
+@pytest.mark.slow
 def test_failures_are_recorded_named_in_the_verdict_and_avoided():
     def fragile(rng, x):
         if x > 7 or (x == 2 and rng.random() < 0.5):
@@ -147,6 +148,7 @@ def test_failures_are_recorded_named_in_the_verdict_and_avoided():
         ml.simulate(fragile, [8, 9], 2, on_error="record")
 
 
+@pytest.mark.slow
 def test_the_kernels_run_where_nothing_can_be_written(root, tmp_path):
     shutil.copytree(root / "metalib", tmp_path / "metalib", ignore=shutil.ignore_patterns("__py*"))
     for folder in [path.parent for path in tmp_path.rglob("__init__.py")]:

@@ -129,6 +129,7 @@ def test_the_runs_that_it_asks_for_about_settle_it():
 
 
 @pytest.mark.parametrize("levels", [2, 4])
+@pytest.mark.slow
 def test_few_precise_levels_need_few_runs_between_them(levels):
     def system(rng, x):
         return rng.normal(5 + np.exp(2 * x), 0.05)
@@ -141,6 +142,7 @@ def test_few_precise_levels_need_few_runs_between_them(levels):
 
 
 @pytest.mark.parametrize("usual_noise", [0.1, 0])
+@pytest.mark.slow
 def test_rare_long_runs_are_part_of_the_mean(usual_noise):
     x = np.repeat(np.linspace(0, 1, 10), 10)
     y = np.random.default_rng(0).normal(2 + x, usual_noise)
@@ -153,6 +155,7 @@ def test_rare_long_runs_are_part_of_the_mean(usual_noise):
     assert verdict.status == "cannot tell" and "Rare runs that stand apart" in repr(verdict)
 
 
+@pytest.mark.slow
 def test_neither_uneven_noise_nor_rounding_passes_for_rare_runs(noisy):
     uneven, exact = noisy(np.sqrt, X, 5, 0.01 * X**2), noisy(np.sqrt, X, 5, 0)
     exact.runs.loc[::5, "y"] = np.nextafter(exact.runs["y"][::5], np.inf)

@@ -18,6 +18,7 @@ from metalib.simulation import cluster, pool
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed:metalib.MetalibWarning")
 DESIGN = {"x": [1, 2, 3]}
+LOOPBACK = "127.0.0.1:0"  # a free port; even with no dashboard, Dask would listen on 8787
 
 
 def same(first, second):
@@ -115,7 +116,7 @@ def test_a_model_that_cannot_be_pickled(workers):
 
 @pytest.fixture(scope="module")
 def local_cluster():
-    options = {"threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": LOOPBACK}
     with distributed.LocalCluster(n_workers=1, **options) as started:
         yield started
 
@@ -126,6 +127,7 @@ def dask(local_cluster):
         yield
 
 
+@pytest.mark.slow
 def test_dask_makes_the_runs_whatever_n_jobs_is(dask):
     def drawing(rng, x):
         import random
@@ -141,6 +143,7 @@ def test_dask_makes_the_runs_whatever_n_jobs_is(dask):
         ml.simulate(lambda rng, x, lock=threading.Lock(): x, DESIGN)  # noqa: B008
 
 
+@pytest.mark.slow
 def test_dask_with_crashes_and_timeouts(dask):
     model, plain, failed = mishaps()
     check_mishaps(ml.simulate(model, DESIGN, 5, 1, on_error="record", timeout=1), plain, failed)
@@ -154,10 +157,13 @@ def test_dask_with_a_point_that_always_kills_its_process(dask):
     assert list(runs.runs["x"]) == [1, 3] and "killed its worker" in runs.failures["error"][0]
 
 
+@pytest.mark.slow
 def test_dask_without_workers(monkeypatch):
     monkeypatch.setattr(cluster, "_PATIENCE", 1)
     with (
-        distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as empty,
+        distributed.LocalCluster(
+            n_workers=0, host="127.0.0.1", dashboard_address=LOOPBACK
+        ) as empty,
         distributed.Client(empty),
         joblib.parallel_config(backend="dask"),
         pytest.raises(ml.SimulationError, match="no workers"),
