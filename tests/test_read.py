@@ -467,3 +467,11 @@ def test_too_many_terms_are_refused():
     frame = pd.DataFrame(np.random.default_rng(0).random((50, 31))).rename(columns=str)
     with pytest.raises(ml.FitError, match="too large"):
         ml.fit(ml.Experiment(frame, list(frame)[1:], "0"), ml.Polynomial(30))
+
+
+@pytest.mark.parametrize("column", ["AgentID", "customer_id", "Patient name"])
+def test_a_few_agents_without_run_numbers_are_not_replications(column):
+    table = pd.DataFrame({"x": np.repeat([1, 2], 4), column: [0, 1, 2, 3] * 2, "y": range(8)})
+    with pytest.raises(ml.DataError, match="per_run"):
+        ml.read(table, "x", "y")
+    assert ml.read(table, "x", "y", per_run="mean").runs["y"].tolist() == [1.5, 5.5]

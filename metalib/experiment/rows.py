@@ -28,6 +28,7 @@ _CLOCK = re.compile(
 )
 _AGENTS = r"agent|customer|patient|entity|person|passenger|client|who|turtle|individual|packet"
 _AGENT = re.compile(rf"({_AGENTS})({_NUMBERED}|[ _.-]?name)")
+_AGENT_ID = re.compile(rf"({_AGENTS})[ _.-]?(id|index|idx|name)")  # never a count of them
 _ITEM = re.compile(
     rf"{_AGENT.pattern}|name|[ijk]|(.*[ _.])?(id|index)|(job|part|item|node){_NUMBERED}"
 )
@@ -99,9 +100,13 @@ def _named(pattern: re.Pattern[str], names: list[str]) -> list[str]:
 def _without_numbers(
     table: pd.DataFrame, varying: list[str], run: np.ndarray
 ) -> SeveralRows | None:
-    """A point is one run if something counts its steps or its many agents."""
+    """A point is one run if something counts its steps, or tells its agents apart."""
     steps = [name for name in _named(_CLOCK, varying) if _counts_up(table[name], run)]
-    agents = [name for name in _named(_AGENT, varying) if table[name].nunique() > _MOST_COUNTED]
+    agents = [
+        name
+        for name in _named(_AGENT, varying)
+        if _AGENT_ID.fullmatch(key(name)) or table[name].nunique() > _MOST_COUNTED
+    ]
     if not (steps or agents):
         return None
     return SeveralRows(run, [], None, (*steps, *agents))
