@@ -42,6 +42,7 @@ check() {
     "$python" -m ruff check .
     "$python" -m ruff format --check .
     "$python" -m mypy
+    "$python" -m compileall -q metalib # once, and not in each kernel that may keep no bytecode
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 LOKY_MAX_CPU_COUNT=1 "$python" -m pytest \
         -n logical --dist loadfile --no-loadscope-reorder "$@"
 }

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import bench_calibration
 import bench_decisions
 import bench_fitting
 import bench_kriging
@@ -22,6 +23,7 @@ BENCHMARKS: dict[str, Callable[[], Any]] = {
     "curves": bench_fitting.curves,
     "choice": bench_fitting.choice,
     "verdict": bench_verdict.measure,
+    "calibration": bench_calibration.measure,
     "decisions": bench_decisions.measure,
     "kriging": bench_kriging.measure,
     "scale": bench_scale.scale,

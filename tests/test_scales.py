@@ -161,34 +161,6 @@ def test_bad_bounds_and_scales(options, error, message):
         ml.fit(runs, **options)
 
 
-NOISES = {
-    "exponential": (14, 5, lambda rng, mean: rng.exponential(10 * mean)),
-    "shifted": (
-        14,
-        5,
-        lambda rng, mean: 50 * mean + 10**mean * rng.exponential(size=len(mean)) - 10**mean,
-    ),
-    "counts": (12, 6, lambda rng, mean: rng.poisson(5 * mean)),
-    "outcomes": (11, 20, lambda rng, mean: rng.binomial(1, mean)),
-    "single outcomes": (150, 1, lambda rng, mean: rng.binomial(1, mean)),
-}
-
-
-@pytest.mark.parametrize("name", NOISES)
-@pytest.mark.slow
-def test_lack_of_fit_holds_its_level_and_has_power(name):
-    points, replications, draw = NOISES[name]
-    x = np.repeat(np.linspace(0, 1, points), replications)
-
-    def rejections(mean, trials):
-        every = [{"x": x, "y": draw(np.random.default_rng(seed), mean)} for seed in range(trials)]
-        every = [ml.Experiment(frame, "x", "y") for frame in every]
-        return np.mean([ml.lack_of_fit(ml.fit(runs, 2), runs).rejected for runs in every])
-
-    assert 0.025 <= rejections(0.1 + 0.8 * x**2, 400) <= 0.075
-    assert rejections(0.5 + 0.45 * np.sin(9 * x), 30) > 0.6
-
-
 def test_a_formula_that_runs_away_from_the_runs_has_not_converged():
     x = np.linspace(0, 1, 12)
     y = np.where(x == 0, 1e-3, np.where(x < 0.2, 1.0, 30.0))

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,35 +71,6 @@ def test_press_and_cross_validation_against_plain_refits(noisy):
     np.testing.assert_allclose(check.parameters[["subset 1", "subset 2"]].T, halves)
     relative = np.abs((halves[0] - halves[1]) / np.polyfit(x, y, 2)[::-1]).mean()
     assert check.mean_relative_difference == pytest.approx(relative)
-
-
-@pytest.mark.parametrize(
-    "points, replications, ratio, common",
-    [
-        (8, 3, 10, 0),
-        (20, 3, 10, 0),
-        (14, 5, 1, 0),
-        (10, 30, 10, 0),
-        (14, 5, 10, 0.8),
-        (8, 15, 10, 0.8),
-    ],
-)
-@pytest.mark.slow
-def test_level_and_coverage(points, replications, ratio, common):
-    rng, x, found = np.random.default_rng(0), np.linspace(0, 1, points), []
-    truth, std = x**2, ratio**x
-    for _ in range(800):
-        z = np.sqrt(1 - common**2) * rng.normal(size=(points, replications)) + common * rng.normal(
-            size=replications
-        )
-        frame = {"x": np.repeat(x, replications), "y": (truth + std * z.T).T.ravel()}
-        runs = ml.Experiment(frame, "x", "y", common_random_numbers=common > 0)
-        model = ml.fit(runs, ml.Polynomial(2))
-        mean = validation.coverage(model.interval(x), truth)["inside"]
-        run = validation.coverage(model.interval(x, kind="run"), rng.normal(truth, std))["inside"]
-        found.append((100 * ml.lack_of_fit(model, runs).rejected, mean, run))
-    level, *coverages = np.mean(found, axis=0)
-    assert 3 <= level <= 7 and all(92 <= each <= 98 for each in coverages)
 
 
 @pytest.mark.slow
@@ -172,19 +145,18 @@ def test_the_2007_papers_table_2_follows_from_its_table_1(root):
     assert validation.lowest_degrees(runs) == ml.Distribution(ml.Polynomial(5), ml.Polynomial(6))
 
 
-@pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.slow
-def test_differences_on_sums(weighted):
+def test_differences_on_sums_weighted_or_not():
     def model(stream, shift=0):
         return lambda rng, x: 10 * x + shift + rng.normal() + rng.normal(size=2)[stream] / 2
 
-    def rejected(shift):
-        pairs = (
-            [ml.simulate(m, np.arange(8), 20, s) for m in (model(0), model(1, shift))]
-            for s in range(100)
+    rejected = []
+    for seed in range(100):
+        systems = model(0), model(1), model(1, 0.4)
+        first, *others = (ml.simulate(each, np.arange(8), 20, seed) for each in systems)
+        tests = itertools.product(others, [False, True])
+        rejected.append(
+            [validation.differences_on_sums(first, o, weighted=w).rejected for o, w in tests]
         )
-        return np.mean(
-            [validation.differences_on_sums(*p, weighted=weighted).rejected for p in pairs]
-        )
-
-    assert rejected(0) < 0.12 and rejected(0.4) > 0.9
+    levels, powers = np.mean(rejected, axis=0).reshape(2, 2)
+    assert levels.max() < 0.12 and powers.min() > 0.9

@@ -18,6 +18,22 @@ from playwright.sync_api import expect
 
 pytestmark = pytest.mark.slow
 
+NOTEBOOKS = workspace.notebooks()[1:]
+PANEL = "(window.jupyterapp?.shell.currentWidget)"
+LESS_WORK = {"budget": 0, "epochs": 2, "extra_runs": 12}  # than these parameters ask for
+START = """%reset -f
+import warnings
+warnings.filterwarnings("ignore", "after 0 more runs")  # of refine, which gets no budget"""
+
+
+def exploration(path):
+    """As one cell, which starts from an empty namespace. So all can share a page and a kernel."""
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    source = "\n".join([START, *(cell.source for cell in needed(cells))])
+    for name, value in LESS_WORK.items():
+        source = re.sub(rf"(?m)^{name} = \d+", f"{name} = {value}", source)
+    return source
+
 
 def needed(cells):
     """The exploration, and the cells that define what it uses. nbval runs the others."""
@@ -51,13 +67,9 @@ def lab(tmp_path_factory, root):
     home = tmp_path_factory.mktemp("lab")
     shutil.copytree(root / "data", home / "data")
     (home / "notebooks").mkdir()
-    for path in workspace.notebooks()[1:]:
-        notebook = nbformat.read(path, 4)
-        notebook.cells = needed([cell for cell in notebook.cells if cell.cell_type == "code"])
-        for cell in notebook.cells:
-            cell.outputs, cell.execution_count = [], None
-            cell.source = re.sub(r"(?m)^(experiments|trials) = \d+", r"\1 = 2", cell.source)
-        nbformat.write(notebook, home / "notebooks" / path.name)
+    notebook = nbformat.read(NOTEBOOKS[0], 4)
+    notebook.cells = [nbformat.v4.new_code_cell(exploration(path)) for path in NOTEBOOKS]
+    nbformat.write(notebook, home / "notebooks" / "explorations.ipynb")
     settings = home / "settings" / "@jupyterlab" / "notebook-extension"
     settings.mkdir(parents=True)
     (settings / "tracker.jupyterlab-settings").write_text(json.dumps({"windowingMode": "none"}))
@@ -89,18 +101,25 @@ def lab(tmp_path_factory, root):
         server.wait(60)
 
 
-@pytest.mark.parametrize("path", workspace.notebooks()[1:], ids=lambda path: path.stem)
-def test_moving_a_control_changes_the_plot(browser, lab, path):
+@pytest.fixture(scope="module")
+def page(browser, lab):
     page = browser.new_page()
     page.set_default_timeout(300_000)
-    page.goto(f"{lab}/doc/tree/notebooks/{path.name}?token=test&reset")
-    current = "window.jupyterapp?.shell.currentWidget"
-    page.wait_for_function(f"{current}?.sessionContext?.session?.kernel?.status == 'idle'")
-    page.evaluate("window.jupyterapp.commands.execute('notebook:run-all-cells')")
-    assert page.locator("[data-mime-type='application/vnd.jupyter.stderr']").count() == 0
-    picture = page.locator(".widget-output img")
-    before = picture.get_attribute("src")
-    page.locator(".noUi-handle").first.press("ArrowRight")
-    expect(picture).not_to_have_attribute("src", before, timeout=60_000)
-    page.evaluate(f"{current}.sessionContext.shutdown()")
+    page.goto(f"{lab}/doc/tree/notebooks/explorations.ipynb?token=test&reset")
+    page.wait_for_function(f"{PANEL}?.sessionContext?.session?.kernel?.status == 'idle'")
+    yield page
+    page.evaluate(f"{PANEL}.sessionContext.shutdown()")
     page.close()
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_moving_a_control_changes_the_plot(page, path):
+    index = NOTEBOOKS.index(path)
+    page.evaluate(f"{PANEL}.content.activeCellIndex = {index}")
+    page.evaluate("window.jupyterapp.commands.execute('notebook:run-cell')")
+    cell = page.locator(".jp-CodeCell").nth(index)
+    assert cell.locator("[data-mime-type='application/vnd.jupyter.stderr']").all_inner_texts() == []
+    picture = cell.locator(".widget-output img")
+    before = picture.get_attribute("src")
+    cell.locator(".noUi-handle").first.press("ArrowRight")
+    expect(picture).not_to_have_attribute("src", before, timeout=60_000)

@@ -107,7 +107,17 @@ class Errors:
         self._inner = place.ravel()[: len(inner)]
 
     def _quantile(self, values: np.ndarray, share: float) -> np.ndarray:
-        return np.quantile(values, share, axis=0, weights=self._chances, method="inverted_cdf")
+        """Over the draws. NumPy's weighted quantile gives the same, but loops over the points."""
+        by_point = np.ascontiguousarray(values.T)
+        order = by_point.argsort(axis=-1)
+        reached = self._chances[order].cumsum(axis=-1)
+        first = (reached / reached[..., -1:] >= share).argmax(axis=-1, keepdims=True)
+        draw = np.take_along_axis(order, first, axis=-1)
+        return np.take_along_axis(by_point, draw, axis=-1)[..., 0]
+
+    @cached_property
+    def _centre(self) -> np.ndarray:
+        return self._quantile(self._draws, 0.5)
 
     @cached_property
     def typical(self) -> float:
@@ -163,7 +173,7 @@ class Errors:
     @cached_property
     def surely(self) -> float:
         """An error that the model exceeds at a place that can be named."""
-        centre = self._quantile(self._draws, 0.5)
+        centre = self._centre
         distances = np.abs(self._draws - centre)
         spread = self._quantile(distances, _USUAL) + TINY**2
         joint = self._quantile((distances / spread).max(axis=1), CONFIDENCE)
@@ -175,4 +185,4 @@ class Errors:
     @cached_property
     def bias(self) -> float:
         """The largest error as far as the runs show it, which more of them would only confirm."""
-        return float(np.abs(self._quantile(self._draws, 0.5)).max())
+        return float(np.abs(self._centre).max())

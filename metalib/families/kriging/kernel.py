@@ -98,13 +98,19 @@ def with_slope(kernel: str, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _decay(kernel: str, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    r = np.sqrt(_ORDERS[kernel] * squares)
-    return r, np.exp(-np.minimum(r, _FURTHEST))
+    """Here and in `_matern` arrays are reused, since making them takes half of the time."""
+    r = _ORDERS[kernel] * squares
+    np.sqrt(r, out=r)
+    exponent = np.minimum(r, _FURTHEST)
+    exponent *= -1
+    return r, np.exp(exponent, out=exponent)
 
 
 def _matern(kernel: str, r: np.ndarray, decay: np.ndarray) -> np.ndarray:
     if kernel == "exponential":
         return decay
-    if kernel == "matern32":
-        return (1 + r) * decay
-    return (1 + r + r * r / 3) * decay
+    value = 1 + r
+    if kernel == "matern52":
+        value += r * r / 3
+    value *= decay
+    return value

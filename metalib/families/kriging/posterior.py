@@ -101,14 +101,16 @@ class Posterior(Belief):
 
     def between(self, x: np.ndarray) -> np.ndarray:
         """The covariance of the true means at these points, each scale taken as locally linear."""
-        centre, total = self.mean(x), np.zeros((len(x), len(x)))
+        centre, within = self.mean(x), np.zeros((len(x), len(x)))
+        apart = []
         for part, f, between in self._joints(x):
-            link = part.hypothesis.link
-            slope = link.slope(f)
-            apart = link.mean(f) - centre
-            own = between * np.outer(slope, slope)
-            total += part.chance * (own + np.outer(apart, apart))
-        return total
+            link, weight = part.hypothesis.link, np.sqrt(part.chance)
+            slope = weight * link.slope(f)
+            between *= slope
+            between *= slope[:, None]
+            within += between
+            apart.append(weight * (link.mean(f) - centre))
+        return within + np.transpose(apart) @ apart
 
     def interval(self, x: np.ndarray, level: float) -> np.ndarray:
         """The mixture's quantiles, by bisection between those of its members."""

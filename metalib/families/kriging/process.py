@@ -112,8 +112,7 @@ class Process(Surface):
         cross = self._with_points(x)
         near, level = self._learned(cross)
         share = self._with_points(x, x)
-        share -= near.T @ near
-        share += np.outer(level, level)
+        share -= np.vstack([near, -level]).T @ np.vstack([near, level])
         share *= self.widening * self.amplitude
         return self._mean_from(cross), share
 
