@@ -117,6 +117,16 @@ def queue():
     ]
 
 
+@pytest.mark.parametrize("low, ending", [(0.9, "is predicted)"), (0.299, "may settle it")])
+def test_limits_that_conflict_are_not_said_to_fail_by_rounding(noisy, low, ending):
+    x = np.linspace(0, 1, 8)
+    first, second = (ml.fit(noisy(lambda x: x, x, 5, 0.05), 1) for _ in range(2))
+    limits = [(first, "<=", 0.3), (second, ">=", low)]
+    with pytest.raises(ml.MetalibError) as error:
+        ml.optimize(first, subject_to=limits)
+    assert str(error.value).endswith(ending) and "e-0" not in str(error.value)
+
+
 def test_the_fewest_rooms_are_those_of_queueing_theory(queue):
     wait, lost = queue
     limits = [(wait, "<=", 0.1), (lost, "<=", 0.02)]

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.slow
 
 NOTEBOOKS = workspace.notebooks()[1:]
 PANEL = "(window.jupyterapp?.shell.currentWidget)"
-LESS_WORK = {"budget": 0, "epochs": 2, "extra_runs": 12}  # than these parameters ask for
+LESS_WORK = {"budget": 0, "epochs": 2, "extra_runs": 12}  # values for these parameters
 START = """%reset -f
 import warnings
 warnings.filterwarnings("ignore", "after 0 more runs")  # of refine, which gets no budget"""

@@ -215,17 +215,21 @@ class _Problem:
 
     def why_infeasible(self, points: pd.DataFrame) -> str:
         chances, parts = self.chances(points)[:, 0], []
+        hope = ". More runs may settle it"
         for limit, chance in zip(self.limits, chances, strict=True):
             excess = float(limit.excess(points)[0])
-            predicted = f"{limit.value + limit.sign * excess:.4g} is predicted"
-            if excess > 0:
+            shown = f"{limit.value + limit.sign * excess:.4g}"
+            predicted = f"{shown} is predicted"
+            is_unsure = chance < self.confidence ** (1 / len(self.limits))
+            on_the_edge = is_unsure and shown == f"{limit.value:.4g}"  # where the search stopped
+            if excess > 0 and not on_the_edge:
                 parts.append(f"{limit} fails by {excess:.3g} ({predicted})")
-            elif chance < self.confidence ** (1 / len(self.limits)):
-                unsure = f"{limit} holds with a chance of only {chance:.0%}"
-                parts.append(f"{unsure} ({predicted}; more runs may settle it)")
+                hope = ""
+            elif is_unsure:
+                parts.append(f"{limit} holds with a chance of only {chance:.0%} ({predicted})")
         return (
             f"no setting meets the limits with {100 * self.confidence:g}% confidence. The nearest "
-            f"is {describe(points.to_dict('records')[0])}, where {' and '.join(parts)}"
+            f"is {describe(points.to_dict('records')[0])}, where {' and '.join(parts)}{hope}"
         )
 
     def interval(self, best: np.ndarray, value: float, seed: int) -> tuple[float, float]:

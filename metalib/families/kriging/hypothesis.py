@@ -1,15 +1,14 @@
 """One explanation of the runs: on some scale, the mean is a formula plus a Gaussian process."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from metalib.core.region import Region
 from metalib.core.regression import Regression
 from metalib.core.scales import Scale
-from metalib.families.kriging.kernel import rates_of
-from metalib.families.kriging.process import Process
+from metalib.families.kriging.kernel import positions, rates_of
+from metalib.families.kriging.process import Placed, Process
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,29 +46,16 @@ class Member(Process):
 
     trend: Regression | None = None  # its `root` is that of the prior
 
-    def _terms(self, x: np.ndarray) -> np.ndarray:
-        assert self.trend is not None
-        return self.trend.jacobian(x) @ self.trend.root / np.sqrt(self.amplitude)
-
-    @cached_property
-    def _own_terms(self) -> np.ndarray:
-        return self._terms(self.x)
+    def place(self, x: np.ndarray) -> Placed:
+        terms = None if self.trend is None else self.trend.jacobian(x) @ self.trend.root
+        return Placed(positions(self.region, x), terms)
 
     @property
     def trend_coefficients(self) -> np.ndarray:
         """What the fit adds of each column of the trend's Jacobian."""
         assert self.trend is not None
-        return self.trend.root @ (self.coefficients[1] @ self._own_terms) / np.sqrt(self.amplitude)
-
-    def _with_points(self, x: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
-        share = super()._with_points(x, others)
-        if self.trend is None:
-            return share
-        theirs = self._own_terms if others is None else self._terms(others)
-        return share + self._terms(x) @ theirs.T
-
-    def _prior_share(self, x: np.ndarray) -> np.ndarray:
-        return 1 + (self._terms(x) ** 2).sum(axis=1) if self.trend else np.ones(len(x))
+        weights = self.coefficients[1] @ self._design.terms
+        return self.trend.root @ weights / np.sqrt(self.amplitude)
 
 
 @dataclass(frozen=True, eq=False)

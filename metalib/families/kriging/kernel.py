@@ -37,7 +37,7 @@ def positions(region: Region, x: np.ndarray) -> np.ndarray:
 def stretch(position: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """Positions measured in lengths. The outer slices go on beyond the region."""
     place = position * SLICES
-    own = np.clip(place, 0, SLICES - 1).astype(int)
+    own = place.clip(0, SLICES - 1).astype(int)
     feature = np.arange(len(rates))
     below = rates.cumsum(axis=1) - rates
     return (below[feature, own] + (place - own) * rates[feature, own]) / SLICES
@@ -111,6 +111,8 @@ def _matern(kernel: str, r: np.ndarray, decay: np.ndarray) -> np.ndarray:
         return decay
     value = 1 + r
     if kernel == "matern52":
-        value += r * r / 3
+        squares = r * r
+        squares /= 3
+        value += squares
     value *= decay
     return value

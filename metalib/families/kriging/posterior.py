@@ -19,6 +19,7 @@ from metalib.core.scales import Scale
 from metalib.core.support import Support
 from metalib.core.surface import TINY, Belief, one_thread, tails
 from metalib.families.kriging.hypothesis import Hypothesis, Member
+from metalib.families.kriging.process import Placed
 
 _BISECTIONS = 40  # which find a quantile to 12 digits of its first bracket
 _JITTERS = 10.0 ** np.arange(-7, 4)  # shares of the largest variance, tried in turn for a root
@@ -62,11 +63,16 @@ class Posterior(Belief):
     def tuned(self) -> int:
         return 1 + len(self.region.inputs)
 
+    def _placed(self, x: np.ndarray) -> Iterator[tuple[Hypothesis, list[_Part], Placed]]:
+        """Each hypothesis, with its parts and the points as they all see them."""
+        for hypothesis, group in itertools.groupby(self._parts, lambda part: part.hypothesis):
+            parts = list(group)
+            yield hypothesis, parts, parts[0].member.place(x)
+
     def mean(self, x: np.ndarray) -> np.ndarray:
         shares = []
-        for part in self._parts:
-            fit = part.hypothesis.link.mean(part.member.mean(x))
-            shares.append(part.chance * fit)
+        for hypothesis, parts, points in self._placed(x):
+            shares += [p.chance * hypothesis.link.mean(p.member.mean_at(points)) for p in parts]
         return self.support.clip(np.sum(shares, axis=0))
 
     def _inside(self, x: np.ndarray) -> np.ndarray:
@@ -75,18 +81,18 @@ class Posterior(Belief):
 
     def _marginals(self, x: np.ndarray) -> Iterator[tuple[_Part, np.ndarray, np.ndarray]]:
         """Each part, with its mean and its deviation on its own scale."""
-        inside = self._inside(x)
-        hidden = {h: h.hidden.variance(inside) if h.hidden else 0 for h in self.hypotheses}
-        for part in self._parts:
-            mean, variance = part.member.marginal(x)
-            yield part, mean, np.sqrt(variance + hidden[part.hypothesis] + part.roughness)
+        for hypothesis, parts, points in self._placed(x):
+            hidden = hypothesis.hidden.variance(self._inside(x)) if hypothesis.hidden else 0
+            for part in parts:
+                mean, variance = part.member.marginal(points)
+                yield part, mean, np.sqrt(variance + hidden + part.roughness)
 
     def _joints(self, x: np.ndarray) -> Iterator[tuple[_Part, np.ndarray, np.ndarray]]:
         """Each part, with its mean and its covariance on its own scale."""
-        for hypothesis, parts in itertools.groupby(self._parts, lambda part: part.hypothesis):
+        for hypothesis, parts, points in self._placed(x):
             hidden = hypothesis.hidden.between(self._inside(x)) if hypothesis.hidden else 0
             for part in parts:
-                mean, between = part.member.joint(x)
+                mean, between = part.member.joint(points)
                 between[np.diag_indices(len(x))] += part.roughness
                 between += hidden
                 yield part, mean, between
@@ -198,9 +204,11 @@ class Posterior(Belief):
 
 def root_of(between: np.ndarray) -> np.ndarray:
     """A Cholesky factor of a covariance that rounding may have left not quite positive."""
-    size, identity = np.abs(between.diagonal()).max() or TINY**2, np.eye(len(between))
+    size = np.abs(between.diagonal()).max() or TINY**2
     for jitter in size * _JITTERS:
-        root, failed = scipy.linalg.lapack.dpotrf(between + jitter * identity, lower=True)
+        lifted = between.T.copy(order="F")  # the order in which LAPACK needs no copy of its own
+        lifted[np.diag_indices(len(between))] += jitter
+        root, failed = scipy.linalg.lapack.dpotrf(lifted, lower=True, overwrite_a=True)
         if not failed:
             break
     return root

@@ -24,6 +24,13 @@ class _Solved(NamedTuple):
     weights: np.ndarray  # of the design points
 
 
+class Placed(NamedTuple):
+    """Points as a process sees them. Processes that differ only in their settings can share it."""
+
+    positions: np.ndarray
+    terms: np.ndarray | None = None  # of a trend, whose coefficients are standard normal
+
+
 @dataclass(frozen=True, eq=False)
 class Process(Surface):
     kernel: str
@@ -44,22 +51,29 @@ class Process(Surface):
         """The variance of each mean."""
         return self.noise.diagonal() if self.noise.ndim == 2 else self.noise
 
-    def _stretch(self, x: np.ndarray) -> np.ndarray:
-        return stretch(positions(self.region, x), self.rates)
+    def place(self, x: np.ndarray) -> Placed:
+        return Placed(positions(self.region, x))
+
+    def _measure(self, points: Placed) -> Placed:
+        """In this process's own lengths and deviation."""
+        terms = None if points.terms is None else points.terms / np.sqrt(self.amplitude)
+        return Placed(stretch(points.positions, self.rates), terms)
 
     @cached_property
-    def _stretched(self) -> np.ndarray:
-        return self._stretch(self.x)
+    def _design(self) -> Placed:
+        return self._measure(self.place(self.x))
 
-    def _with_points(self, x: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
-        """The prior covariance with other points, or the design's, as a share of `amplitude`."""
-        others = self._stretched if others is None else self._stretch(others)
-        squares = scipy.spatial.distance.cdist(self._stretch(x), others, "sqeuclidean")
-        return correlation(self.kernel, squares)
+    def _prior(self, rows: Placed, columns: Placed) -> np.ndarray:
+        """The covariance of measured points, as a share of `amplitude`."""
+        squares = scipy.spatial.distance.cdist(rows.positions, columns.positions, "sqeuclidean")
+        share = correlation(self.kernel, squares)
+        if rows.terms is not None and columns.terms is not None:
+            share += rows.terms @ columns.terms.T
+        return share
 
     @cached_property
     def _solved(self) -> _Solved:
-        prior = self._with_points(self.x)
+        prior = self._prior(self._design, self._design)
         noise = self.noise if self.noise.ndim == 2 else np.diag(self.noise)
         matrix = prior + noise / self.amplitude
         for jitter in _JITTERS:
@@ -80,7 +94,10 @@ class Process(Surface):
         return float(self._solved.constant), self._solved.weights
 
     def mean(self, x: np.ndarray) -> np.ndarray:
-        return self._mean_from(self._with_points(x))
+        return self.mean_at(self.place(x))
+
+    def mean_at(self, points: Placed) -> np.ndarray:
+        return self._mean_from(self._prior(self._measure(points), self._design))
 
     def _mean_from(self, cross: np.ndarray) -> np.ndarray:
         constant, weights = self.coefficients
@@ -97,31 +114,31 @@ class Process(Surface):
         near = scipy.linalg.solve_triangular(factor, cross.T, lower=True, check_finite=False)
         return near, (1 - ones @ near) / np.sqrt(ones @ ones)
 
-    def _prior_share(self, x: np.ndarray) -> np.ndarray:
-        return np.ones(len(x))
-
-    def marginal(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def marginal(self, points: Placed) -> tuple[np.ndarray, np.ndarray]:
         """`mean` and `variance`, for little more than the cost of one."""
-        cross = self._with_points(x)
+        measured = self._measure(points)
+        cross = self._prior(measured, self._design)
         near, level = self._learned(cross)
-        share = self._prior_share(x) - (near**2).sum(axis=0) + level**2
+        prior = 1 if measured.terms is None else 1 + (measured.terms**2).sum(axis=1)
+        share = prior - (near**2).sum(axis=0) + level**2
         return self._mean_from(cross), self.widening * self.amplitude * np.maximum(share, 0)
 
-    def joint(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def joint(self, points: Placed) -> tuple[np.ndarray, np.ndarray]:
         """Likewise `mean` and `between`."""
-        cross = self._with_points(x)
+        measured = self._measure(points)
+        cross = self._prior(measured, self._design)
         near, level = self._learned(cross)
-        share = self._with_points(x, x)
+        share = self._prior(measured, measured)
         share -= np.vstack([near, -level]).T @ np.vstack([near, level])
         share *= self.widening * self.amplitude
         return self._mean_from(cross), share
 
     def variance(self, x: np.ndarray) -> np.ndarray:
-        return self.marginal(x)[1]
+        return self.marginal(self.place(x))[1]
 
     def between(self, x: np.ndarray) -> np.ndarray:
         """The covariance of the true means at these points."""
-        return self.joint(x)[1]
+        return self.joint(self.place(x))[1]
 
     def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Process":
         return replace(self, x=x, y=y, noise=1 / weights * self.noise.any())
