@@ -11,6 +11,7 @@ import pytest
 import workspace
 import yaml
 from packaging.requirements import Requirement
+from playwright.sync_api import expect
 
 NOTEBOOKS = pytest.mark.parametrize("path", workspace.notebooks(), ids=lambda path: path.stem)
 TOY = """
@@ -103,7 +104,7 @@ def test_the_site_searches_and_draws_formulas_offline(root, browser, tmp_path):
     page.locator("[name=q]").fill("hartley_critical")
     page.keyboard.press("Enter")
     page.locator("#search-results a", has_text="validation.hartley_critical").first.click()
-    assert "degrees of freedom of each" in page.inner_text("article")
+    expect(page.locator("article")).to_contain_text("degrees of freedom of each", timeout=30_000)
     assert all(url.startswith(("file:", "data:")) for url in requests)
 
 
