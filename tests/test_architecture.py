@@ -9,7 +9,7 @@ import metalib as ml
 
 # A part may import only from parts on lower floors.
 FLOORS = [
-    {"errors", "jupyter", "compiling"},
+    {"errors", "digits", "jupyter", "compiling"},
     {"experiment", "files", "times"},
     {"designs"},
     {"simulation", "reading"},

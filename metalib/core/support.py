@@ -10,6 +10,7 @@ import pandas as pd
 import scipy
 
 from metalib.core.surface import TINY
+from metalib.digits import as_typed
 from metalib.errors import MetalibError
 from metalib.experiment.columns import refuse
 from metalib.experiment.groups import Groups
@@ -35,7 +36,8 @@ class Support:
         y = groups.y
         low, high = _suggested(groups) if bounds is None else _checked(bounds)
         outside = (y < low) | (y > high)
-        refuse(pd.Series(y, name=groups.roles.response), outside, f"within {low:g} to {high:g}")
+        within = f"within {as_typed(low)} to {as_typed(high)}"
+        refuse(pd.Series(y, name=groups.roles.response), outside, within)
         whole = bool(np.ptp(y) and not groups.are_means and (y % 1 == 0).all())
         touched = bool(y.min() == low or y.max() == high)
         return cls(low, high, whole, touched, assumed=bounds is None)

@@ -12,6 +12,7 @@ import pandas as pd
 from metalib.core.metamodel import Metamodel
 from metalib.core.region import Region
 from metalib.decisions.doubt import chance_below
+from metalib.digits import as_typed
 from metalib.errors import MetalibError
 
 SIGNS = {"<=": 1, "<": 1, ">=": -1, ">": -1}
@@ -27,7 +28,7 @@ class Limit:
     value: float
 
     def __str__(self) -> str:
-        return f"{self.model.response} {'<=' if self.sign > 0 else '>='} {self.value:g}"
+        return f"{self.model.response} {'<=' if self.sign > 0 else '>='} {as_typed(self.value)}"
 
     def opposes(self, other: "Limit") -> bool:
         """Whether the two bound one model from either side."""
@@ -36,6 +37,13 @@ class Limit:
     def excess(self, points: pd.DataFrame) -> np.ndarray:
         """How far the prediction lies on the wrong side."""
         return self.sign * (self.model.predict(points, "allow") - self.value)
+
+    def width(self, point: pd.DataFrame) -> float:
+        """Of the mean's interval at one point; infinite if the noise is unknown."""
+        if not self.model.coded.knows_noise:
+            return math.inf
+        low, high = self.model.interval(point, outside="allow").to_numpy()[0]
+        return float(high - low)
 
     def chance(self, points: pd.DataFrame) -> np.ndarray:
         """That the true mean keeps to the limit."""

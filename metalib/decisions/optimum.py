@@ -17,11 +17,13 @@ from metalib.decisions.held import hold
 from metalib.decisions.limits import Given, Limit, limits_of, shared_region
 from metalib.decisions.risk import failure_notes
 from metalib.decisions.search import Space
+from metalib.digits import as_typed, shown, span
 from metalib.errors import MetalibError, check_known, check_share, warn
 from metalib.experiment.columns import describe
 from metalib.jupyter import PLAIN
 
 _LEVEL = 0.95  # of the interval for the best value
+_VALUE_DIGITS = 5  # that are shown of the best value, at least
 _RIVALS = 300  # settings that might have been picked in place of the best
 _EXACTLY = 1e-12  # the relative spread of costs at which the search ends
 _CLOSELY = 1e-5  # the same under limits, whose chances are slow to compute
@@ -67,7 +69,7 @@ class Optimum:
     def _rows(self) -> dict[str, str]:
         rows = {}
         if self.low < self.high:
-            rows["95% interval"] = f"{self.low:.4g} to {self.high:.4g}"
+            rows["95% interval"] = span(self.low, self.high)
         if self.chance < 1:
             rows["chance that the limits hold"] = f"{math.floor(100 * self.chance)}%"
         if self.on_boundary:
@@ -76,14 +78,19 @@ class Optimum:
             rows["but"] = "; ".join(self.notes)
         return rows
 
+    def _value(self) -> str:
+        if self.low < self.high:
+            return shown(self.value, self.high - self.low, _VALUE_DIGITS)
+        return as_typed(self.value)
+
     def __repr__(self) -> str:
         rest = "".join(f"; {name} {words}" for name, words in self._rows().items())
-        return f"Optimum({self.value:.5g} at {describe(self.point)}{rest})"
+        return f"Optimum({self._value()} at {describe(self.point)}{rest})"
 
     def _repr_html_(self) -> str:
-        rows = [*self.point.items(), ("value", self.value), *self._rows().items()]
-        shown = [(name, f"{v:.5g}" if isinstance(v, float) else v) for name, v in rows]
-        return pd.DataFrame(shown).to_html(classes=PLAIN, header=False, index=False)
+        rows = [*self.point.items(), ("value", self._value()), *self._rows().items()]
+        cells = [(name, as_typed(v) if isinstance(v, float) else v) for name, v in rows]
+        return pd.DataFrame(cells).to_html(classes=PLAIN, header=False, index=False)
 
 
 def optimize(
@@ -218,12 +225,14 @@ class _Problem:
         hope = ". More runs may settle it"
         for limit, chance in zip(self.limits, chances, strict=True):
             excess = float(limit.excess(points)[0])
-            shown = f"{limit.value + limit.sign * excess:.4g}"
-            predicted = f"{shown} is predicted"
+            width = limit.width(points)
+            prediction = shown(limit.value + limit.sign * excess, width)
+            predicted = f"{prediction} is predicted"
             is_unsure = chance < self.confidence ** (1 / len(self.limits))
-            on_the_edge = is_unsure and shown == f"{limit.value:.4g}"  # where the search stopped
+            # The search stops at the edge of a limit, give or take a rounding error.
+            on_the_edge = is_unsure and prediction == shown(limit.value, width)
             if excess > 0 and not on_the_edge:
-                parts.append(f"{limit} fails by {excess:.3g} ({predicted})")
+                parts.append(f"{limit} fails by {shown(excess, least=3)} ({predicted})")
                 hope = ""
             elif is_unsure:
                 parts.append(f"{limit} holds with a chance of only {chance:.0%} ({predicted})")

@@ -14,6 +14,7 @@ from metalib.core.surface import TINY, finite
 from metalib.decisions.doubt import chance_below
 from metalib.decisions.held import hold
 from metalib.decisions.risk import failure_notes
+from metalib.digits import as_typed, shown, span
 from metalib.errors import MetalibError, check_share, no_such, warn
 
 _GRID = 1001  # points along the input
@@ -50,7 +51,7 @@ class Solution:
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
-        places = (f"{value:.4g} ({low:.4g} to {high:.4g})" for value, low, high in self.crossings)
+        places = [f"{shown(x, high - low)} ({span(low, high)})" for x, low, high in self.crossings]
         return f"Solution({'; '.join([f'{self.input} = ' + ' or '.join(places), *self.notes])})"
 
 
@@ -170,13 +171,14 @@ def _end(along: np.ndarray, scores: np.ndarray, value: float, reach: float) -> f
 def _notes(name: str, along: np.ndarray, crossings: list[Any], possible: np.ndarray) -> list[str]:
     notes = []
     if len(crossings) > 1:
-        places = ", ".join(f"{value:.4g}" for value, _, _ in crossings)
+        places = ", ".join(shown(value, high - low) for value, low, high in crossings)
         notes.append(f"there are several crossings, at {name} = {places}; value is the first")
     if any(low == along[0] or high == along[-1] for _, low, high in crossings):
         notes.append(f"the interval is cut off by the fitted range of {name}, and may reach beyond")
     covered = np.any([(low <= along) & (along <= high) for _, low, high in crossings], axis=0)
     if len(others := along[possible & ~covered]):
-        notes.append(f"the runs also allow a crossing near {name} = {np.median(others):.3g}")
+        place = shown(np.median(others), np.ptp(along), least=3)
+        notes.append(f"the runs also allow a crossing near {name} = {place}")
     return notes
 
 
@@ -188,10 +190,11 @@ def _nowhere(
     predicted: np.ndarray,
     possible: np.ndarray,
 ) -> str:
-    nearest = along[np.abs(predicted - target).argmin()]
+    nearest = shown(along[np.abs(predicted - target).argmin()], np.ptp(along))
+    ends = span(predicted.min(), predicted.max(), joint="and")
     doubt = ", though the runs do not rule the target out there" if possible.any() else ""
     return (
-        f"there is no crossing: {model.response} stays between {predicted.min():.4g} and "
-        f"{predicted.max():.4g}, and is never {target:g}, for {name} from {along[0]:g} to "
-        f"{along[-1]:g}. It comes nearest at {nearest:.4g}{doubt}"
+        f"there is no crossing: {model.response} stays between {ends}, and is never "
+        f"{as_typed(target)}, for {name} from {as_typed(along[0])} to {as_typed(along[-1])}. "
+        f"It comes nearest at {nearest}{doubt}"
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from metalib.digits import as_typed
 from metalib.errors import DataError
 
 
@@ -76,5 +77,5 @@ def in_words(names: list[str]) -> str:
 
 
 def describe(point: Mapping[str, Any]) -> str:
-    words = {name: f"{v:.6g}" if isinstance(v, float) else v for name, v in point.items()}
+    words = {name: as_typed(v) if isinstance(v, float) else v for name, v in point.items()}
     return ", ".join(f"{name} = {value}" for name, value in words.items())

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from metalib.digits import for_column
 from metalib.errors import DataError, no_such, warn
 from metalib.experiment import box
 from metalib.experiment.columns import as_numbers, beside, finite_numbers, input_column
@@ -209,9 +210,10 @@ class Experiment:
         )
 
     def _repr_html_(self) -> str:
-        table = self.summary().to_html(
-            classes=PLAIN, index=False, max_rows=MOST_ROWS, float_format="{:.5g}".format
-        )
+        summary = self.summary()
+        floats = summary.select_dtypes(float)
+        formats = {name: for_column(column) for name, column in floats.items()}
+        table = summary.to_html(classes=PLAIN, index=False, max_rows=MOST_ROWS, formatters=formats)
         failed = len(self.left_out)
         return table + (f"<p>Left out: {failed}; see <code>failures</code>.</p>" if failed else "")
 

@@ -18,6 +18,7 @@ from metalib.core.regression import LeastSquares
 from metalib.core.scales import SCALES, Scale
 from metalib.core.support import Support
 from metalib.core.surface import chunked, one_thread
+from metalib.digits import span
 from metalib.errors import FitError, MetalibError, check_choice, warn
 from metalib.experiment import Experiment
 from metalib.families.curves.curve import Curve
@@ -146,8 +147,8 @@ def _question(data: Data, weighting: str, bounds: Any, scale: str) -> Question:
     if scale != "auto" and support.ends < SCALES.index(scale):
         needs = "a bound, such as (0, None)" if scale == "log" else "two bounds, such as (0, 100)"
         raise FitError(
-            f"the {scale} scale needs {needs}, but the runs go from {y.min():.6g} to "
-            f"{y.max():.6g}; give bounds= that hold them"
+            f"the {scale} scale needs {needs}, but the runs go from "
+            f"{span(y.min(), y.max())}; give bounds= that hold them"
         )
     return Question(support, scale, weighting)
 

@@ -8,6 +8,7 @@ import scipy
 from metalib.core.data import Data
 from metalib.core.metamodel import Metamodel
 from metalib.core.thinning import MOST_POINTS
+from metalib.digits import as_typed, shown
 from metalib.experiment import Experiment
 from metalib.experiment.columns import describe, in_words
 from metalib.experiment.failures import FAILED, TRIED, failed_points
@@ -95,11 +96,13 @@ def _bounds(model: Metamodel, known: Knowledge, predicted: np.ndarray) -> str:
     if not s.ends:
         return ""
     if s.ends == 2:
-        rule = f"stays between {s.low:g} and {s.high:g}"
+        rule = f"stays between {as_typed(s.low)} and {as_typed(s.high)}"
     elif s.low == 0:
         rule = "is never negative"
+    elif math.isfinite(s.low):
+        rule = f"is never below {as_typed(s.low)}"
     else:
-        rule = f"is never below {s.low:g}" if math.isfinite(s.low) else f"is never above {s.high:g}"
+        rule = f"is never above {as_typed(s.high)}"
     if not s.assumed:
         return f"{model.response} {rule}, as you said."
     sentence = f"{model.response} {rule}, as in all the runs; bounds= can say otherwise."
@@ -125,9 +128,9 @@ def _noise(known: Knowledge) -> str:
         runs = int(data.n.sum())
         rarest = 1 - (1 - CONFIDENCE) ** (1 / runs)
         return (
-            f"Nothing else can happen, since all {runs:,} runs gave {data.mean[0]:g}. But an event "
-            f"that comes in up to {100 * rarest:.2g}% of runs could have stayed unseen, and a "
-            "fixed seed would hide any; then nothing here holds for the mean."
+            f"Nothing else can happen, since all {runs:,} runs gave {as_typed(data.mean[0])}. "
+            f"But an event that comes in up to {100 * rarest:.2g}% of runs could have stayed "
+            "unseen, and a fixed seed would hide any; then nothing here holds for the mean."
         )
     if data.df.any():
         return (
@@ -150,9 +153,10 @@ def _far_runs(known: Knowledge) -> str:
     y, point = data.groups.y, data.groups.point
     furthest = np.abs(y - data.mean[point]).argmax()
     place = data.region.describe(data.x[point[furthest]])
+    value = shown(y[furthest], y[furthest] - data.mean[point[furthest]], least=3)
     return (
-        f"Rare runs that stand apart from the others, such as {y[furthest]:.3g} at {place}, "
-        "are part of the mean and can come at any point. If they are faults, take them out."
+        f"Rare runs that stand apart from the others, such as {value} at {place}, are "
+        " part of the mean and can come at any point. If they are faults, take them out."
     )
 
 

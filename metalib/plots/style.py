@@ -24,6 +24,7 @@ STYLE: dict[Any, Any] = {
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.titlesize": 10.5,
+    "axes.formatter.limits": (-5, 9),  # a power of ten in the corner is easily missed
     "axes.formatter.useoffset": False,
     "grid.color": "#ebebeb",
     "figure.constrained_layout.use": True,

@@ -7,12 +7,13 @@ from typing import Any
 from metalib.core.metamodel import Metamodel
 from metalib.decisions.limits import Given, Limit, limits_of, shared_region
 from metalib.decisions.optimum import Infeasible, Optimum, optimize
+from metalib.digits import as_typed
 from metalib.errors import MetalibError, no_such
 from metalib.experiment.columns import describe
 
 Objective = Metamodel | Callable[..., float] | str
 
-_STEPS = 1000  # that an input's range holds at least, when a setting is rounded
+STEPS = 1000  # that an input's range holds at least, when a setting is rounded
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Decision:
             return self.fixed
         used = [self.objective, *(limit.model for limit in self.limits)]
         region = shared_region([each for each in used if isinstance(each, Metamodel)])
-        return region.point(region.rounded(region.encode(self.best.point), _STEPS)[0]) | self.fixed
+        return region.point(region.rounded(region.encode(self.best.point), STEPS)[0]) | self.fixed
 
     def __str__(self) -> str:
         if self.best is None:
@@ -50,7 +51,8 @@ class Decision:
 
 
 def _in_words(limit: Limit) -> str:
-    return f"{limit.model.response} {'under' if limit.sign > 0 else 'over'} {limit.value:g}"
+    side = "under" if limit.sign > 0 else "over"
+    return f"{limit.model.response} {side} {as_typed(limit.value)}"
 
 
 def decide(

@@ -13,11 +13,12 @@ from metalib.core.metamodel import Metamodel
 from metalib.core.region import Region
 from metalib.decisions.held import through
 from metalib.decisions.limits import shared_region
+from metalib.digits import as_typed, shown, span
 from metalib.experiment import Experiment
 from metalib.inference.verdict import Verdict
 from metalib.plots.summary import summary_picture
 from metalib.reporting import profiler, words
-from metalib.reporting.goal import Decision
+from metalib.reporting.goal import STEPS, Decision
 from metalib.reporting.notebook import Evidence
 
 _TEMPLATES = jinja2.Environment(
@@ -27,6 +28,7 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
+_TEMPLATES.filters["as_typed"] = as_typed
 
 
 def render(
@@ -39,7 +41,7 @@ def render(
     region = shared_region(models)
     best = decision.best if decision else None
     limits = decision.limits if decision else []
-    start = through(region, decision.setting if decision else None)
+    start = _start(region, decision.setting if decision else {})
     point = region.point(start)
     responses = [
         _response(model, number, verdict, evidence, point, decision)
@@ -64,6 +66,12 @@ def render(
     )
 
 
+def _start(region: Region, setting: dict[str, Any]) -> np.ndarray:
+    """The coded point that has this setting, and the other inputs at a round middle value."""
+    middle = region.rounded(region.middle()[None], STEPS)[0]
+    return through(region, region.point(middle) | setting)
+
+
 def _response(
     model: Metamodel,
     number: int,
@@ -78,6 +86,7 @@ def _response(
     interval = model.interval(point).to_numpy()[0].tolist() if model.coded.knows_noise else None
     if interval and decision and decision.best and decision.objective is model:
         interval = [decision.best.low, decision.best.high]
+    width = interval[1] - interval[0] if interval else verdict.error
     return {
         "name": model.response,
         "status": verdict.status,
@@ -86,8 +95,8 @@ def _response(
         "trust": words.trust(verdict),
         "leader": leader,
         "shares": [(name, row["total"], words.share(row)) for name, row in shares.iterrows()],
-        "there": model.predict(point)[0],
-        "interval": interval,
+        "there": shown(model.predict(point)[0], width),
+        "interval": span(*interval) if interval else "unknown",
         "profile": profiler.profile_of(model, number),
         "readout": profiler.readout(model, decision.limits if decision else []),
     }
@@ -96,7 +105,7 @@ def _response(
 def _ranges(region: Region) -> list[str]:
     ends = np.column_stack([region.low, region.high])
     return [
-        f"{name}: {', '.join(map(str, levels))}" if levels else f"{name} {low:.4g} to {high:.4g}"
+        f"{name}: {', '.join(map(str, levels))}" if levels else f"{name} {span(low, high)}"
         for name, levels, (low, high) in zip(region.inputs, region.levels, ends, strict=True)
     ]
 

@@ -3,6 +3,8 @@
 const STEPS = 40; // along a curve
 const LOG_STEPS = 300; // of a slider in logs
 const BOX = { width: 260, height: 130, left: 46, right: 250, top: 8, bottom: 110 };
+const LETTER = 7; // the width of a digit on an axis
+const LONGEST_TICK = 7; // letters, past which an exponent is used if that is shorter
 const MOST_LABELS = 5; // of levels under a chart
 const LABEL_ROOM = 36; // letters that they share
 const DWARFED = 10; // a limit is, by values so many times as large
@@ -19,6 +21,7 @@ function add(parent, tag, attributes = {}, text = "") {
 }
 
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const longest = (texts) => Math.max(...texts.map((text) => text.length));
 const rounded = (value, digits) => Number(value.toPrecision(digits));
 
 // Four digits, and more where the differences that matter are small beside the value.
@@ -83,19 +86,25 @@ function axisFor(heights, limits) {
   return { ticks, warp: (v) => Math.log(Math.max(v, ticks[0])) };
 }
 
+function tickTexts(ticks) {
+  const [plain, short] = [ticks.map(String), ticks.map((tick) => (tick ? tick.toExponential() : "0"))];
+  return longest(plain) > Math.max(LONGEST_TICK, longest(short)) ? short : plain;
+}
+
 function drawChart(svg, input, value, points, now, { ticks, warp }, limits) {
-  const x = (place) => BOX.left + place * (BOX.right - BOX.left);
+  const texts = tickTexts(ticks);
+  const left = Math.max(BOX.left, LETTER * (longest(texts) + 1));
+  const x = (place) => left + place * (BOX.right - left);
   const share = (v) => (warp(v) - warp(ticks[0])) / (warp(ticks.at(-1)) - warp(ticks[0]));
   const y = (v) => BOX.bottom - share(v) * (BOX.bottom - BOX.top);
-  const level = (v, kind) => add(svg, "path", { class: kind, d: `M${BOX.left},${y(v)}H${BOX.right}` });
+  const level = (v, kind) => add(svg, "path", { class: kind, d: `M${left},${y(v)}H${BOX.right}` });
   const label = (place, text, anchor) =>
     add(svg, "text", { x: x(place), y: BOX.height - 5, "text-anchor": anchor }, text);
   svg.replaceChildren();
-  for (const tick of ticks) {
+  ticks.forEach((tick, k) => {
     level(tick, "rule");
-    const text = String(tick).length > 7 ? tick.toExponential() : tick;
-    add(svg, "text", { x: BOX.left - 4, y: y(tick) + 4, "text-anchor": "end" }, text);
-  }
+    add(svg, "text", { x: left - 4, y: y(tick) + 4, "text-anchor": "end" }, texts[k]);
+  });
   const usable = points.filter((point) => Number.isFinite(point.low + point.high));
   const half = 0.3 / points.length; // of a level's bar
   const widened = (point) => [-half, half].map((by) => ({ ...point, place: point.place + by }));

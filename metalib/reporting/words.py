@@ -8,6 +8,7 @@ import pandas as pd
 
 from metalib.core.metamodel import Metamodel
 from metalib.core.surface import finite
+from metalib.digits import shown, span
 from metalib.experiment import Experiment
 from metalib.experiment.columns import in_words
 from metalib.inference.verdict import Verdict
@@ -18,6 +19,8 @@ STATUS = {
     "not adequate": "Not adequate: do not rely on it",
 }
 
+_DIGITS = 3  # of a number in a sentence, at least
+_ROUGHLY = 10  # times its error: an average is given to the error's first digit
 _MOST_NAMED = 3  # inputs in the title
 _PROBES = 500  # points at which the response's range is found
 _STEPS = 91  # along an input, to see which way the response goes
@@ -37,7 +40,8 @@ def behaviour(model: Metamodel, leader: str, base: np.ndarray, verdict: Verdict)
     region, i = model.coded.region, model.inputs.index(leader)
     means = finite(model.coded.mean(region.everywhere(_PROBES)))
     if np.ptp(means) <= verdict.error:
-        return f"Its average is about {means.mean():.3g}, and no input changes that detectably."
+        average = shown(means.mean(), _ROUGHLY * verdict.error, _DIGITS)
+        return f"Its average is about {average}, and no input changes that detectably."
     line = region.settable(region.along(i, base, _STEPS))
     steps = np.diff(finite(model.coded.mean(line)))
     net = steps.sum() / (np.abs(steps).sum() or 1)
@@ -49,7 +53,7 @@ def behaviour(model: Metamodel, leader: str, base: np.ndarray, verdict: Verdict)
         effect = "raises" if net > 0 else "lowers"
         way = f"Raising {leader} {effect} it{_steepest(line[:, i], steps)}"
     lead = "; no input matters more" if len(model.inputs) > 1 else ""
-    return f"Its average runs from {means.min():.3g} to {means.max():.3g}. {way}{lead}."
+    return f"Its average runs from {span(means.min(), means.max(), _DIGITS)}. {way}{lead}."
 
 
 def _steepest(values: np.ndarray, steps: np.ndarray) -> str:
@@ -60,7 +64,7 @@ def _steepest(values: np.ndarray, steps: np.ndarray) -> str:
     start = lengths.argmin()
     if lengths[start] > _SHORT * len(steps):
         return ""
-    return f", mostly between {values[start]:.3g} and {values[ends[start]]:.3g}"
+    return f", mostly between {span(values[start], values[ends[start]], _DIGITS, 'and')}"
 
 
 def trust(verdict: Verdict) -> str:
