@@ -299,6 +299,13 @@ def test_rows_that_are_not_runs_are_refused(read, text):
         read(text)
 
 
+@pytest.mark.parametrize("slip", ["", "#DIV/0!", "0.3"])
+def test_a_slip_in_the_first_row_of_a_run_is_shown(read, slip):
+    text = f"run,x,AgentID,y\n1,1,1,{slip}\n1,1,2,0.28\n2,2,1,0.5\n2,2,2,0.5\n"
+    with pytest.raises(ml.DataError, match=f"row 3.*'0.28' here, '{slip}' in row 2"):
+        read(text)
+
+
 @pytest.mark.parametrize(
     "text",
     [

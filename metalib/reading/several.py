@@ -47,7 +47,9 @@ def runs_in(
     for name in results:
         codes = distinct_cells(table[name].iloc[rows])[0]
         if (differing := codes != codes[first][run]).any():
-            raise DataError(_refusal(source.place(table, rows[differing.argmax()], name), several))
+            odd = differing.argmax()
+            pair = rows[first[run[odd]]], rows[odd]
+            raise DataError(_refusal(table, source, several, name, pair))
     result = "its last step" if several.clock else "the value that its rows agree on"
     source.notes.append(f"{source.name}: {several}; a run's result is {result}")
     return table.iloc[rows[np.sort(first)]]
@@ -80,12 +82,18 @@ def _last_steps(table: pd.DataFrame, source: Source, several: SeveralRows) -> np
     return np.flatnonzero(steps == steps.groupby(several.run).transform("max"))
 
 
-def _refusal(place: str, several: SeveralRows) -> str:
+def _refusal(
+    table: pd.DataFrame, source: Source, several: SeveralRows, name: str, pair: tuple[int, int]
+) -> str:
+    """Shows both cells that differ, since either may be a slip."""
+    earlier, later = pair
+    there, here = (text(table[name].iloc[row]) for row in pair)
     when = " at its last step" if several.clock else ""
     return (
-        f"{place}: the rows are not runs. {several}, and a run's rows{when} differ. Say how to "
-        "combine them, by per_run='mean', 'last', 'sum' or 'max'. If each row is a run after all, "
-        "name any input that is missing, or pass per_run='each'"
+        f"{source.place(table, later, name)}: the rows are not runs. {several}, and a run's "
+        f"rows{when} differ: {here!r} here, {there!r} in {source.unit} {table.index[earlier]}. "
+        "Say how to combine them, by per_run='mean', 'last', 'sum' or 'max'. If each row is a run "
+        "after all, name any input that is missing, or pass per_run='each'"
     )
 
 
