@@ -13,6 +13,7 @@ import bench_distribution
 import bench_fitting
 import bench_kriging
 import bench_large
+import bench_reading
 import bench_scale
 import bench_simopt
 import bench_simulation
@@ -38,6 +39,7 @@ BENCHMARKS: dict[str, Callable[[], Any]] = {
     "speed": bench_simopt.speed,
     "large": bench_large.measure,
     "scale": bench_scale.scale,
+    "reading": bench_reading.reading,
     "import": bench_scale.start,
     "workspace": bench_scale.workspace,
 }

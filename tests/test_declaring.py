@@ -304,7 +304,7 @@ def test_no_message_advises_dropping_a_whole_level(write):
 @pytest.mark.parametrize("family", [1, 2, None])
 @pytest.mark.parametrize("kind", ["number", "text", "by a number"])
 @pytest.mark.slow
-def test_an_input_has_no_effect_where_it_is_blank(family, kind, write, tmp_path):
+def test_an_input_has_no_effect_where_it_is_empty_cell(family, kind, write, tmp_path):
     table = pd.read_csv(FILES / "inactive_input.csv")
     sizes, off = [2, 4, 8], "fifo"
     if kind == "text":

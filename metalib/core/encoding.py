@@ -56,7 +56,7 @@ class Encoding:
             result[..., i] = np.where(np.isin(x[..., j], codes), placeholder, x[..., i])
         return result
 
-    def idle_at(self, point: Mapping[str, Any]) -> list[str]:
+    def inactive_at(self, point: Mapping[str, Any]) -> list[str]:
         """The inputs that do not apply at a point."""
         return [rule.input for rule in self.inactive if rule.rows(point).any()]
 

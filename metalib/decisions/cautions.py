@@ -1,4 +1,4 @@
-"""Words on an answer that the runs hardly bear on: near failed runs, or far from every run."""
+"""Warnings about a setting that lies between codes, near failed runs, or far from every run."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,12 +13,13 @@ from metalib.experiment.columns import in_words
 
 _FAR = 2.0  # times the usual distance from a design point to its nearest neighbour
 _USUAL = 0.75  # the quantile of those distances that is taken as usual
-_MOST_CODES = 12  # values of an input that may be codes for categories
+_FEW_VALUES = 12  # along more, noise alone would often make the mean go up and down
 
 
 def cautions(models: Sequence[Metamodel], point: Mapping[str, Any]) -> list[str]:
-    notes = _code_notes(models[0], point) or failure_notes(models, point)
-    return notes or distance_notes(models, point)
+    of_codes = dict.fromkeys(note for model in models for note in _code_notes(model, point))
+    of_position = failure_notes(models, point) or distance_notes(models, point)
+    return [*of_codes, *of_position]
 
 
 def _code_notes(model: Metamodel, point: Mapping[str, Any]) -> list[str]:
@@ -33,7 +34,7 @@ def _code_notes(model: Metamodel, point: Mapping[str, Any]) -> list[str]:
     for i in np.flatnonzero(region.is_integer):
         name, means = region.inputs[i], pd.Series(runs.mean).groupby(runs.x[:, i]).mean()
         values = means.index.to_numpy(int)
-        if point[name] in values or len(values) > _MOST_CODES:
+        if point[name] in values or len(values) > _FEW_VALUES:
             continue
         turns = np.count_nonzero(np.diff(np.diff(means) > 0))
         is_geometric = np.array_equal(values[1:-1] ** 2, values[:-2] * values[2:])

@@ -147,7 +147,7 @@ def headline(decision: Decision, labels: Labels) -> str:
 def setting_in_words(problem: Problem, point: Mapping[str, Any], labels: Labels) -> str:
     """The inputs that were chosen, and then those that were given."""
     is_given = dict(zip(problem.space.inputs, problem.space.high == problem.space.low, strict=True))
-    point = {name: point[name] for name in point if name not in problem.space.idle_at(point)}
+    point = {name: point[name] for name in point if name not in problem.space.inactive_at(point)}
     chosen = {name: value for name, value in point.items() if not is_given[name]}
     given = {name: value for name, value in point.items() if is_given[name]}
     return describe(chosen, labels) + (f", given {describe(given, labels)}" if given else "")

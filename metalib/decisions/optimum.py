@@ -203,8 +203,8 @@ def best_of(problem: Problem, confidence: float, seed: int) -> Optimum:
 def on_boundary(space: Region, x: np.ndarray) -> list[str]:
     is_at_end = (space.high > space.low) & space.numeric & ((x == space.low) | (x == space.high))
     names = itertools.compress(space.inputs, is_at_end)
-    idle = space.idle_at(space.point(x))
-    return [name for name in names if name not in idle]
+    inactive = space.inactive_at(space.point(x))
+    return [name for name in names if name not in inactive]
 
 
 def _penalised(problem: Problem, confidence: float, x: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from metalib.core.region import Region
 from metalib.digits import as_typed
 from metalib.errors import MetalibError
 from metalib.experiment.columns import describe
+from metalib.experiment.inactive import Inactive
 from metalib.linear.parsing import listed, parse_expression
 
 SIGNS = {"<=": 1, "<": 1, ">=": -1, ">": -1}
@@ -214,9 +215,19 @@ def shared_region(models: Sequence[Metamodel]) -> Region:
         shift=np.array([region.shift[i] for region, i in firsts]),
         log_spaced=np.array([region.log_spaced[i] for region, i in firsts]),
         logs=np.zeros(len(names), bool),
-        inactive=max((model.coded.region.inactive for model in models), key=len),
+        inactive=_shared_inactive(models),
     )
     return region.constrained(listed([t for m in models for t in m.coded.region.constraints]))
+
+
+def _shared_inactive(models: Sequence[Metamodel]) -> list[Inactive]:
+    """An input is inactive only where it is so for every model that has it."""
+    rules = {rule.input: rule for model in models for rule in model.coded.region.inactive}
+    return [
+        rule
+        for name, rule in rules.items()
+        if all(rule in region.inactive for region, _ in _places(name, models))
+    ]
 
 
 def _places(name: str, models: Sequence[Metamodel]) -> list[tuple[Region, int]]:

@@ -1,9 +1,10 @@
-"""Telling a clock by its values: it climbs within each run, whatever it is called."""
+"""Telling a clock by its values: it increases within each run, whatever it is called."""
 
 import numpy as np
 import pandas as pd
 
-_FIRST_ROWS = 1000  # in which a clock shows that it mostly rises
+from metalib.experiment.columns import FIRST_ROWS
+
 _FEWEST_EVEN, _FEWEST_UNEVEN = 4, 8  # rises in a run, by equal steps and by any; fewer prove little
 _SIGNIFICANT = 3  # standard errors of a serial correlation
 
@@ -24,9 +25,9 @@ def _in_order(column: pd.Series) -> pd.Series:
     return clock_values(column)
 
 
-def may_climb(column: pd.Series) -> bool:
+def mostly_increases(column: pd.Series) -> bool:
     """A quick look at the first rows, which rules out most columns."""
-    steps = _in_order(column.head(_FIRST_ROWS)).diff()
+    steps = _in_order(column.head(FIRST_ROWS)).diff()
     return bool((steps > 0).sum() > 2 * (steps < 0).sum())
 
 
@@ -36,7 +37,7 @@ def restarts(column: pd.Series, group: np.ndarray) -> np.ndarray:
     return falls.groupby(group).cumsum().to_numpy()
 
 
-def rises_evenly(column: pd.Series, group: np.ndarray, fewest: int = 2) -> bool:
+def increases_evenly(column: pd.Series, group: np.ndarray, fewest: int = 2) -> bool:
     """Whether, in each group, a column rises by equal steps, and perhaps starts afresh."""
     values = _in_order(column)
     steps = values.groupby(group).diff()
@@ -47,9 +48,9 @@ def rises_evenly(column: pd.Series, group: np.ndarray, fewest: int = 2) -> bool:
     return bool(np.allclose(rises, rises.iloc[0]) and values[is_start].nunique() == 1)
 
 
-def climbs(column: pd.Series, group: np.ndarray) -> bool:
-    """Whether a column climbs within each group. One that numbers all the rows does not count."""
-    if not may_climb(column):
+def increases_within(column: pd.Series, group: np.ndarray) -> bool:
+    """Whether a column increases in each group. One that numbers all the rows does not count."""
+    if not mostly_increases(column):
         return False
     values = _in_order(column)
     numbers_the_rows = values.is_monotonic_increasing or (
@@ -61,7 +62,7 @@ def climbs(column: pd.Series, group: np.ndarray) -> bool:
     starts = (~(steps >= 0)).sum()
     if (steps > 0).sum() >= _FEWEST_UNEVEN * starts:
         return True
-    return not (steps == 0).any() and rises_evenly(column, group, _FEWEST_EVEN)
+    return not (steps == 0).any() and increases_evenly(column, group, _FEWEST_EVEN)
 
 
 def is_serially_correlated(response: pd.Series, group: np.ndarray) -> bool:

@@ -9,6 +9,9 @@ import pandas as pd
 from metalib.digits import as_typed
 from metalib.errors import DataError
 
+MOST_CODES = 20  # distinct numbers that may be codes for categories; more are measurements
+FIRST_ROWS = 1000  # are looked at first, since they usually settle a question about a column
+
 
 def refuse(column: pd.Series, bad: Any, expected: str) -> None:
     """Raise an error that names the first of the `bad` rows, if there is one."""

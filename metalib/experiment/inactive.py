@@ -1,7 +1,7 @@
 """Inputs that do not apply at some values of another, as a batch size does not without batches."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,36 +17,46 @@ class Inactive:
     input: str
     when: str
     values: list[Any]
-    placeholder: Any  # the value that it is given there
+    placeholder: Any = field(compare=False)  # the value that it is given there
 
     def rows(self, points: Any) -> np.ndarray:
         """Of a DataFrame or a mapping of columns, those to which the input does not apply."""
-        return pd.Index(np.ravel(np.array(points[self.when], object))).isin(self.values)
+        column = points[self.when]
+        if not isinstance(column, pd.Series):
+            column = pd.Series(np.ravel(np.array(column, object)))
+        return column.isin(self.values).to_numpy()
 
     def __str__(self) -> str:
         values = in_words([repr(value) for value in self.values], "or")
         return (
-            f"{self.input!r} is blank wherever {self.when!r} is {values}, so it is taken to have "
+            f"{self.input!r} is empty wherever {self.when!r} is {values}, so it is taken to have "
             f"no effect there. Tables show it as {self.placeholder!r} in those rows"
         )
 
 
-def find_inactive(name: str, is_blank: np.ndarray, points: pd.DataFrame) -> Inactive | None:
-    """The rule, if an input is blank in just the rows with certain values of another input."""
+def find_inactive(name: str, is_empty: np.ndarray, points: pd.DataFrame) -> Inactive | None:
+    """The rule, if an input is empty in just the rows with certain values of another input."""
     given = points[name].dropna()
-    if given.empty or not is_blank.any():
+    if given.empty or not is_empty.any():
         return None
-    others = points.drop(columns=name)
-    for when, column in others.items():
-        values = column[is_blank].drop_duplicates()
-        if values.isna().any() or (column.isin(values) != is_blank).any():
+    for when, column in points.drop(columns=name).items():
+        values = column[is_empty].drop_duplicates()
+        if values.isna().any() or (column.isin(values) != is_empty).any():
             continue
-        # In a space-filling design, a number belongs to one point, whose value may just be missing.
-        has_several_points = len(others[is_blank].value_counts()) > len(values)
-        is_switch = len(values) == 1 and column.nunique() < len(points.value_counts())
-        if column.dtype.kind not in "iuf" or has_several_points or is_switch:
+        if column.dtype.kind not in "iuf" or _is_switch(name, column, is_empty, points):
             return Inactive(name, str(when), values.tolist(), min(given.unique().tolist()))
     return None
+
+
+def _is_switch(name: str, column: pd.Series, is_empty: np.ndarray, points: pd.DataFrame) -> bool:
+    """Whether the numbers in this column are settings that several points share.
+
+    In a space-filling design each number belongs to one point, whose value may just be missing.
+    """
+    values = column[is_empty].nunique()
+    if len(points.drop(columns=name)[is_empty].value_counts()) > values:
+        return True
+    return values == 1 and column.nunique() < len(points.value_counts())
 
 
 def filled(points: Any, rules: Sequence[Inactive]) -> Mapping[str, Any]:

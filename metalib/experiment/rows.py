@@ -1,6 +1,6 @@
 """Is a row a run? Many tables have a row for each agent, customer or time step of a run.
 
-A run is known by its inputs and its run number. Where a table has none, a column that climbs or a
+A run is known by its inputs and its run number. Where a table has none, an increasing column or a
 column of agents shows that the rows of a point are not its replications.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from metalib.experiment import clocks
-from metalib.experiment.columns import group_numbers
+from metalib.experiment.columns import FIRST_ROWS, group_numbers
 from metalib.experiment.names import (
     AGENT,
     AGENT_ID,
@@ -29,7 +29,6 @@ _MOST_COUNTED = 10  # ... or of one that counts 1, 2, 3, as agents do and server
 _MOST_REPLICATIONS = 30  # that a column of an unknown name is taken to count
 _MOST_BATCHES = 5  # of replications with the same numbers, appended to one table
 _EVEN = 0.8  # of the combinations in a sweep must have been run
-_FIRST_ROWS = 1000  # in which a column that varies usually shows it
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,27 +63,27 @@ def runs_of_several_rows(
     """
     others = table.columns[~table.columns.duplicated(keep=False)]
     others = [name for name in others if name not in inputs and name not in results]
-    if not (certain or any(is_bookkeeping(n) or clocks.may_climb(table[n]) for n in others)):
+    if not (certain or any(is_bookkeeping(n) or clocks.mostly_increases(table[n]) for n in others)):
         return None
     numbers = [name for name in matching(RUN_COLUMN, others) if _varies(table[name])]
     run = group_numbers(table[inputs + numbers])
     if run.max() + 1 == len(table):
         return None
     varying = [name for name in others if name not in numbers and _varies(table[name], run)]
-    climbing = [name for name in varying if clocks.climbs(table[name], run)]
-    if certain and climbing and not (numbers or matching(AGENT, varying)):
-        restarts = np.min([clocks.restarts(table[name], run) for name in climbing], axis=0)
+    increasing = [name for name in varying if clocks.increases_within(table[name], run)]
+    if certain and increasing and not (numbers or matching(AGENT, varying)):
+        restarts = np.min([clocks.restarts(table[name], run) for name in increasing], axis=0)
         run = group_numbers(pd.DataFrame({"point": run, "restarts": restarts}))
     steps = matching(STEP, results) if numbers else []  # a run's length may be the response
     clock = _clock(table, varying + steps, run, numbered=bool(numbers) or certain)
     if certain or clock:
-        return SeveralRows(run, numbers, clock, (*climbing, *filter(is_bookkeeping, varying)))
+        return SeveralRows(run, numbers, clock, (*increasing, *filter(is_bookkeeping, varying)))
     if numbers:
-        return _with_recurring_numbers(table, inputs, numbers, varying, climbing, run)
-    counters = [name for name in climbing if _may_count_replications(table[name], run)]
+        return _with_recurring_numbers(table, inputs, numbers, varying, increasing, run)
+    counters = [name for name in increasing if _may_count_replications(table[name], run)]
     if counters and (is_numbered_file or clocks.is_serially_correlated(table[results[0]], run)):
         counters = []
-    return _without_numbers(table, varying, climbing, counters, run)
+    return _without_numbers(table, varying, increasing, counters, run)
 
 
 def _may_count_replications(column: pd.Series, run: np.ndarray) -> bool:
@@ -97,13 +96,13 @@ def _may_count_replications(column: pd.Series, run: np.ndarray) -> bool:
 def _without_numbers(
     table: pd.DataFrame,
     varying: list[str],
-    climbing: list[str],
+    increasing: list[str],
     counters: list[str],
     run: np.ndarray,
 ) -> SeveralRows | None:
     """A point is one run if something counts its steps, or tells its agents apart."""
-    steps = [name for name in matching(CLOCK, varying) if clocks.rises_evenly(table[name], run)]
-    steps += [name for name in climbing if name not in counters]
+    steps = [name for name in matching(CLOCK, varying) if clocks.increases_evenly(table[name], run)]
+    steps += [name for name in increasing if name not in counters]
     agents = [
         name
         for name in matching(AGENT, varying)
@@ -121,12 +120,12 @@ def _with_recurring_numbers(
     inputs: list[str],
     numbers: list[str],
     varying: list[str],
-    climbing: list[str],
+    increasing: list[str],
     run: np.ndarray,
 ) -> SeveralRows | None:
     """A number that recurs from point to point may also recur across a sweep, or in batches."""
     are_apart = np.diff(run).all()  # no run has two rows next to each other
-    telling = [*filter(is_bookkeeping, varying), *([] if are_apart else climbing)]
+    telling = [*filter(is_bookkeeping, varying), *([] if are_apart else increasing)]
     recurs = group_numbers(table[numbers]).max() < run.max()
     swept = []
     if recurs or not _varies(table[inputs[0]]):
@@ -151,7 +150,7 @@ def _varies(column: pd.Series, group: np.ndarray | None = None) -> bool:
     """Whether a column has several values: at all, or within some group."""
     try:
         if group is None:
-            return column.head(_FIRST_ROWS).nunique() > 1 or column.nunique() > 1
+            return column.head(FIRST_ROWS).nunique() > 1 or column.nunique() > 1
         codes = pd.factorize(column)[0]
     except TypeError:  # lists or dictionaries, which are results and not labels
         return False
@@ -169,7 +168,7 @@ def _clock(table: pd.DataFrame, varying: list[str], run: np.ndarray, numbered: b
         if key(name) == "[step]" and numbered:
             return name
         steps = clocks.clock_values(table[name])
-        if steps.isna().any() or not _is_plain(name, steps, run, numbered):
+        if steps.isna().any() or not _is_clock(name, steps, run, numbered):
             continue
         # If every row is another agent, the last step is only the last of them.
         if not has_agents or pd.DataFrame({"run": run, "step": steps}).duplicated().any():
@@ -177,16 +176,16 @@ def _clock(table: pd.DataFrame, varying: list[str], run: np.ndarray, numbered: b
     return None
 
 
-def _is_plain(name: str, steps: pd.Series, run: np.ndarray, numbered: bool) -> bool:
+def _is_clock(name: str, steps: pd.Series, run: np.ndarray, numbered: bool) -> bool:
     """The less a column's name and the run numbers say, the more its values must."""
     is_step = bool(STEP.fullmatch(key(name)))
     if not numbered:
-        return is_step and clocks.rises_evenly(steps, run)
+        return is_step and clocks.increases_evenly(steps, run)
     if is_step:
         return steps.groupby(run).min().nunique() == 1
     ranks = steps.groupby(run).rank(method="dense")
     same_in_all = ranks.equals(steps.rank(method="dense"))
-    return same_in_all and (bool(run.any()) or clocks.rises_evenly(steps, run))
+    return same_in_all and (bool(run.any()) or clocks.increases_evenly(steps, run))
 
 
 def _may_be_swept(column: pd.Series, run: np.ndarray) -> bool:

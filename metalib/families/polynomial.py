@@ -85,13 +85,13 @@ def terms_of(family: Polynomial, data: Data) -> np.ndarray:
         )
     degrees = np.where(numeric, terms, np.minimum(terms, 1)).sum(axis=1)
     ranked = sorted(zip(-degrees, terms, strict=True), reverse=True)
-    kept = _without_idle(data.region, np.array([term for _, term in ranked]))
+    kept = _without_inactive(data.region, np.array([term for _, term in ranked]))
     if len(kept) > points:
         raise FitError(f"a {family.name} has {len(kept)} terms, but there are only {points} points")
     return kept
 
 
-def _without_idle(region: Region, terms: np.ndarray) -> np.ndarray:
+def _without_inactive(region: Region, terms: np.ndarray) -> np.ndarray:
     """An input cannot interact with the level at which it does not apply, in any design."""
     if not region.inactive:
         return terms

@@ -1,33 +1,21 @@
 """From tables whose rows are runs to one Experiment."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from metalib.errors import DataError
 from metalib.experiment import Experiment
 from metalib.experiment.codes import failure_code_warnings
+from metalib.experiment.columns import FIRST_ROWS
 from metalib.experiment.experiment import ERROR, of_runs
 from metalib.experiment.groups import Roles
 from metalib.reading import columns, gaps, hints, levels, several
 from metalib.reading.columns import Table
-
-_FIRST_ROWS = 1000  # in which a replicated point usually shows
-
-
-class Rules(NamedTuple):
-    """What the user says of the rows."""
-
-    missing: str
-    per_run: str | None
-    failed: list[Any]
+from metalib.reading.layouts.base import Request
 
 
-def as_experiment(
-    tables: list[Table], roles: Roles, responses: list[str], rules: Rules
-) -> Experiment:
-    inputs = list(roles.inputs)
+def as_experiment(tables: list[Table], roles: Roles, request: Request) -> Experiment:
+    inputs, responses = request.inputs, request.responses
     alerts = tables[0].source.alerts
     settings = {name: levels.input_column(tables, name) for name in inputs}
     results = {name: columns.numbers(tables, name) for name in responses}
@@ -35,11 +23,11 @@ def as_experiment(
     inactive = gaps.fill_inactive(frame, tables, inputs)
     if len(responses) == 1 or roles.count:
         roles = _with_counts(frame, tables, roles)
-    failed = gaps.failed_cells(frame[responses], tables, rules.failed)
+    failed = gaps.failed_cells(frame[responses], tables, request.failed)
     has_failed = failed.any(axis=1).to_numpy()
     is_gap = frame.isna() & ~has_failed[:, None]
     if is_gap.any(axis=None):
-        gaps.report(is_gap, frame[inputs], tables, rules.missing)
+        gaps.report(is_gap, frame[inputs], tables, request.missing)
     if has_failed.any():
         frame[responses] = frame[responses].mask(failed)
     alerts += failure_code_warnings(frame[responses])
@@ -53,7 +41,7 @@ def as_experiment(
         why = np.where(has_failed[lost], ": the run failed", ": no usable value")
         frame[ERROR] = gaps.places(tables, lost) + why
     if run is not None:
-        frame = several.combined(frame, run, failed, str(rules.per_run))
+        frame = several.combined(frame, run, failed, str(request.per_run))
     experiment = _of_usable_rows(frame, tables, roles, responses)
     experiment.inactive = [r for r in inactive if {r.input, r.when} <= set(experiment.inputs)]
     return experiment
@@ -99,7 +87,7 @@ def _with_counts(frame: pd.DataFrame, tables: list[Table], roles: Roles) -> Role
     """Add the counts and deviations to the frame: those given, or any that are plain."""
     inputs = list(roles.inputs)
     count, std = roles.count, roles.std
-    replicated = (part.duplicated(inputs).any() for part in (frame.head(_FIRST_ROWS), frame))
+    replicated = (part.duplicated(inputs).any() for part in (frame.head(FIRST_ROWS), frame))
     if not (count or std or any(replicated)):
         count, std = hints.columns_of_means(tables, inputs, roles.response, tables[0].source.alerts)
     for name in filter(None, (count, std)):

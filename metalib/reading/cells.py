@@ -54,10 +54,16 @@ def where(column: pd.Series, test: Callable[[str], Any]) -> np.ndarray:
     return np.array([bool(test(text(cell))) for cell in cells], bool)[codes]
 
 
-def is_blank(column: pd.Series) -> np.ndarray:
+def stripped(column: pd.Series) -> pd.Series:
+    return column.astype(str).str.strip(_SPACES)
+
+
+def is_empty_cell(column: pd.Series) -> np.ndarray:
+    if column.dtype == "category":
+        return ~where(column, bool)
     if column.dtype.kind != "O":
         return column.isna().to_numpy()
-    return (column.isna() | (column.astype(str).str.strip(_SPACES) == "")).to_numpy(bool)
+    return (column.isna() | (stripped(column) == "")).to_numpy(bool)
 
 
 class Ambiguous(Exception):

@@ -26,6 +26,11 @@ class Table(NamedTuple):
         return self.cells[self.source.need(self.cells, name)]
 
 
+def stacked(tables: list[Table], name: str) -> pd.Series:
+    """One column of all the tables, as it is written."""
+    return pd.concat([table.column(name) for table in tables], ignore_index=True)
+
+
 def magnitudes(
     table: pd.DataFrame, name: str, source: Source, is_input: bool = False
 ) -> tuple[np.ndarray, np.ndarray | None]:
@@ -100,7 +105,7 @@ def in_one_unit(tables: list[Table], name: str, is_input: bool) -> tuple[pd.Seri
 
 def is_written_whole(tables: list[Table], name: str, values: pd.Series) -> bool:
     """Whether an input is written as 1, 2, 3 and not as 1.0, 2.0, 3.0. One with a unit is not."""
-    if (values % 1).any() or values.abs().max() > _LARGEST_WHOLE:
+    if (values.round() != values).any() or values.abs().max() > _LARGEST_WHOLE:
         return False
     for table in tables:
         column = table.column(name)

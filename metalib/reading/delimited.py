@@ -15,10 +15,11 @@ import numpy as np
 import pandas as pd
 
 from metalib.errors import DataError
-from metalib.experiment.clocks import may_climb
-from metalib.experiment.names import is_bookkeeping
+from metalib.experiment.clocks import mostly_increases
+from metalib.experiment.columns import FIRST_ROWS, MOST_CODES
+from metalib.experiment.names import is_bookkeeping, key
 from metalib.experiment.rows import MOST_LEVELS
-from metalib.reading.cells import is_blank, text
+from metalib.reading.cells import is_empty_cell, text
 from metalib.reading.header import HEAD, Rows, found, fractional, header_of, is_run_row, is_wrapped
 from metalib.reading.source import MOST_CELLS, MOST_ROWS, Source, check_size, distinct
 from metalib.reading.tidying import without_remarks
@@ -28,7 +29,7 @@ _HEAD_BYTES = 8_000_000
 _SPARE = 3  # columns beyond the header, in which a row's surplus cells show
 _CHUNK = 2_000_000  # cells that are parsed at a time
 _PIECE = 1 << 24  # bytes in which words are counted at a time
-_EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0", pd.__version__) else {}
+EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0", pd.__version__) else {}
 _TAIL_BYTES = 10_000  # in which the last line is looked for
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.I)  # Excel's first line
 
@@ -54,9 +55,10 @@ def parse(
         rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True)
     check_size(source.name, "cells", _cells(content, source.separator) + lines, MOST_CELLS)
     top, names = header_of(list(rows), wanted, source)
-    if _is_indexed(names, list(rows[top + 1 :]), content, source.separator):
+    below = list(rows[top + 1 :])
+    if _is_indexed(names, below, content, source.separator):
         names = ["", *names]
-    source.fractional = fractional(list(rows[top + 1 :]), names)
+    source.fractional = fractional(below, names)
     body = io.BytesIO(content)
     body.seek(sum(len(line) + 1 for line in start[: ends[top]]))
     # A row of a few cells stands for the header's whole width.
@@ -78,7 +80,15 @@ def parse(
         kept = kept or _worth_keeping(part.iloc[:, : len(names)], wanted, source, large)
         parts.append(part[kept])
     del content, body
-    return pd.concat(parts)
+    return _encoded(pd.concat(parts), wanted)
+
+
+def _encoded(table: pd.DataFrame, wanted: list[str]) -> pd.DataFrame:
+    """Wanted columns of recurring text become categories, which later steps handle much faster."""
+    asked = set(map(key, wanted))
+    texts = [name for name in table if key(name) in asked and table[name].dtype.kind == "O"]
+    recurring = [name for name in texts if table[name].head(FIRST_ROWS).nunique() <= MOST_CODES]
+    return table.astype(dict.fromkeys(recurring, "category"))
 
 
 def _plain_lines(content: bytes, separator: str | None) -> tuple[bytes, str | None]:
@@ -203,9 +213,7 @@ def _chunks(
     line = source.separator.join(f"c{i}" for i in range(len(columns))) + "\n"
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.ParserWarning):
-            for part in pd.read_csv(
-                _Padded(line, body), skipinitialspace=True, **options, **_EXACT
-            ):
+            for part in pd.read_csv(_Padded(line, body), skipinitialspace=True, **options, **EXACT):
                 yield part.set_axis(columns, axis=1)
     except pd.errors.ParserError as error:
         if "out of memory" in str(error):
@@ -216,14 +224,14 @@ def _chunks(
 
 
 def _check_widths(part: pd.DataFrame, width: int, source: Source) -> None:
-    surplus = sum(~is_blank(column) for _, column in part.iloc[:, width:].items())
+    surplus = sum(~is_empty_cell(column) for _, column in part.iloc[:, width:].items())
     bad = np.asarray(surplus > 0)
     if source.separator == " ":  # there an empty cell leaves no trace, and the others move up
-        short = np.flatnonzero(is_blank(part.iloc[:, width - 1]))
+        short = np.flatnonzero(is_empty_cell(part.iloc[:, width - 1]))
         bad[short] = [text(cell)[:1].isdigit() for cell in part.iloc[short, 0]]
     if bad.any():
         row = part.iloc[bad.argmax()]
-        cells = np.flatnonzero(~is_blank(row)).max() + 1
+        cells = np.flatnonzero(~is_empty_cell(row)).max() + 1
         count = f"{cells} or more" if cells == width + _SPARE else cells
         raise DataError(
             f"{source.name}, row {row.name} has {count} cells under a header of {width}; "
@@ -256,6 +264,6 @@ def _worth_keeping(part: pd.DataFrame, wanted: list[str], source: Source, large:
         if name in asked
         or name == part.columns[0]
         or is_bookkeeping(name)
-        or may_climb(column)
+        or mostly_increases(column)
         or column.head(10 * MOST_LEVELS).nunique() <= MOST_LEVELS
     ]

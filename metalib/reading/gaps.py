@@ -7,32 +7,33 @@ import numpy as np
 import pandas as pd
 
 from metalib.errors import DataError
+from metalib.experiment.columns import MOST_CODES
 from metalib.experiment.inactive import Inactive, find_inactive
 from metalib.experiment.names import key
 from metalib.reading.cells import MISSING, text, where
-from metalib.reading.columns import Table, locate
-from metalib.reading.levels import MOST_CODES, RECURRING
+from metalib.reading.columns import Table, locate, stacked
+from metalib.reading.levels import RECURRING
 from metalib.reading.several import RUN
 from metalib.reading.source import listed
 
 
-def _gaps_among(values: pd.Series, tables: list[Table], words: set[str]) -> np.ndarray:
+def _holds_word(values: pd.Series, tables: list[Table], words: set[str]) -> np.ndarray:
     """Where a column has no value because its cell holds one of these words."""
-    is_gap = values.isna().to_numpy(copy=True)
-    cells = pd.concat([table.column(values.name) for table in tables])[is_gap]
-    is_gap[is_gap] = where(cells, lambda cell: key(cell) in words)
-    return is_gap
+    found = values.isna().to_numpy(copy=True)
+    cells = stacked(tables, values.name)[found]
+    found[found] = where(cells, lambda cell: key(cell) in words)
+    return found
 
 
 def fill_inactive(frame: pd.DataFrame, tables: list[Table], inputs: list[str]) -> list[Inactive]:
     """Give each input a placeholder where it does not apply, and return the rules."""
     rules = []
     for name in (name for name in inputs if frame[name].hasnans):
-        is_blank = _gaps_among(frame[name], tables, MISSING)
-        if rule := find_inactive(name, is_blank, frame[inputs]):
+        is_empty = _holds_word(frame[name], tables, MISSING)
+        if rule := find_inactive(name, is_empty, frame[inputs]):
             rules.append(rule)
     for rule in rules:
-        frame.loc[rule.rows(frame), rule.input] = rule.placeholder
+        frame[rule.input] = frame[rule.input].mask(rule.rows(frame), rule.placeholder)
     tables[0].source.notes += map(str, rules)
     return rules
 
@@ -42,7 +43,7 @@ def failed_cells(responses: pd.DataFrame, tables: list[Table], codes: list[Any])
     failed = responses.isin(pd.to_numeric(pd.Series(codes), errors="coerce").dropna().tolist())
     words = {key(spelling) for code in codes for spelling in (code, text(code))}  # NaN is blank too
     for name in responses if codes else ():
-        failed[name] |= _gaps_among(responses[name], tables, words)
+        failed[name] |= _holds_word(responses[name], tables, words)
     if codes:
         tables[0].source.notes.append(
             f"{failed.any(axis=1).sum():,} of the {len(failed):,} rows hold the failure code "
@@ -67,8 +68,8 @@ def report(gaps: pd.DataFrame, points: pd.DataFrame, tables: list[Table], missin
 def _advice(gaps: pd.DataFrame, points: pd.DataFrame, tables: list[Table]) -> str:
     """A word that recurs in an input's column is more likely a level than a mistake."""
     for name in points:
-        cells = pd.concat([table.column(name) for table in tables])[gaps[name].to_numpy()]
-        words = cells.dropna().map(text).value_counts().drop("", errors="ignore")
+        cells = stacked(tables, name)[gaps[name]].astype(object)
+        words = cells.map(text).value_counts().drop("", errors="ignore")
         if (words >= RECURRING).any():
             return f". If {words.idxmax()!r:.60} is a level, pass categorical={name!r}"
     return "; missing='drop' leaves such runs out"

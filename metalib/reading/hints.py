@@ -9,7 +9,7 @@ from metalib.experiment.columns import group_numbers
 from metalib.experiment.names import RUN_COLUMN, key
 from metalib.experiment.rows import MOST_LEVELS, recurs_evenly
 from metalib.reading.cells import distinct_cells, text
-from metalib.reading.columns import Table
+from metalib.reading.columns import Table, stacked
 from metalib.reading.source import named
 
 MEAN = r"(?<![a-z])(mean|average|avg)(?![a-z])"
@@ -51,7 +51,7 @@ def _shared(tables: list[Table]) -> list[str]:
 
 def _codes(tables: list[Table], name: str) -> np.ndarray:
     """Equal for cells that read the same, in all the tables."""
-    codes, cells = distinct_cells(pd.concat([table.cells[name] for table in tables]))
+    codes, cells = distinct_cells(stacked(tables, name))
     return pd.factorize(np.array([text(cell) for cell in cells], object))[0][codes]
 
 

@@ -1,23 +1,25 @@
 """An input's column: numbers, or levels, or numbers with a few cells amiss."""
 
+import difflib
 import re
 
 import numpy as np
 import pandas as pd
 
+from metalib.experiment.columns import MOST_CODES, first_rows
 from metalib.experiment.names import key
+from metalib.experiment.rows import MOST_LEVELS
 from metalib.reading import cells, columns
 from metalib.reading.columns import Table
-from metalib.reading.source import listed
+from metalib.reading.source import SIMILAR, listed
 
-MOST_CODES = 20  # distinct numbers that may be levels; more are measurements
 RECURRING = 3  # rows with the same word, which is then no typing slip
 _SLIP = re.compile(r"(?=.*\d)[\dOoIl.,;:'`? ]+|[#?].*")  # 1O, 2..5, a spreadsheet's error
 
 
 def input_column(tables: list[Table], name: str) -> pd.Series:
     """Numbers, text or true/false, with NaN or None where a value is unusable."""
-    column = pd.concat([table.column(name) for table in tables], ignore_index=True)
+    column = columns.stacked(tables, name)
     if column.dtype == np.int64:
         return column
     source = tables[0].source
@@ -29,18 +31,21 @@ def input_column(tables: list[Table], name: str) -> pd.Series:
         return column.astype(object).where(column.notna(), None)
     values, note = columns.in_one_unit(tables, name, is_input=True)
     if is_declared or values.hasnans:
-        labels = _labels(column, is_declared)
-        words, numbers = labels[values.isna()].value_counts(), values.value_counts()
-        loses_labels = bool(note) or len(numbers) < labels.nunique()  # as of 1.1 and 1.10
+        codes, distinct = _distinct_cells(column, values, is_declared)
+        words = distinct[distinct["value"].isna()].groupby("label")["rows"].sum()
+        numbers = distinct.groupby("value")["rows"].sum()
+        levels = distinct.groupby("label")["rows"].sum().rename(str)
+        loses_labels = bool(note) or len(numbers) < len(levels)  # as of 1.1 and 1.10
         are_levels = loses_labels if is_declared else _are_levels(words, numbers)
         if are_levels:
-            levels = sorted(map(str, labels.dropna().unique()))
             if len(numbers) or "NA" in levels:
                 may_be_slip = not is_declared and words.min() == 1 and len(words) < len(numbers)
                 said = source.alerts if may_be_slip else source.notes
-                said.append(f"{name!r} is read as categorical, with the levels {listed(levels)}")
+                said.append(
+                    f"{name!r} is read as categorical, with the levels {listed(levels.index)}"
+                )
             _warn_of_spelling(tables, name, levels)
-            return labels
+            return distinct["label"].take(codes).reset_index(drop=True)
     source.notes += filter(None, [note])
     return values
 
@@ -52,8 +57,13 @@ def _holds_codes(column: pd.Series) -> bool:
     return len(distinct) <= MOST_CODES and all(is_code)
 
 
-def _labels(column: pd.Series, is_declared: bool) -> pd.Series:
-    """NA is a level if it recurs among words, as North America does; and so is "-", if declared."""
+def _distinct_cells(
+    column: pd.Series, values: pd.Series, is_declared: bool
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """Each row's place among the distinct cells; and their label, value and number of rows.
+
+    NA is a label if it recurs among words, as North America does; and so is "-", if declared.
+    """
     column = column.astype(str) if column.dtype.kind == "M" else column
     codes, distinct = cells.distinct_cells(column)
     labels, counts = cells.labels(distinct), np.bincount(codes)
@@ -63,7 +73,8 @@ def _labels(column: pd.Series, is_declared: bool) -> pd.Series:
         may_be_level = (is_declared and cell) or (are_words and cell == "NA")
         if labels[i] is None and may_be_level and _recurs(counts[i], np.median(counts)):
             labels[i] = cell
-    return pd.Series(labels).take(codes).reset_index(drop=True)
+    numbers = values.to_numpy()[first_rows(codes)]
+    return codes, pd.DataFrame({"label": labels, "value": numbers, "rows": counts})
 
 
 def _recurs(count: int, usual: float) -> bool:
@@ -79,13 +90,22 @@ def _are_levels(words: pd.Series, numbers: pd.Series) -> bool:
     return not any(_SLIP.fullmatch(str(word)) for word in words.index)
 
 
-def _warn_of_spelling(tables: list[Table], name: str, levels: list[str]) -> None:
-    source = tables[0].source
+def _warn_of_spelling(tables: list[Table], name: str, rows: pd.Series) -> None:
+    """`rows` has the number of rows of each level."""
+    source, levels = tables[0].source, list(rows.index)
     if len({key(level).rstrip(".") for level in levels}) < len(levels):
         source.alerts.append(
             f"{name!r} has levels that differ only in case, spacing or a final dot; they are "
             "kept apart"
         )
+    elif len(levels) <= MOST_LEVELS:
+        usual = rows.index[rows >= RECURRING]
+        for level in rows.index[rows == 1]:
+            for similar in difflib.get_close_matches(level, usual, n=1, cutoff=SIMILAR):
+                source.alerts.append(
+                    f"{name!r} is {level!r} in only one row. That is kept as a level of its own, "
+                    f"but may be a misspelling of {similar!r}"
+                )
     page = next(filter(None, (table.source.guessed_encoding for table in tables)), "")
     if page and not "".join(levels).isascii():
         source.alerts.append(

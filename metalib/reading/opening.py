@@ -70,21 +70,21 @@ def files_of(paths: Any) -> list[Path]:
 
 
 def open_file(
-    path: Path, wanted: list[str], blank: Source, options: ReadOptions, as_text: bool = False
+    path: Path, wanted: list[str], template: Source, options: ReadOptions, as_text: bool = False
 ) -> Iterator[Table]:
-    """A file's table, or those in an archive, without blank rows and comments.
+    """A file's table, or those in an archive, without empty rows and comments.
 
-    Each has a copy of `blank` as its source. `as_text` leaves the cells as they are written.
+    Each has a copy of `template` as its source. `as_text` leaves the cells as they are written.
     """
     files = {path: [content_of(path)]}  # in lists that are emptied, so that none is held twice
     if archive.is_tar(files[path][0]):
         files = archive.members(path, files[path].pop())
     if workbench.is_workbench(files):
-        source = blank.for_file(path)
+        source = template.for_file(path)
         yield Table(open_frame(workbench.table_of(files, wanted, source), source), source)
         return
     for path, contents in files.items():
-        source = blank.for_file(path)
+        source = template.for_file(path)
         with source.diagnosing(wanted):
             yield Table(_cells(path, contents, wanted, source, options, as_text), source)
 

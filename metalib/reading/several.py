@@ -1,7 +1,7 @@
 """The one rule for a run that has several rows.
 
-It gets the value that they agree on, or that of its last step if a clock is plain. Otherwise the
-user must say how to combine them.
+It gets the value that they agree on, or that of its last step if the table has a clock. Otherwise
+the user must say how to combine them.
 """
 
 import re

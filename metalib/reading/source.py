@@ -25,7 +25,7 @@ ORIGIN = "metalib column"  # of a reshaped table: the file's column that each ro
 _PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _NAMELESS = re.compile(r" ?\(column (\d+)\)$")  # ends a name that was empty or not unique
 _LISTED = 8
-_NEAR = 0.75  # of a misspelt name to the right one
+SIMILAR = 0.75  # the least share of letters that a misspelt word has in common with the right one
 
 
 @dataclass
@@ -107,7 +107,7 @@ def named(table: pd.DataFrame) -> list[str]:
 
 
 def is_misspelt(table: pd.DataFrame, name: str) -> bool:
-    return bool(difflib.get_close_matches(key(name), list(map(key, table)), cutoff=_NEAR))
+    return bool(difflib.get_close_matches(key(name), list(map(key, table)), cutoff=SIMILAR))
 
 
 def distinct(names: Sequence[str]) -> list[str]:

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from metalib.errors import DataError
 from metalib.experiment.names import RUN_COLUMN, key, matching
-from metalib.reading.cells import MISSING, distinct_cells, is_blank, text, where
+from metalib.reading.cells import MISSING, distinct_cells, is_empty_cell, text, where
 from metalib.reading.columns import magnitudes
 from metalib.reading.source import Source, listed
 
@@ -25,7 +27,7 @@ _MOST_SUMMARIES = 10_000
 _HALF_DIGIT = 0.51  # by which a summary that was rounded may be off, with a little to spare
 _ROUNDING = 1e-6  # of one that was not
 # At most so many standard deviations, which a run seldom comes within by accident.
-_CLOSE, _VERY_CLOSE = 0.05, 0.005  # if a row is plainly unusual, and if not
+_CLOSE, _VERY_CLOSE = 0.05, 0.005  # if a label or an empty cell marks the row, and if not
 
 
 def without_summaries(
@@ -36,7 +38,7 @@ def without_summaries(
         return table
     used = [response, *inputs]
     numbers = [name for name in matching(RUN_COLUMN, table) if name not in used]
-    parsed = {name: magnitudes(table, name, source)[0] for name in used + numbers}
+    parsed = {name: _numbers(table, name, source) for name in used + numbers}
     values = pd.DataFrame(parsed, copy=False)
     numeric = values.columns[values.count() >= len(table) / 2]
     is_numbered = values[numbers].notna().any(axis=1).to_numpy()
@@ -50,9 +52,9 @@ def without_summaries(
     while end > 1 and _is_footer(table, end, used, numeric, is_numbered[end]):
         aside[end] = True
         end -= 1
-    for unusual, is_plain in _candidates(table, values, numeric) if by_value else ():
+    for unusual, is_marked in _candidates(table, values, numeric) if by_value else ():
         rows = np.flatnonzero(unusual & ~aside)
-        if len(rows) <= _MOST_SUMMARIES and _all_sum_up(table, values, rows, aside, is_plain):
+        if len(rows) <= _MOST_SUMMARIES and _all_sum_up(table, values, rows, aside, is_marked):
             aside[rows] = True
     if not aside.any():
         return table
@@ -61,6 +63,15 @@ def without_summaries(
         "note. A run that happens to equal a sum or a mean is kept by per_run='each'"
     )
     return table[~aside]
+
+
+def _numbers(table: pd.DataFrame, name: str, source: Source) -> np.ndarray:
+    """A total may be the only number with a thousands mark, as 2,478 is. It is tried as such."""
+    try:
+        return magnitudes(table, name, source)[0]
+    except DataError:
+        decimal = "," if where(table[name], re.compile(r"\d\.\d").search).any() else "."
+        return magnitudes(table, name, replace(source, decimal=decimal))[0]
 
 
 def _holds_units(table: pd.DataFrame, response: str) -> bool:
@@ -93,10 +104,10 @@ def _is_footer(
 def _candidates(
     table: pd.DataFrame, values: pd.DataFrame, numeric: pd.Index
 ) -> Iterator[tuple[np.ndarray, bool]]:
-    """Sets of rows that are all summaries or all runs, and whether they are plainly unusual."""
+    """Sets of rows that are all summaries or all runs, and whether a label or a gap marks them."""
     for name in dict.fromkeys([table.columns[0], *values.columns[1:]]):
         column = table[name]
-        yield values[name].isna().to_numpy() if name in numeric else is_blank(column), True
+        yield values[name].isna().to_numpy() if name in numeric else is_empty_cell(column), True
         if column.dtype.kind == "O" and not _NUMBER.match(text(column.iloc[-1])):
             labels, _ = distinct_cells(column)
             yield np.bincount(labels)[labels] == 1, True
@@ -110,7 +121,7 @@ def _candidates(
 
 
 def _all_sum_up(
-    table: pd.DataFrame, values: pd.DataFrame, rows: np.ndarray, aside: np.ndarray, is_plain: bool
+    table: pd.DataFrame, values: pd.DataFrame, rows: np.ndarray, aside: np.ndarray, is_marked: bool
 ) -> bool:
     """Whether each row sums up all the runs above it, or those since the previous summary."""
     is_run = ~aside
@@ -118,21 +129,21 @@ def _all_sum_up(
     for row in rows:
         start = np.flatnonzero(np.r_[True, ~is_run[:row]])[-1]
         blocks = (values[first:row][is_run[first:row]] for first in (start, 0))
-        if not any(_sums_up(table.iloc[row], values.iloc[row], b, is_plain) for b in blocks):
+        if not any(_sums_up(table.iloc[row], values.iloc[row], b, is_marked) for b in blocks):
             return False
     return True
 
 
-def _sums_up(cells: pd.Series, values: pd.Series, block: pd.DataFrame, is_plain: bool) -> bool:
+def _sums_up(cells: pd.Series, values: pd.Series, block: pd.DataFrame, is_marked: bool) -> bool:
     """Whether each of a row's numbers is the sum or the mean of its column."""
     y = block.iloc[:, 0]
-    if np.isnan(values.iloc[0]) or y.count() < 2 or not (is_plain or (y.count() > 2 and y.std())):
+    if np.isnan(values.iloc[0]) or y.count() < 2 or not (is_marked or (y.count() > 2 and y.std())):
         return False
     for name, value in values.dropna().items():
         decimals = re.search(r"[.,](\d+)", text(cells[name]))
         slack = _HALF_DIGIT / 10 ** len(decimals[1] if decimals else "")
         if name == y.name:
-            slack = min(slack, (_CLOSE if is_plain else _VERY_CLOSE) * y.std())
+            slack = min(slack, (_CLOSE if is_marked else _VERY_CLOSE) * y.std())
         statistics = np.array([block[name].sum(), block[name].mean()])
         if not np.isclose(statistics, value, _ROUNDING, slack).any():
             return False

@@ -11,7 +11,7 @@ from metalib.experiment.experiment import constrain
 from metalib.experiment.groups import Roles
 from metalib.linear.parsing import Texts, listed
 from metalib.reading import several
-from metalib.reading.assembling import Rules, as_experiment
+from metalib.reading.assembling import as_experiment
 from metalib.reading.columns import Table
 from metalib.reading.joining import joined
 from metalib.reading.layouts.base import LAYOUTS, Request
@@ -106,13 +106,12 @@ def read(
     tables = joined(tables, wanted, responses[0])
     files = [table.source.path for table in tables if table.source.path]
     chosen = {str(name): _names(values) for name, values in rows.items()}
-    request = Request(inputs, responses, files, chosen, per_run)
+    request = Request(inputs, responses, files, chosen, per_run, missing, _names(failed))
     tables = [_runs_only(table, request, wanted) for table in tables]
     roles = Roles(tuple(inputs), responses[0], count, std, common_random_numbers)
-    rules = Rules(missing, per_run, _names(failed))
     suspect = next((table.source for table in tables if not table.source.is_table), source)
     with suspect.diagnosing(wanted):
-        experiment = as_experiment(tables, roles, responses, rules)
+        experiment = as_experiment(tables, roles, request)
     experiment.ranges = box.declared(paths)
     experiment.notes = list(dict.fromkeys(notes + alerts))
     for alert in dict.fromkeys(alerts):

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from metalib.errors import DataError, no_such
-from metalib.reading.source import MOST_CELLS, Source, check_size
+from metalib.reading.delimited import EXACT
+from metalib.reading.source import MOST_CELLS, MOST_ROWS, Source, check_size
 
 _CATEGORY = re.compile(r'"([^"]+)": "category"')  # in metadata.json
 
@@ -39,7 +40,10 @@ def table_of(files: dict[Path, list[bytes]], wanted: list[str], source: Source) 
 
 
 def _parsed(content: bytes, source: Source, header: int | None) -> pd.DataFrame:
+    check_size(source.name, "rows", content.count(b"\n"), MOST_ROWS)
     try:
-        return pd.read_csv(io.BytesIO(content), header=header, keep_default_na=False, na_values="")
+        return pd.read_csv(
+            io.BytesIO(content), header=header, keep_default_na=False, na_values="", **EXACT
+        )
     except ValueError as error:
         raise DataError(f"{source.name} holds a file that is no table: {error}") from error

@@ -28,6 +28,8 @@ class Request(NamedTuple):
     paths: list[Path]  # of all the tables
     rows: dict[str, list[Any]]  # the values that a row must have
     per_run: str | None
+    missing: str
+    failed: list[Any]  # the codes of failed runs
 
 
 Layout = Callable[[pd.DataFrame, Source, Request], pd.DataFrame]

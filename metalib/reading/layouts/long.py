@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from metalib.errors import DataError, no_such
+from metalib.experiment.columns import group_numbers
 from metalib.experiment.names import is_bookkeeping, key
 from metalib.reading.cells import distinct_cells, text
 from metalib.reading.columns import magnitudes
@@ -79,8 +80,7 @@ def _widened(
     rest = table.drop(columns=[metric, value])
     keys = [name for name in rest if name in inputs or is_bookkeeping(name)]
     rows = {name: holds(table[metric], name) for name in names}
-    by_run = rest.groupby(keys or np.zeros(len(rest)), dropna=False, sort=False)
-    run = by_run.ngroup().to_numpy()
+    run = group_numbers(rest[keys])
     which_metric, _ = distinct_cells(table[metric])
     repeat = pd.Series(run).groupby([run, which_metric]).cumcount().to_numpy()
     places = pd.MultiIndex.from_arrays([run, repeat])

@@ -7,7 +7,7 @@ import pandas as pd
 
 from metalib.errors import DataError
 from metalib.experiment.names import key
-from metalib.reading.cells import is_blank, text
+from metalib.reading.cells import is_empty_cell, text
 from metalib.reading.layouts.base import Request, layout
 from metalib.reading.source import Source
 
@@ -37,7 +37,7 @@ def from_lists(table: pd.DataFrame, source: Source, request: Request) -> pd.Data
             )
         rows = (reporters.map(key) == key(reporter)).to_numpy() | (not reporter)
         for each in (each for each in items if item in ("", each)):
-            chosen = rows & (bool(item) | ~is_blank(table[each]))
+            chosen = rows & (bool(item) | ~is_empty_cell(table[each]))
             parts.append(rest[chosen].assign(metric=name, value=table[each][chosen]))
     if not sum(map(len, parts)):
         raise DataError(

@@ -1,10 +1,10 @@
 """The table output of NetLogo's BehaviorSpace, and its statistics."""
 
-import numpy as np
 import pandas as pd
 
 from metalib.errors import DataError
 from metalib.experiment.clocks import clock_values
+from metalib.experiment.columns import group_numbers
 from metalib.experiment.names import key
 from metalib.reading.layouts.base import Request, layout, present
 from metalib.reading.source import Source
@@ -27,7 +27,7 @@ def declare_parameters(table: pd.DataFrame, source: Source, request: Request) ->
 
 def _refuse_statistics(table: pd.DataFrame, source: Source, settings: list[str], step: str) -> None:
     """The statistics average, step by step, over the runs that lasted so long."""
-    steps = table.groupby(settings or np.zeros(len(table)), dropna=False)[step].nunique()
+    steps = table[step].groupby(group_numbers(table[settings])).nunique()
     averaged = any(key(name).startswith("(mean)") for name in table)
     if steps.max() > 1 and (averaged or (clock_values(table[step]) == 0).any()):
         raise DataError(

@@ -4,7 +4,7 @@ import pandas as pd
 
 from metalib.errors import DataError
 from metalib.experiment.names import key
-from metalib.reading.cells import is_blank, text
+from metalib.reading.cells import is_empty_cell, text
 from metalib.reading.layouts.base import MOST_NAMED, Request, layout
 from metalib.reading.source import Source
 
@@ -36,5 +36,5 @@ def from_scavetool(table: pd.DataFrame, source: Source, request: Request) -> pd.
                 f"{source.name}: several modules record {name!r}; name one of "
                 f"{list(modules[:MOST_NAMED])}"
             )
-    value = values["value"].where(~is_blank(values["value"]), values["mean"])
+    value = values["value"].where(~is_empty_cell(values["value"]), values["mean"])
     return results[["run"]].join(settings, on="run").assign(metric=metric, value=value)
