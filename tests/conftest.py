@@ -7,6 +7,7 @@ from pathlib import Path
 import matplotlib
 import nbformat
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import settings
 
@@ -81,3 +82,13 @@ def noisy():
         return ml.Experiment({"x": x, "y": y}, ["x"], "y", **options)
 
     return make
+
+
+@pytest.fixture
+def write(tmp_path):
+    def written(text, name="runs.csv"):
+        text = text if isinstance(text, str) else pd.DataFrame(text).to_csv(index=False)
+        (tmp_path / name).write_text(text, encoding="utf-8")
+        return tmp_path / name
+
+    return written

@@ -21,16 +21,6 @@ def ignore_warnings():
     warnings.simplefilter("ignore", ml.MetalibWarning)  # until the test ends
 
 
-@pytest.fixture
-def write(tmp_path):
-    def written(text, name="runs.csv"):
-        text = text if isinstance(text, str) else pd.DataFrame(text).to_csv(index=False)
-        (tmp_path / name).write_text(text, encoding="utf-8")
-        return tmp_path / name
-
-    return written
-
-
 def size_and_mean(runs):
     return len(runs.points), len(runs.runs), round(runs.runs[runs.response].mean(), 2)
 
@@ -76,7 +66,7 @@ def test_a_column_that_climbs_is_a_clock_in_any_language(write, clock, number):
 
 
 def test_a_clock_is_found_in_a_large_table(write, monkeypatch):
-    monkeypatch.setattr("metalib.reading.delimited._CHUNK", 5000)
+    monkeypatch.setattr("metalib.reading.delimited._LARGE", 5000)
     table = {"x": np.repeat([1, 2], 3000), "Zeit": np.tile(np.arange(3000) / 2, 2), "y": 1.0}
     with pytest.raises(ml.DataError, match="Zeit"):
         ml.read(write(pd.DataFrame(table).assign(y=np.arange(6000) % 7)), "x", "y")
@@ -197,7 +187,8 @@ def test_honest_zeros_and_ceilings_are_no_failure_codes(value, others, is_code):
 
 def test_words_as_codes_and_a_failure_in_one_row_of_a_run(write):
     path = write("run,x,Kunde,y\n1,1,1,4\n1,1,2,TIMEOUT\n2,1,1,-1\n2,1,2,6\n3,2,1,2\n3,2,2,4\n")
-    runs = ml.read(path, "x", "y", failed=[-1, "timeout"], per_run="mean")
+    with pytest.warns(ml.MetalibWarning, match="2 of the 3 runs .* only some rows"):
+        runs = ml.read(path, "x", "y", failed=[-1, "timeout"], per_run="mean")
     assert pairs(runs) == [[2, 3]] and len(runs.failures) == 2
     with pytest.raises(ml.DataError, match="every run .* failed"):
         ml.read(write("x,y\n1,-1\n2,-1\n"), "x", "y", failed=-1)
@@ -304,7 +295,7 @@ def test_no_message_advises_dropping_a_whole_level(write):
 @pytest.mark.parametrize("family", [1, 2, None])
 @pytest.mark.parametrize("kind", ["number", "text", "by a number"])
 @pytest.mark.slow
-def test_an_input_has_no_effect_where_it_is_empty_cell(family, kind, write, tmp_path):
+def test_an_input_has_no_effect_where_it_is_empty(family, kind, write, tmp_path):
     table = pd.read_csv(FILES / "inactive_input.csv")
     sizes, off = [2, 4, 8], "fifo"
     if kind == "text":
@@ -324,7 +315,7 @@ def test_an_input_has_no_effect_where_it_is_empty_cell(family, kind, write, tmp_
 
 
 @pytest.mark.slow
-def test_an_answer_has_no_alternatives_that_differ_in_an_idle_input_alone():
+def test_an_answer_has_no_alternatives_that_differ_in_an_inactive_input_alone():
     def delay(rng, policy, batch, load):
         return {"wait": rng.normal(5 * load + 0.3 * batch * (policy == "batch"), 0.1)}
 

@@ -438,7 +438,8 @@ def test_a_table_in_many_chunks_reads_as_in_one(read, monkeypatch):
     rows = "".join(f"{i % 3},{i},{i / 4},note {i}\n" for i in range(900))
     text = f"x,rep,y,note\n{rows}# a remark\n\n1,900,0.5,\nTotal,,9,\n"
     whole = read(text)
-    monkeypatch.setattr("metalib.reading.delimited._CHUNK", 700)
+    monkeypatch.setattr("metalib.reading.delimited._LARGE", 700)
+    monkeypatch.setattr("metalib.reading.parsers._CHUNK", 700)
     assert read(text).runs.equals(whole.runs) and len(whole.runs) == 901
     with pytest.raises(ml.DataError, match="row 904, column 'y'"):
         read(text.replace("900,0.5", "900,?"))

@@ -183,7 +183,8 @@ def _read_options(given: argparse.Namespace) -> dict[str, Any]:
         "std": given.std,
         "common_random_numbers": given.common_random_numbers,
     }
-    return {name: value for name, value in options.items() if value}
+    options = {name: value for name, value in options.items() if value}
+    return options if given.missing is None else options | {"missing": given.missing}
 
 
 def _source(files: list[str], options: dict[str, Any], folder: Path) -> dict[str, Any]:

@@ -21,7 +21,7 @@ _FLAGS = {
     "common_random_numbers=True": "--common-random-numbers",
 }
 _FLAGS |= {f"{name}=": f"--{name} " for name in [*_FILE_OPTIONS, "count", "std", "bounds", "scale"]}
-_FLAGS |= {f"{name}=": f"--{name} " for name in ["categorical", "failed", "rows"]}
+_FLAGS |= {f"{name}=": f"--{name} " for name in ["categorical", "failed", "rows", "missing"]}
 _FLAGS |= {"per_run=": "--per-run ", "(`within=`)": "(--within)", "(`decide`)": "(--limit)"}
 
 
@@ -181,6 +181,7 @@ def _add_rows(group: Any) -> None:
     add = group.add_argument
     add("--drop-missing", action="store_true", help="leave out runs with a missing value")
     add("--per-run", choices=PER_RUN, help="how to combine the rows of a run that has several")
+    add("--missing", type=float, metavar="NUMBER", help="the same, and this number is missing too")
     for flag, metavar, meaning in (
         ("--categorical", "INPUT", "its numbers are codes for categories"),
         ("--failed", "CODE", "the number or word that marks a failed run"),

@@ -48,8 +48,11 @@ def increases_evenly(column: pd.Series, group: np.ndarray, fewest: int = 2) -> b
     return bool(np.allclose(rises, rises.iloc[0]) and values[is_start].nunique() == 1)
 
 
-def increases_within(column: pd.Series, group: np.ndarray) -> bool:
-    """Whether a column increases in each group. One that numbers all the rows does not count."""
+def increases_within(column: pd.Series, group: np.ndarray, may_repeat: bool) -> bool:
+    """Whether a column increases in each group. One that numbers all the rows does not count.
+
+    With `may_repeat`, a short clock may have several rows for each step, as for several detectors.
+    """
     if not mostly_increases(column):
         return False
     values = _in_order(column)
@@ -62,11 +65,11 @@ def increases_within(column: pd.Series, group: np.ndarray) -> bool:
     starts = (~(steps >= 0)).sum()
     if (steps > 0).sum() >= _FEWEST_UNEVEN * starts:
         return True
-    return not (steps == 0).any() and increases_evenly(column, group, _FEWEST_EVEN)
+    return (may_repeat or not (steps == 0).any()) and increases_evenly(column, group, _FEWEST_EVEN)
 
 
 def is_serially_correlated(response: pd.Series, group: np.ndarray) -> bool:
-    """The rank version of von Neumann's ratio (Bartels, 1982), pooled over the groups.
+    """Von Neumann's ratio of successive differences to the variance, on ranks within the groups.
 
     Replications come in no particular order, whereas each step of a run is like the one before.
     """

@@ -16,11 +16,11 @@ _SMALL_SCORE = 3  # up to which -1, 0, 1, ... may be an honest scale
 _SAMPLE = 10_000  # values that show the usual spacing
 
 
-def failure_code_warnings(responses: pd.DataFrame) -> list[str]:
+def failure_code_warnings(responses: pd.DataFrame, are_runs: bool = True) -> list[str]:
     """One for each repeated value that stands apart from all the others."""
     names_by_code: dict[float, list[str]] = {}
     for name, column in responses.items():
-        for code in (column.min(), column.max()):
+        for code in dict.fromkeys([column.min(), column.max()]):
             if _stands_apart(column.to_numpy(), code):
                 names_by_code.setdefault(code, []).append(str(name))
     warnings = []
@@ -28,10 +28,11 @@ def failure_code_warnings(responses: pd.DataFrame) -> list[str]:
         count = (responses[names] == code).any(axis=1).sum()
         in_all = (responses == code).all(axis=1).sum() == count
         where = "every response" if in_all else in_words(list(map(repr, names)))
+        in_steps = f". If it marks a row without a value, use missing={as_typed(code)}"
         warnings.append(
             f"{count:,} of the {len(responses):,} rows are exactly {as_typed(code)} in {where}, "
-            "far from all other values. They are fitted as results. If that is a code for a failed "
-            f"run, read the table with failed={as_typed(code)}"
+            "far from any other value. They are fitted as results. If that is a code for a failed "
+            f"run, read the table with failed={as_typed(code)}{'' if are_runs else in_steps}"
         )
     return warnings
 
@@ -42,6 +43,8 @@ def _stands_apart(y: np.ndarray, code: float) -> bool:
     if code == 0 or not (is_nines or code % 1 == 0) or (y == code).sum() < 2:
         return False
     others = y[(y != code) & ~np.isnan(y)]
+    if not len(others):
+        return is_nines or code == -1
     spacings = np.diff(np.unique(others[:_SAMPLE]))
     if len(spacings) + 1 < _FEWEST_OTHERS:
         return False

@@ -36,15 +36,15 @@ class Inactive:
 
 def find_inactive(name: str, is_empty: np.ndarray, points: pd.DataFrame) -> Inactive | None:
     """The rule, if an input is empty in just the rows with certain values of another input."""
-    given = points[name].dropna()
+    given = pd.Series(points[name].unique()).dropna()
     if given.empty or not is_empty.any():
         return None
     for when, column in points.drop(columns=name).items():
-        values = column[is_empty].drop_duplicates()
-        if values.isna().any() or (column.isin(values) != is_empty).any():
+        values = pd.Series(column[is_empty].unique())
+        if values.isna().any() or (column.isin(values).to_numpy() != is_empty).any():
             continue
         if column.dtype.kind not in "iuf" or _is_switch(name, column, is_empty, points):
-            return Inactive(name, str(when), values.tolist(), min(given.unique().tolist()))
+            return Inactive(name, str(when), values.tolist(), min(given.tolist()))
     return None
 
 

@@ -39,4 +39,5 @@ def matching(pattern: re.Pattern[str], names: Iterable[Any]) -> list[str]:
 
 def is_bookkeeping(name: object) -> bool:
     """Whether a column's name suggests run numbers, a clock or agents."""
+    name = re.sub(r"(?<=[a-z])I[dD]$", " id", str(name))  # as in flowId
     return any(pattern.fullmatch(key(name)) for pattern in (RUN_COLUMN, CLOCK, _ITEM))

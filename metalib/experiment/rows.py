@@ -65,19 +65,21 @@ def runs_of_several_rows(
     others = [name for name in others if name not in inputs and name not in results]
     if not (certain or any(is_bookkeeping(n) or clocks.mostly_increases(table[n]) for n in others)):
         return None
-    numbers = [name for name in matching(RUN_COLUMN, others) if _varies(table[name])]
+    numbers = [name for name in matching(RUN_COLUMN, others) if varies(table[name])]
     run = group_numbers(table[inputs + numbers])
     if run.max() + 1 == len(table):
         return None
-    varying = [name for name in others if name not in numbers and _varies(table[name], run)]
-    increasing = [name for name in varying if clocks.increases_within(table[name], run)]
+    varying = [name for name in others if name not in numbers and varies(table[name], run)]
+    is_one_run = certain or is_numbered_file
+    increasing = [n for n in varying if clocks.increases_within(table[n], run, is_one_run)]
+    increasing.sort(key=lambda name: -table[name].nunique())  # the clock before running totals
     if certain and increasing and not (numbers or matching(AGENT, varying)):
         restarts = np.min([clocks.restarts(table[name], run) for name in increasing], axis=0)
         run = group_numbers(pd.DataFrame({"point": run, "restarts": restarts}))
     steps = matching(STEP, results) if numbers else []  # a run's length may be the response
     clock = _clock(table, varying + steps, run, numbered=bool(numbers) or certain)
     if certain or clock:
-        return SeveralRows(run, numbers, clock, (*increasing, *filter(is_bookkeeping, varying)))
+        return SeveralRows(run, numbers, clock, (*increasing[:1], *filter(is_bookkeeping, varying)))
     if numbers:
         return _with_recurring_numbers(table, inputs, numbers, varying, increasing, run)
     counters = [name for name in increasing if _may_count_replications(table[name], run)]
@@ -102,7 +104,7 @@ def _without_numbers(
 ) -> SeveralRows | None:
     """A point is one run if something counts its steps, or tells its agents apart."""
     steps = [name for name in matching(CLOCK, varying) if clocks.increases_evenly(table[name], run)]
-    steps += [name for name in increasing if name not in counters]
+    steps += [name for name in increasing if name not in counters][:1]
     agents = [
         name
         for name in matching(AGENT, varying)
@@ -128,7 +130,7 @@ def _with_recurring_numbers(
     telling = [*filter(is_bookkeeping, varying), *([] if are_apart else increasing)]
     recurs = group_numbers(table[numbers]).max() < run.max()
     swept = []
-    if recurs or not _varies(table[inputs[0]]):
+    if recurs or not varies(table[inputs[0]]):
         swept = [n for n in varying if n not in telling and _may_be_swept(table[n], run)]
     if swept and group_numbers(table[inputs + numbers + swept]).max() + 1 == len(table):
         return None  # the reader warns of an input that was not named
@@ -146,7 +148,7 @@ def recurs_evenly(column: pd.Series, group: np.ndarray) -> bool:
     return bool(cells.value_counts().max() >= _EVEN * (group.max() + 1) * len(levels))
 
 
-def _varies(column: pd.Series, group: np.ndarray | None = None) -> bool:
+def varies(column: pd.Series, group: np.ndarray | None = None) -> bool:
     """Whether a column has several values: at all, or within some group."""
     try:
         if group is None:

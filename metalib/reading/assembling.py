@@ -9,9 +9,12 @@ from metalib.experiment.codes import failure_code_warnings
 from metalib.experiment.columns import FIRST_ROWS
 from metalib.experiment.experiment import ERROR, of_runs
 from metalib.experiment.groups import Roles
+from metalib.experiment.rows import varies
 from metalib.reading import columns, gaps, hints, levels, several
 from metalib.reading.columns import Table
 from metalib.reading.layouts.base import Request
+
+_REASONS = {True: ": the run failed", False: ": no usable value"}
 
 
 def as_experiment(tables: list[Table], roles: Roles, request: Request) -> Experiment:
@@ -20,6 +23,8 @@ def as_experiment(tables: list[Table], roles: Roles, request: Request) -> Experi
     settings = {name: levels.input_column(tables, name) for name in inputs}
     results = {name: columns.numbers(tables, name) for name in responses}
     frame = pd.DataFrame(settings | results, copy=False)
+    if not isinstance(request.missing, str):
+        frame[responses] = frame[responses].mask(frame[responses] == request.missing)
     inactive = gaps.fill_inactive(frame, tables, inputs)
     if len(responses) == 1 or roles.count:
         roles = _with_counts(frame, tables, roles)
@@ -30,18 +35,18 @@ def as_experiment(tables: list[Table], roles: Roles, request: Request) -> Experi
         gaps.report(is_gap, frame[inputs], tables, request.missing)
     if has_failed.any():
         frame[responses] = frame[responses].mask(failed)
-    alerts += failure_code_warnings(frame[responses])
     run = _run_numbers(tables)
+    alerts += failure_code_warnings(frame[responses], are_runs=run is None)
     if run is None:
         alerts += hints.unnamed_inputs(frame[inputs], tables, list(frame))
     if roles.common_random_numbers and "replication" not in frame:
         numbers = hints.replications(tables, len(frame))
         frame = frame if numbers is None else frame.assign(replication=numbers)
     if len(lost := np.flatnonzero(frame.isna().any(axis=1))):
-        why = np.where(has_failed[lost], ": the run failed", ": no usable value")
+        why = pd.Series(has_failed[lost], lost).map(_REASONS)
         frame[ERROR] = gaps.places(tables, lost) + why
     if run is not None:
-        frame = several.combined(frame, run, failed, str(request.per_run))
+        frame = several.combined(frame, run, failed, str(request.per_run), alerts)
     experiment = _of_usable_rows(frame, tables, roles, responses)
     experiment.inactive = [r for r in inactive if {r.input, r.when} <= set(experiment.inputs)]
     return experiment
@@ -54,8 +59,8 @@ def _of_usable_rows(
     usable = frame[roles.columns].notna().all(axis=1)
     if not usable.any():
         raise DataError(f"every run in {source.name} failed")
-    runs = frame if usable.all() else frame[usable]
-    runs = runs.drop(columns=ERROR, errors="ignore").infer_objects()
+    runs = frame.drop(columns=ERROR, errors="ignore")
+    runs = (runs if usable.all() else runs[usable]).infer_objects()
     for name in roles.inputs:
         if runs[name].dtype.kind == "f" and columns.is_written_whole(tables, name, runs[name]):
             runs[name] = runs[name].astype(int)
@@ -74,7 +79,7 @@ def _varied_inputs(
     runs: pd.DataFrame, inputs: tuple[str, ...], alerts: list[str]
 ) -> tuple[str, ...]:
     """Without those that are constant, unless all are."""
-    varied = tuple(name for name in inputs if (runs[name] != runs[name].iloc[0]).any())
+    varied = tuple(name for name in inputs if varies(runs[name]))
     if not varied:
         return inputs
     for name in inputs:

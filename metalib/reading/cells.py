@@ -54,16 +54,19 @@ def where(column: pd.Series, test: Callable[[str], Any]) -> np.ndarray:
     return np.array([bool(test(text(cell))) for cell in cells], bool)[codes]
 
 
-def stripped(column: pd.Series) -> pd.Series:
-    return column.astype(str).str.strip(_SPACES)
+def where_text(column: pd.Series, test: Callable[[pd.Series], pd.Series]) -> np.ndarray:
+    """As `where`, but faster if most cells differ: the test gets all their texts at once."""
+    if column.dtype == "category":
+        codes, cells = distinct_cells(column)
+        return where_text(pd.Series(cells, dtype=object), test)[codes]
+    return test(column.astype(str).str.strip(_SPACES)).to_numpy(bool)
 
 
 def is_empty_cell(column: pd.Series) -> np.ndarray:
-    if column.dtype == "category":
-        return ~where(column, bool)
+    is_missing = column.isna().to_numpy()
     if column.dtype.kind != "O":
-        return column.isna().to_numpy()
-    return (column.isna() | (stripped(column) == "")).to_numpy(bool)
+        return is_missing
+    return is_missing | where_text(column, lambda cells: cells == "")
 
 
 class Ambiguous(Exception):

@@ -41,7 +41,7 @@ def magnitudes(
         if np.isinf(values).any():
             values = np.where(np.isinf(values), np.nan, values)
         return values, None
-    if len(column) > _BLOCK:
+    if len(column) > _BLOCK and column.dtype != "category":
         blocks = [table.iloc[start : start + _BLOCK] for start in range(0, len(table), _BLOCK)]
         return _joined([magnitudes(block, name, source, is_input) for block in blocks])
     codes, distinct = cells.distinct_cells(column)

@@ -1,4 +1,4 @@
-"""Delimited text as a DataFrame: its start shows the separator and header, and pandas parses."""
+"""Delimited text as a DataFrame: its start shows the separator and header."""
 
 import codecs
 import contextlib
@@ -6,7 +6,6 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -16,20 +15,18 @@ import pandas as pd
 
 from metalib.errors import DataError
 from metalib.experiment.clocks import mostly_increases
-from metalib.experiment.columns import FIRST_ROWS, MOST_CODES
-from metalib.experiment.names import is_bookkeeping, key
+from metalib.experiment.names import is_bookkeeping
 from metalib.experiment.rows import MOST_LEVELS
-from metalib.reading.cells import is_empty_cell, text
+from metalib.reading.cells import is_empty_cell, text, where_text
 from metalib.reading.header import HEAD, Rows, found, fractional, header_of, is_run_row, is_wrapped
-from metalib.reading.source import MOST_CELLS, MOST_ROWS, Source, check_size, distinct
+from metalib.reading.parsers import SPARE, chunks
+from metalib.reading.source import MOST_CELLS, MOST_ROWS, Source, check_size
 from metalib.reading.tidying import without_remarks
 
 _SEPARATORS = "\t;|, "  # in order of preference; the space stands for any run of white space
 _HEAD_BYTES = 8_000_000
-_SPARE = 3  # columns beyond the header, in which a row's surplus cells show
-_CHUNK = 2_000_000  # cells that are parsed at a time
+_LARGE = 2_000_000  # cells, above which the columns that cannot matter are dropped at once
 _PIECE = 1 << 24  # bytes in which words are counted at a time
-EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0", pd.__version__) else {}
 _TAIL_BYTES = 10_000  # in which the last line is looked for
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.I)  # Excel's first line
 
@@ -67,10 +64,10 @@ def parse(
     spreadsheet = is_run_row(names)
     as_text = as_text or spreadsheet
     has_quotes = b'"' in content
-    large = len(names) * lines > _CHUNK and not as_text
+    large = len(names) * lines > _LARGE and not as_text
     parts = []
     kept = None
-    for part in _chunks(body, names, source, as_text):
+    for part in chunks(body, names, source, as_text):
         part.index += top + 2  # as a spreadsheet numbers them
         if has_quotes:
             _check_quotes(part, len(names), source)
@@ -80,15 +77,7 @@ def parse(
         kept = kept or _worth_keeping(part.iloc[:, : len(names)], wanted, source, large)
         parts.append(part[kept])
     del content, body
-    return _encoded(pd.concat(parts), wanted)
-
-
-def _encoded(table: pd.DataFrame, wanted: list[str]) -> pd.DataFrame:
-    """Wanted columns of recurring text become categories, which later steps handle much faster."""
-    asked = set(map(key, wanted))
-    texts = [name for name in table if key(name) in asked and table[name].dtype.kind == "O"]
-    recurring = [name for name in texts if table[name].head(FIRST_ROWS).nunique() <= MOST_CODES]
-    return table.astype(dict.fromkeys(recurring, "category"))
+    return pd.concat(parts)
 
 
 def _plain_lines(content: bytes, separator: str | None) -> tuple[bytes, str | None]:
@@ -178,61 +167,17 @@ def _is_indexed(names: list[str], rows: Rows, content: bytes, separator: str) ->
     return any(labels == [str(first + i) for i in range(len(rows))] for first in (0, 1))
 
 
-class _Padded(io.BytesIO):
-    """The body after one line of full width, since pandas takes the width from the first."""
-
-    def __init__(self, line: str, body: io.BytesIO) -> None:
-        super().__init__(line.encode())
-        self._body = body
-
-    def read(self, size: int | None = -1) -> bytes:
-        return super().read(size) or self._body.read(size)
-
-    read1 = read
-
-
-def _chunks(
-    body: io.BytesIO, names: list[str], source: Source, as_text: bool
-) -> Iterator[pd.DataFrame]:
-    """Numbers are left to pandas where the decimal mark is not in doubt, and are text otherwise."""
-    marks = {source.decimal} if source.decimal else source.marks
-    doubtful = len(marks) > 1 or (source.separator == ";" and not marks)
-    comma = marks == {","}
-    columns = distinct([*names, *[""] * _SPARE])
-    as_text = as_text or doubtful or (comma and source.separator == ",")
-    texts = {f"c{i}": str for i, name in enumerate(columns) if source.is_categorical(name)}
-    options: dict[str, Any] = {
-        "sep": r"\s+" if source.separator == " " else source.separator,
-        "dtype": str if as_text else texts,
-        "decimal": "," if comma and source.separator != "," else ".",
-        "usecols": range(len(columns)),  # with these named, a longer row is no error
-        "chunksize": max(1, _CHUNK // len(columns)),
-        "na_values": [""],
-        **dict.fromkeys(["index_col", "keep_default_na", "skip_blank_lines", "low_memory"], False),
-    }
-    line = source.separator.join(f"c{i}" for i in range(len(columns))) + "\n"
-    try:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.ParserWarning):
-            for part in pd.read_csv(_Padded(line, body), skipinitialspace=True, **options, **EXACT):
-                yield part.set_axis(columns, axis=1)
-    except pd.errors.ParserError as error:
-        if "out of memory" in str(error):
-            raise MemoryError from error
-        raise DataError(
-            f"{source.name} is no table, or has a quote that is never closed: {error}"
-        ) from error
-
-
 def _check_widths(part: pd.DataFrame, width: int, source: Source) -> None:
-    surplus = sum(~is_empty_cell(column) for _, column in part.iloc[:, width:].items())
-    bad = np.asarray(surplus > 0)
+    bad = np.zeros(len(part), bool)
+    for _, column in part.iloc[:, width:].items():
+        bad |= ~is_empty_cell(column)
     if source.separator == " ":  # there an empty cell leaves no trace, and the others move up
         short = np.flatnonzero(is_empty_cell(part.iloc[:, width - 1]))
         bad[short] = [text(cell)[:1].isdigit() for cell in part.iloc[short, 0]]
     if bad.any():
         row = part.iloc[bad.argmax()]
         cells = np.flatnonzero(~is_empty_cell(row)).max() + 1
-        count = f"{cells} or more" if cells == width + _SPARE else cells
+        count = f"{cells} or more" if cells == width + SPARE else cells
         raise DataError(
             f"{source.name}, row {row.name} has {count} cells under a header of {width}; "
             "a separator is missing, or one stands within a value without quotes"
@@ -243,7 +188,7 @@ def _check_quotes(part: pd.DataFrame, width: int, source: Source) -> None:
     """A cell may hold line breaks, but not whole rows of numbers swallowed by a stray quote."""
     separator = source.separator
     for _, column in part.select_dtypes(exclude=["number", "bool"]).items():
-        cells = column[column.astype(str).str.contains("\n", regex=False, na=False)]
+        cells = column[where_text(column, lambda cells: cells.str.contains("\n", na=False))]
         for number, cell in cells.items():
             for line in itertools.islice(cell.split("\n"), 1, None):
                 wide = line.count(separator) >= max(width - 1, 1)

@@ -27,13 +27,11 @@ def _holds_word(values: pd.Series, tables: list[Table], words: set[str]) -> np.n
 
 def fill_inactive(frame: pd.DataFrame, tables: list[Table], inputs: list[str]) -> list[Inactive]:
     """Give each input a placeholder where it does not apply, and return the rules."""
-    rules = []
-    for name in (name for name in inputs if frame[name].hasnans):
-        is_empty = _holds_word(frame[name], tables, MISSING)
-        if rule := find_inactive(name, is_empty, frame[inputs]):
-            rules.append(rule)
+    empty = {n: _holds_word(frame[n], tables, MISSING) for n in inputs if frame[n].hasnans}
+    found = [find_inactive(name, rows, frame[inputs]) for name, rows in empty.items()]
+    rules = list(filter(None, found))
     for rule in rules:
-        frame[rule.input] = frame[rule.input].mask(rule.rows(frame), rule.placeholder)
+        frame[rule.input] = frame[rule.input].mask(empty[rule.input], rule.placeholder)
     tables[0].source.notes += map(str, rules)
     return rules
 
@@ -52,11 +50,13 @@ def failed_cells(responses: pd.DataFrame, tables: list[Table], codes: list[Any])
     return failed
 
 
-def report(gaps: pd.DataFrame, points: pd.DataFrame, tables: list[Table], missing: str) -> None:
+def report(
+    gaps: pd.DataFrame, points: pd.DataFrame, tables: list[Table], missing: str | float
+) -> None:
     """Refuse the gaps, or warn that their rows are left out."""
     is_lost = gaps.any(axis=1).to_numpy()
     problem, level = first_gap(gaps, tables), _lost_level(points, is_lost)
-    if is_lost.all() or missing != "drop":
+    if is_lost.all() or missing == "error":
         raise DataError(problem + ("" if is_lost.all() else level or _advice(gaps, points, tables)))
     rows = _row_numbers(tables)[is_lost]
     what = "rows" if any(RUN in table.cells for table in tables) else "runs"
@@ -100,9 +100,10 @@ def first_gap(gaps: pd.DataFrame, tables: list[Table]) -> str:
 
 def places(tables: list[Table], rows: np.ndarray) -> pd.Series:
     """The file and the row number of each of these rows of all the tables."""
-    files = np.array([f"{table.source.name}, {table.source.unit} " for table in tables], object)
-    numbers = _row_numbers(tables)[rows].astype(str).astype(object)
-    return pd.Series(files.repeat([len(table.cells) for table in tables])[rows] + numbers, rows)
+    files = pd.Series([f"{table.source.name}, {table.source.unit} " for table in tables])
+    file = np.repeat(files.index, [len(table.cells) for table in tables])[rows]
+    numbers = pd.Series(_row_numbers(tables)[rows], rows).astype(str)
+    return files.take(file).set_axis(rows) + numbers
 
 
 def _row_numbers(tables: list[Table]) -> np.ndarray:

@@ -47,9 +47,10 @@ def header_of(head: Rows, wanted: list[str], source: Source) -> tuple[int, list[
     top = _run_row(head)
     top = _likeliest(head, wanted) if top is None else top
     names = [text(cell) for cell in head[top]]
-    if names[0].startswith("#") and key(names[0]) not in map(key, wanted):
-        alone = names[0] == "#" and source.separator == " "
-        names = names[1:] if alone else [names[0].lstrip("# "), *names[1:]]
+    is_spaced = source.separator == " "
+    if key(names[0]) not in map(key, wanted):  # a comment mark may precede it; Dakota's is %
+        first = names[0].lstrip("#% " if is_spaced else "# ")
+        names = names[1:] if is_spaced and names[0] and not first else [first, *names[1:]]
     sample = [cell for row in head[top + 1 : top + 1 + _SAMPLE] for cell in row[:_SAMPLE]]
     source.marks = decimal_marks(sample)
     source.is_table = is_run_row(names) or found([names], wanted) > 1 or _is_table(names, sample)
@@ -59,7 +60,8 @@ def header_of(head: Rows, wanted: list[str], source: Source) -> tuple[int, list[
 def _is_table(names: list[str], cells: list[Any]) -> bool:
     """Whether there are names above numbers, and not markup or lines such as `hits = 7`."""
     has_numbers = any(_NUMERIC.fullmatch(text(cell)) for cell in cells)
-    return has_numbers and not any(_NO_NAME.fullmatch(name) for name in names)
+    are_numbered = len(names) > 2 and names == [str(i + 1) for i in range(len(names))]
+    return has_numbers and (are_numbered or not any(map(_NO_NAME.fullmatch, names)))
 
 
 def fractional(rows: Rows, names: list[str]) -> set[str]:

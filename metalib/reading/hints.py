@@ -72,7 +72,7 @@ def unnamed_inputs(points: pd.DataFrame, tables: list[Table], used: list[str]) -
         if name in taken or RUN_COLUMN.fullmatch(key(name)) or name.startswith("metalib "):
             continue
         few = len(distinct_cells(first.cells[name].head(10 * MOST_LEVELS))[1]) <= MOST_LEVELS
-        if not declared and (not few or key(name) in ("[step]", "id", "index")):
+        if not declared and (not few or key(name) in ("[step]", "id", "index", "item")):
             continue
         point = group_numbers(points) if point is None else point
         codes = _codes(tables, name)

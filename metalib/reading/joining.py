@@ -5,20 +5,21 @@ from functools import partial, reduce
 
 import pandas as pd
 
-from metalib.errors import DataError
+from metalib.errors import DataError, no_such
 from metalib.experiment.names import INDEX, RUN_COLUMN, key, matching
 from metalib.reading.cells import text
 from metalib.reading.columns import Table
+from metalib.reading.layouts.base import text_columns
 from metalib.reading.source import named
 
 
 def joined(tables: list[Table], wanted: list[str], response: str) -> list[Table]:
     """The tables as they are, unless each lacks a wanted column that another has."""
-    kinds: dict[frozenset[str], list[Table]] = {}
-    for table in tables:
-        held = frozenset(name for name in wanted if table.source.find(table.cells, name))
-        kinds.setdefault(held, []).append(table)
+    kinds = _by_columns_held(tables, wanted, exactly=False)
     held_by_any = frozenset().union(*kinds)
+    exact = _by_columns_held(tables, wanted, exactly=True)
+    if frozenset().union(*exact) == held_by_any and held_by_any not in exact:
+        kinds = exact
     if response in held_by_any:  # otherwise it may be a label in a file that has none of them
         if held_by_any in kinds:
             return tables
@@ -26,15 +27,29 @@ def joined(tables: list[Table], wanted: list[str], response: str) -> list[Table]
             source.notes.append(f"{source.name} has none of the columns, and is not used")
     outputs_first = sorted(kinds, key=lambda held: (response not in held, len(held)))
     groups = [kinds[held] for held in outputs_first]
-    if len(set(map(len, groups))) > 1:
-        if response not in held_by_any:  # it is then reported as an unknown column
-            return groups[-1]
-        names = [table.source.name for table in max(groups, key=len)]
+    if len(set(map(len, groups))) == 1:
+        return [reduce(partial(_join, wanted=wanted), parts) for parts in zip(*groups, strict=True)]
+    if response in held_by_any:
+        first, second, *_ = (table.source.name for table in max(groups, key=len))
         raise DataError(
-            f"the columns are split over files, but {names[0]} and {names[1]} hold the same ones. "
-            "Give as many files of inputs as of outputs"
+            f"the columns are split over files, but {first} and {second} hold the same ones. "
+            "Give only one of them, or else a file of inputs for each file of outputs"
         )
-    return [reduce(partial(_join, wanted=wanted), parts) for parts in zip(*groups, strict=True)]
+    if not any(text_columns(table.cells) for table in groups[0]):
+        names = [name for table in tables for name in named(table.cells)]
+        raise DataError(f"this set of files has {no_such('column', response, names)}")
+    return tables
+
+
+def _by_columns_held(
+    tables: list[Table], wanted: list[str], exactly: bool
+) -> dict[frozenset[str], list[Table]]:
+    """Exact names matter in Repast, where `wolf_count` is an input and `Wolf Count` an output."""
+    kinds: dict[frozenset[str], list[Table]] = {}
+    for table in tables:
+        held = frozenset(name for name in wanted if table.source.find(table.cells, name, exactly))
+        kinds.setdefault(held, []).append(table)
+    return kinds
 
 
 def _join(ours: Table, theirs: Table, wanted: list[str]) -> Table:
@@ -59,7 +74,7 @@ def _join(ours: Table, theirs: Table, wanted: list[str]) -> Table:
     right.index = left.index
     for name in wanted + matching(RUN_COLUMN, left):
         both = source.find(left, name), source.find(right, name)
-        if all(both):
+        if all(both) and key(both[0]) == key(both[1]):
             _check_agreement(left[both[0]], right.pop(both[1]), names)
     right = right.drop(columns=left.columns, errors="ignore")
     source.parts |= dict.fromkeys(right, part)

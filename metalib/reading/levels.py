@@ -30,7 +30,7 @@ def input_column(tables: list[Table], name: str) -> pd.Series:
     if is_declared and source.is_typed:
         return column.astype(object).where(column.notna(), None)
     values, note = columns.in_one_unit(tables, name, is_input=True)
-    if is_declared or values.hasnans:
+    if is_declared or values.count() < column.count():
         codes, distinct = _distinct_cells(column, values, is_declared)
         words = distinct[distinct["value"].isna()].groupby("label")["rows"].sum()
         numbers = distinct.groupby("value")["rows"].sum()

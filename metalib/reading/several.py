@@ -45,7 +45,14 @@ def runs_in(
     run = several.run[rows]
     if per_run == "last" and not several.clock:
         source.notes.append(f"{source.name}: {several}; a run's last row is its result")
-        return table.iloc[np.sort(len(run) - 1 - first_rows(run[::-1]))]
+        last = np.sort(len(run) - 1 - first_rows(run[::-1]))
+        for name in several.varying[:1]:
+            if (table[name].iloc[last].to_numpy() == table[name].iloc[last - 1].to_numpy()).all():
+                source.alerts.append(
+                    f"a run has several rows for its last {name!r}, and only the last of them is "
+                    "read. To choose among them, pass rows="
+                )
+        return table.iloc[last]
     first = first_rows(run)
     for name in results:
         codes = distinct_cells(table[name].iloc[rows])[0]
@@ -86,10 +93,20 @@ def _refusal(
 
 
 def combined(
-    runs: pd.DataFrame, run: np.ndarray, failed: pd.DataFrame, per_run: str
+    runs: pd.DataFrame, run: np.ndarray, failed: pd.DataFrame, per_run: str, alerts: list[str]
 ) -> pd.DataFrame:
     """One row for each run number. Gaps are skipped, but a run fails if any of its rows does."""
     groups = runs.groupby(run, sort=False)
     results = groups[list(failed)]
-    is_usable = (results.count() > 0) & ~failed.groupby(run, sort=False).any()
-    return groups.first().assign(**results.agg(per_run).where(is_usable))
+    has_values = results.count() > 0
+    has_failed = failed.groupby(run, sort=False).any()
+    if partly := (has_values & has_failed).any(axis=1).sum():
+        advice = (
+            f"{partly:,} of the {groups.ngroups:,} runs have the failure code in only some "
+            "rows, and count as failed. If the code only marks a row without a value, pass it as "
+            "missing= in place of failed="
+        )
+        if has_failed.iloc[:, 0].all():
+            raise DataError(f"every run failed: {advice}")
+        alerts.append(advice)
+    return groups.first().assign(**results.agg(per_run).where(has_values & ~has_failed))

@@ -80,9 +80,9 @@ class Source:
     def is_categorical(self, name: str) -> bool:
         return _words(name) in map(_words, self.categorical)
 
-    def find(self, table: pd.DataFrame, name: str) -> str | None:
-        """The column of that name, in any case and however its words are joined."""
-        for form in (str.strip, key, _words):
+    def find(self, table: pd.DataFrame, name: str, exactly: bool = False) -> str | None:
+        """The column of that name in any case; unless `exactly`, however its words are joined."""
+        for form in (str.strip, key) if exactly else (str.strip, key, _words):
             matches = [each for each in table if form(_NAMELESS.sub("", each)) == form(name)]
             if len(matches) > 1:
                 places = listed([table.columns.get_loc(each) + 1 for each in matches])
@@ -122,6 +122,19 @@ def listed(numbers: Iterable[Any]) -> str:
     numbers = list(numbers)
     more = f" and {len(numbers) - _LISTED} more" if len(numbers) > _LISTED else ""
     return ", ".join(map(str, numbers[:_LISTED])) + more
+
+
+def condensed(notes: list[str]) -> list[str]:
+    """Of notes on several files that differ only in their numbers, the first stands for all."""
+    alike: dict[str, list[str]] = {}
+    for note in notes:
+        _, of_file, rest = note.partition(": ")
+        alike.setdefault(re.sub(r"[\d,]+", "", rest) if of_file else note, []).append(note)
+    return [
+        first
+        + (f" (likewise in {len(others):,} more of the files)" if set(others) - {first} else "")
+        for first, *others in alike.values()
+    ]
 
 
 def check_size(name: object, what: str, size: int, limit: int) -> None:

@@ -16,7 +16,7 @@ from metalib.reading.columns import Table
 from metalib.reading.joining import joined
 from metalib.reading.layouts.base import LAYOUTS, Request
 from metalib.reading.opening import ReadOptions, files_of, is_table, open_file, open_frame
-from metalib.reading.source import ORIGIN, Source
+from metalib.reading.source import ORIGIN, Source, condensed
 from metalib.reading.summaries import without_summaries
 
 
@@ -25,7 +25,7 @@ def read(
     inputs: str | Sequence[str],
     response: str | Sequence[str],
     *,
-    missing: str = "error",
+    missing: str | float = "error",
     count: str | None = None,
     std: str | None = None,
     common_random_numbers: bool = False,
@@ -48,7 +48,8 @@ def read(
         inputs: The names of the inputs.
         response: The name of the response, or a list of several; see `Experiment.of`.
         missing: "error" refuses a missing or non-numeric value. "drop" leaves its row out, with a
-            warning, and lists it in the result's `failures`.
+            warning, and lists it in the result's `failures`. A number, such as SUMO's -1, does the
+            same, and counts that number in a response as missing too.
         count: For rows that are already means, the column with the number of runs behind each.
         std: Then also the column with the standard deviation of one run.
         common_random_numbers: Whether runs with the same number shared their random numbers.
@@ -80,7 +81,8 @@ def read(
         >>> ml.read("runs.csv", "beds", "wait").summary()["mean"].round(1).tolist()
         [8.9, 3.4]
     """
-    check_choice("missing", missing, ("error", "drop"))
+    if not pd.api.types.is_number(missing) or isinstance(missing, bool):
+        check_choice("missing", missing, ("error", "drop"))
     for name, value, choices in (("decimal", decimal, ".,"), ("per_run", per_run, several.PER_RUN)):
         if value is not None:
             check_choice(name, value, tuple(choices))
@@ -113,7 +115,7 @@ def read(
     with suspect.diagnosing(wanted):
         experiment = as_experiment(tables, roles, request)
     experiment.ranges = box.declared(paths)
-    experiment.notes = list(dict.fromkeys(notes + alerts))
+    experiment.notes = list(dict.fromkeys(condensed(notes) + alerts))
     for alert in dict.fromkeys(alerts):
         warn(alert)
     constrain(experiment, box.constraints_of(paths, inputs) + listed(constraints))

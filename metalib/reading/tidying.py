@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metalib.reading.cells import is_empty_cell, stripped, text
+from metalib.reading.cells import is_empty_cell, text, where_text
 from metalib.reading.source import Source, listed
 
 
@@ -30,12 +30,14 @@ def without_remarks(table: pd.DataFrame, header: list[str], source: Source) -> p
 def _may_be_remarks(table: pd.DataFrame, header: list[str]) -> np.ndarray:
     """The rows that start as a remark does. Only those are looked at whole."""
     first = next((i for i, name in enumerate(header) if name), 0)
+
+    def starts_so(cells: pd.Series) -> pd.Series:
+        return cells.str.startswith(("#", "--", header[first]), na=False) | (cells == "-")
+
     suspect = np.zeros(len(table), bool)
     for _, column in table.iloc[:, : first + 1].items():
         if column.dtype.kind == "O":
-            cells = stripped(column)
-            starts_so = cells.str.startswith(("#", "--", header[first]), na=False)
-            suspect |= (starts_so | (cells == "-")).to_numpy(bool)
+            suspect |= where_text(column, starts_so)
     return suspect
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from metalib.errors import DataError, no_such
-from metalib.reading.delimited import EXACT
+from metalib.reading.parsers import EXACT
 from metalib.reading.source import MOST_CELLS, MOST_ROWS, Source, check_size
 
 _CATEGORY = re.compile(r'"([^"]+)": "category"')  # in metadata.json
@@ -29,11 +29,18 @@ def table_of(files: dict[Path, list[bytes]], wanted: list[str], source: Source) 
     for name in (name for name in wanted if not source.find(table, name)):
         if name not in by_stem:
             raise DataError(f"{source.name} has {no_such('column', name, [*table, *by_stem])}")
+        if by_stem[name].startswith(np.lib.format.MAGIC_PREFIX):
+            raise DataError(
+                f"{source.name}: {name!r} has more than two dimensions. Load it with the "
+                "workbench, reduce it to one value a run, and read that DataFrame"
+            )
         values = _parsed(by_stem[name], source, header=None).to_numpy()
         outcomes[name] = values[1:] if len(values) > len(table) else values  # a series has a header
     width = max((values.shape[1] for values in outcomes.values()), default=1)
     if any(values.shape != (len(table), width) for values in outcomes.values()):
-        raise DataError(f"{source.name}: {list(outcomes)} have unequal numbers of values")
+        raise DataError(
+            f"{source.name}: {list(outcomes)} have unequal numbers of values; read each alone"
+        )
     run, item = np.divmod(np.arange(len(table) * width), width)
     rows = table.iloc[run].assign(**{"run number": run, "item": item} if width > 1 else {})
     return rows.assign(**{name: values.ravel() for name, values in outcomes.items()})

@@ -28,7 +28,7 @@ class Request(NamedTuple):
     paths: list[Path]  # of all the tables
     rows: dict[str, list[Any]]  # the values that a row must have
     per_run: str | None
-    missing: str
+    missing: str | float
     failed: list[Any]  # the codes of failed runs
 
 
