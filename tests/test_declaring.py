@@ -12,6 +12,7 @@ import pytest
 
 import metalib as ml
 from metalib.cli import main
+from metalib.decisions.problem import shared_region
 
 FILES = Path(__file__).parent / "data" / "reading"
 pytestmark = pytest.mark.filterwarnings("error::metalib.MetalibWarning")
@@ -488,3 +489,14 @@ def test_the_command_and_the_notebook_take_the_declarations(write, tmp_path, mon
     points = write("policy,batch,load,rule\nfifo,,0.5,7\nfifo,8,0.5,7\n", "points.csv")
     assert not main(["predict", "model.json", str(points), "-o", "out.csv"])
     assert pd.read_csv("out.csv")["prediction"].nunique() == 1
+
+
+def test_an_input_is_inactive_for_several_models_only_if_it_is_so_for_each():
+    table = pd.read_csv(FILES / "inactive_input.csv")
+    inputs = ["policy", "batch", "load"]
+    everywhere = pd.concat([table.fillna({"batch": size}) for size in (2, 8)])
+    models = [
+        ml.fit(ml.read(each, inputs, "wait"), ml.Polynomial(1)) for each in (table, everywhere)
+    ]
+    assert [rule.input for rule in shared_region(models[:1]).inactive] == ["batch"]
+    assert shared_region(models).inactive == []

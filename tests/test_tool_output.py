@@ -128,6 +128,11 @@ def test_a_row_of_dashes_in_one_of_two_files(write):
         assert pairs(ml.read(files, "x", "y")) == [[5, 50], [6, 60]]
 
 
+def test_a_dash_as_the_only_unit(write):
+    with pytest.warns(ml.MetalibWarning, match="set aside row 2"):
+        assert pairs(ml.read(write("x,y\n,-\n1,5\n2,7\n"), "x", "y")) == [[1, 5], [2, 7]]
+
+
 def test_a_level_that_looks_misspelt(write):
     table = {
         "policy": ["priority"] * 3 + ["priorjty"] + ["fifo"] * 4,
@@ -135,6 +140,25 @@ def test_a_level_that_looks_misspelt(write):
     }
     with pytest.warns(ml.MetalibWarning, match="'priorjty' in only one row.*'priority'"):
         assert len(ml.read(write(table), "policy", "y").points) == 3
+
+
+def test_a_stray_space_in_a_level_does_not_split_a_run(write):
+    path = write("run,rule,Kunde,y\n1,a ,1,4\n1,a,2,6\n2,b,1,1\n2,b,2,3\n")
+    assert pairs(ml.read(path, "rule", "y", per_run="mean")) == [["a", 5], ["b", 2]]
+
+
+def test_subtotals_that_are_labelled_in_the_last_column(write):
+    rows = "1,3.1,flow\n1,5.3,flow\n1,9.2,flow\n1,17.6,net\n2,1.2,flow\n2,4.1,flow\n2,2.4,flow\n"
+    with pytest.warns(ml.MetalibWarning, match="set aside row 5, 9"):
+        runs = ml.read(write(f"x,y,kind\n{rows}2,7.7,net\n"), "x", "y")
+    assert len(runs.runs) == 6
+
+
+def test_a_total_that_counts_another_total(write):
+    text = (FILES / "total_row_summed.csv").read_text() + "Total,48,36,4956\n"
+    with pytest.warns(ml.MetalibWarning, match="set aside row 14, 15"):
+        runs = ml.read(write(text), ["policy", "staff"], "cost")
+    assert len(runs.runs) == 12
 
 
 def outcome(path, inputs, response, **options):

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
@@ -46,6 +47,13 @@ def distinct_cells(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     except TypeError:  # lists or dictionaries
         return distinct_cells(column.map(str))
     return codes, cells.tolist()
+
+
+def codes_of(column: pd.Series) -> np.ndarray:
+    """Numbers that are equal for cells that read the same, whatever stray spaces they have."""
+    codes, cells = distinct_cells(column)
+    spellings = [unicodedata.normalize("NFKC", text(cell)) for cell in cells]
+    return pd.factorize(np.array(spellings, object))[0][codes]
 
 
 def where(column: pd.Series, test: Callable[[str], Any]) -> np.ndarray:

@@ -8,7 +8,7 @@ import pandas as pd
 from metalib.experiment.columns import group_numbers
 from metalib.experiment.names import RUN_COLUMN, key
 from metalib.experiment.rows import MOST_LEVELS, recurs_evenly
-from metalib.reading.cells import distinct_cells, text
+from metalib.reading.cells import codes_of, distinct_cells
 from metalib.reading.columns import Table, stacked
 from metalib.reading.source import named
 
@@ -49,16 +49,10 @@ def _shared(tables: list[Table]) -> list[str]:
     return [name for name in named(tables[0].cells) if all(name in each.cells for each in tables)]
 
 
-def _codes(tables: list[Table], name: str) -> np.ndarray:
-    """Equal for cells that read the same, in all the tables."""
-    codes, cells = distinct_cells(stacked(tables, name))
-    return pd.factorize(np.array([text(cell) for cell in cells], object))[0][codes]
-
-
 def replications(tables: list[Table], runs: int) -> np.ndarray | None:
     """Each row's number in the file's own column, if one repeats from point to point."""
     names = [name for name in _shared(tables) if RUN_COLUMN.fullmatch(key(name))]
-    numbered = (_codes(tables, name) for name in names)
+    numbered = (codes_of(stacked(tables, name)) for name in names)
     return next((codes for codes in numbered if 0 < codes.max() < runs / 2), None)
 
 
@@ -75,7 +69,7 @@ def unnamed_inputs(points: pd.DataFrame, tables: list[Table], used: list[str]) -
         if not declared and (not few or key(name) in ("[step]", "id", "index", "item")):
             continue
         point = group_numbers(points) if point is None else point
-        codes = _codes(tables, name)
+        codes = codes_of(stacked(tables, name))
         varies = len(pd.unique(point * (codes.max() + 1) + codes)) > point.max() + 1
         if varies and (declared or (point.any() and recurs_evenly(pd.Series(codes), point))):
             alerts.append(

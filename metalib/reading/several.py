@@ -14,7 +14,7 @@ from metalib.experiment.clocks import clock_values
 from metalib.experiment.columns import first_rows
 from metalib.experiment.names import RUN_NAMES, key
 from metalib.experiment.rows import SeveralRows, runs_of_several_rows
-from metalib.reading.cells import distinct_cells, text
+from metalib.reading.cells import codes_of, distinct_cells, text
 from metalib.reading.source import ORIGIN, Source
 
 PER_RUN = "mean", "last", "sum", "max", "min", "each"
@@ -30,7 +30,10 @@ def runs_in(
         return table
     settings = inputs + [name for name in table if name in source.parameters and name not in inputs]
     is_numbered_file = bool(source.path and _NUMBERED_FILE.search(key(source.path.name)))
-    several = runs_of_several_rows(table, settings, results, per_run is not None, is_numbered_file)
+    may_identify_runs = len(table.columns) > len(inputs + results) or per_run
+    texts = [name for name in inputs if may_identify_runs and table[name].dtype.kind == "O"]
+    coded = table.assign(**{name: codes_of(table[name]) for name in texts})
+    several = runs_of_several_rows(coded, settings, results, per_run is not None, is_numbered_file)
     if several is None:
         return table
     if several.ambiguity:

@@ -23,6 +23,7 @@ _STATISTIC = re.compile(
 _STATISTIC_AND_NO_LEVEL = re.compile(rf"(?!(all|min|max)$){_STATISTIC.pattern}", re.IGNORECASE)
 _WORD, _NUMBER = re.compile(r"[^\W\d]|[\[(#*]"), re.compile(r"[+-]?[.,]?\d")
 _SENTENCE = re.compile(r".*:|(\S+ +){3}")  # a label has at most three words
+_FEWEST_ROWS = 3  # two runs and their summary
 _MOST_SUMMARIES = 10_000
 _HALF_DIGIT = 0.51  # by which a summary that was rounded may be off, with a little to spare
 _ROUNDING = 1e-6  # of one that was not
@@ -34,35 +35,50 @@ def without_summaries(
     table: pd.DataFrame, source: Source, inputs: list[str], response: str, by_value: bool = True
 ) -> pd.DataFrame:
     """A row is a summary if it is named as one or, `by_value`, if it sums up the rows above it."""
-    if len(table) < 3:
-        return table
+    kept = table
+    for _ in range(2):  # a grand total may count another total among its rows
+        aside = _summaries(kept, source, inputs, response, by_value)
+        if not aside.any():
+            break
+        kept = kept[~aside]
+    if len(kept) < len(table):
+        rows = table.index[~table.index.isin(kept.index)]
+        source.alerts.append(
+            f"{source.name}: set aside row {listed(rows)}, holding units, a summary or a note. "
+            "A run that happens to equal a sum or a mean is kept by per_run='each'"
+        )
+    return kept
+
+
+def _summaries(
+    table: pd.DataFrame, source: Source, inputs: list[str], response: str, by_value: bool
+) -> np.ndarray:
+    aside = np.zeros(len(table), bool)
+    if len(table) < _FEWEST_ROWS:
+        return aside
     used = [response, *inputs]
-    numbers = [name for name in matching(RUN_COLUMN, table) if name not in used]
-    parsed = {name: _numbers(table, name, source) for name in used + numbers}
+    run_columns = [name for name in matching(RUN_COLUMN, table) if name not in used]
+    parsed = {name: _numbers(table, name, source) for name in used + run_columns}
     values = pd.DataFrame(parsed, copy=False)
     numeric = values.columns[values.count() >= len(table) / 2]
-    is_numbered = values[numbers].notna().any(axis=1).to_numpy()
-    aside = np.zeros(len(table), bool)
+    is_numbered = values[run_columns].notna().any(axis=1).to_numpy()
+
     for name in numeric.drop(response, errors="ignore"):
         if table[name].dtype.kind == "O":
-            statistic = _STATISTIC if name in numbers else _STATISTIC_AND_NO_LEVEL
+            statistic = _STATISTIC if name in run_columns else _STATISTIC_AND_NO_LEVEL
             aside |= where(table[name], statistic.fullmatch) & ~is_numbered
+
     aside[0] |= _holds_units(table, response)
     end = len(table) - 1
     while end > 1 and _is_footer(table, end, used, numeric, is_numbered[end]):
         aside[end] = True
         end -= 1
+
     for unusual, is_marked in _candidates(table, values, numeric) if by_value else ():
         rows = np.flatnonzero(unusual & ~aside)
         if len(rows) <= _MOST_SUMMARIES and _all_sum_up(table, values, rows, aside, is_marked):
             aside[rows] = True
-    if not aside.any():
-        return table
-    source.alerts.append(
-        f"{source.name}: set aside row {listed(table.index[aside])}, holding units, a summary or a "
-        "note. A run that happens to equal a sum or a mean is kept by per_run='each'"
-    )
-    return table[~aside]
+    return aside
 
 
 def _numbers(table: pd.DataFrame, name: str, source: Source) -> np.ndarray:
@@ -81,7 +97,8 @@ def _holds_units(table: pd.DataFrame, response: str) -> bool:
     units = [cell for cell in above if cell == "-" or key(cell) not in MISSING]
     is_bracketed = re.fullmatch(r"[\[(]\D.*[\])]", first[response])
     has_no_number = not any(map(_NUMBER.match, [*above, first[response]]))
-    return bool(is_bracketed) or (len(units) > 1 and has_no_number)
+    has_only_dashes = set(first) <= {"", "-"}
+    return bool(is_bracketed) or has_only_dashes or (len(units) > 1 and has_no_number)
 
 
 def _is_footer(
@@ -105,15 +122,20 @@ def _candidates(
     table: pd.DataFrame, values: pd.DataFrame, numeric: pd.Index
 ) -> Iterator[tuple[np.ndarray, bool]]:
     """Sets of rows that are all summaries or all runs, and whether a label or a gap marks them."""
-    for name in dict.fromkeys([table.columns[0], *values.columns[1:]]):
-        column = table[name]
-        yield values[name].isna().to_numpy() if name in numeric else is_empty_cell(column), True
-        if column.dtype.kind == "O" and not _NUMBER.match(text(column.iloc[-1])):
-            labels, _ = distinct_cells(column)
+    may_mark = [table.columns[0], *values.columns[1:]]
+    for name, column in table.items():
+        if name in may_mark:
+            yield values[name].isna().to_numpy() if name in numeric else is_empty_cell(column), True
+        ends_in_label = column.dtype.kind == "O" and not _NUMBER.match(text(column.iloc[-1]))
+        if not ends_in_label or name == values.columns[0]:
+            continue
+        labels, _ = distinct_cells(column)
+        if name in may_mark:
             yield np.bincount(labels)[labels] == 1, True
-            like_the_last = labels == labels[-1]
-            if not (like_the_last[1:] & like_the_last[:-1]).any():
-                yield like_the_last, False
+        like_the_last = labels == labels[-1]
+        are_adjacent = (like_the_last[1:] & like_the_last[:-1]).any()
+        if not are_adjacent:
+            yield like_the_last, False
     # Without a label, the last row must exceed all others, or it may be the centre of a design.
     exceeds = values.iloc[-1] > values.iloc[:-1].max()
     if len(exceeds) > 1 and exceeds.all():
