@@ -137,7 +137,8 @@ def _candidates(
         if not are_adjacent:
             yield like_the_last, False
     # Without a label, the last row must exceed all others, or it may be the centre of a design.
-    exceeds = values.iloc[-1] > values.iloc[:-1].max()
+    numbers = values[numeric]
+    exceeds = numbers.iloc[-1] > numbers.iloc[:-1].max()
     if len(exceeds) > 1 and exceeds.all():
         yield np.arange(len(table)) == len(table) - 1, False
 
