@@ -37,6 +37,10 @@ def assignments(folder: str = "assignments") -> list[Path]:
     return sorted((ROOT / "notebooks" / folder).glob("[0-9]_*.ipynb"))
 
 
+def homework() -> list[Path]:
+    return [*assignments("solutions"), *assignments()]
+
+
 def audit_of(lesson: Path) -> Path:
     return lesson.parent / "audit" / lesson.name
 
@@ -162,8 +166,7 @@ def regenerate_all(paths: list[Path]) -> None:
 def run_all(only: list[str]) -> None:
     tour, *others = notebooks()
     chosen = [path for path in map(find, only) if path != tour] if only else others
-    homework = [] if only else [*assignments("solutions"), *assignments()]
-    regenerate_all([*audits(chosen), *chosen, *homework])
+    regenerate_all([*audits(chosen), *chosen, *([] if only else homework())])
     summary = publish(ROOT)
     regenerate_all([tour, *audits([tour])])  # they read the joint findings, so they come last
     print(f"\n{summary}\nThe rows are in data/results/findings.csv and scorecard.csv.")
@@ -249,7 +252,7 @@ def main(arguments: list[str]) -> int:
             case ["assign" | "solve" as action, number, file] if not given.p:
                 for_class(action, number, Path(file), given.j)
             case ["assignments"] if not given.p:
-                regenerate_all([*assignments("solutions"), *assignments()])
+                regenerate_all(homework())
             case ["lessons"] if not given.p:
                 regenerate_all(notebooks())
             case ["lessons", name]:

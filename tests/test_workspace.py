@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tomllib
 
+import class_copies
 import execution
 import nbformat
 import pandas as pd
@@ -13,6 +14,8 @@ import workspace
 import yaml
 from packaging.requirements import Requirement
 from playwright.sync_api import expect
+
+from metalib.errors import MetalibError
 
 NOTEBOOKS = pytest.mark.parametrize("path", workspace.notebooks(), ids=lambda path: path.stem)
 EVERY = [*workspace.notebooks(), *workspace.audits(workspace.notebooks())]
@@ -132,6 +135,22 @@ def test_each_student_gets_a_copy_with_a_system_of_their_own(root, tmp_path, mon
     assert (paths[0].parent / "student_systems.py").exists()
     file.write_text("a b\nA  B\n")
     assert workspace.main(["assign", "1", str(file)]) == 1
+
+
+def test_a_failed_copy_stops_no_other_and_destroys_no_earlier_one(tmp_path, monkeypatch):
+    source, folder = workspace.assignments()[0], tmp_path / "copies"
+
+    def execute(path, _, parameters):
+        if parameters["student"] == "bad":
+            raise MetalibError("the kernel died")
+        return nbformat.read(path, 4)
+
+    monkeypatch.setattr(execution, "execute", execute)
+    with pytest.raises(MetalibError, match=r"(?s)1 of 2 copies failed.*'bad': the kernel died"):
+        class_copies.write_copies(source, ["bad", "good"], folder, jobs=1)
+    with pytest.raises(MetalibError, match="no copy could be made"):
+        class_copies.write_copies(source, ["bad"], folder, jobs=1)
+    assert [path.name for path in tmp_path.rglob("*.ipynb")] == ["002_good.ipynb"]
 
 
 @pytest.mark.long
