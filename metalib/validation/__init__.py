@@ -1,4 +1,4 @@
-"""Checks of metamodels and of the runs behind them."""
+"""Statistical checks of metamodels, and of the runs that they are fitted to."""
 
 from metalib.validation.adequacy import bonferroni_intervals, lack_of_fit
 from metalib.validation.cross_validation import (

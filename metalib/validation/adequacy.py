@@ -1,4 +1,4 @@
-"""Lack of fit: do the means stray further from the metamodel than the noise explains?"""
+"""Lack-of-fit tests: are the residuals of the points' means larger than noise can explain?"""
 
 import numpy as np
 import pandas as pd
@@ -25,18 +25,24 @@ _NAMES = {
 def lack_of_fit(
     model: Metamodel, experiment: Experiment, method: str = "calibrated", alpha: float = 0.05
 ) -> TestResult:
-    """Test whether the means stray further from a polynomial or a curve than the noise explains.
+    """Test a polynomial or a curve for lack of fit.
+
+    The null hypothesis is that the model's family contains the true mean response. It is rejected
+    if the points' means lie further from the fit than the variation between replications can
+    explain.
 
     Args:
         model: A fitted metamodel.
-        experiment: The runs that it was fitted to, or fresh ones.
-        method: "calibrated" holds its level with few replications, unequal variances, common
-            random numbers, skewed runs, counts and 0/1 outcomes. "f" assumes equal variances.
-            "weighted_f" and "rao" are the papers' tests.
-        alpha: The level of the test.
+        experiment: The runs that the model was fitted to, or new ones.
+        method: "calibrated" keeps its significance level with few replications, unequal variances,
+            common random numbers, skewed runs, counts and 0/1 outcomes. "f" is the classical F
+            test, which assumes equal variances. "weighted_f" and "rao" (Rao, 1959) weight each
+            point by the inverse of its sample variance.
+        alpha: The significance level.
 
     Returns:
-        The test. Where none is possible, its `rejected` is None and its `note` says why.
+        The result of the test. If no test is possible, its `rejected` is None and its `note` says
+        why.
 
     Raises:
         MetalibError: The runs have other inputs than the model.
@@ -59,7 +65,11 @@ def check_lack_of_fit(
     alpha: float = 0.05,
     new_data: bool | None = None,
 ) -> TestResult:
-    """`new_data` need be given only for a sample of the points, which would pass for new runs."""
+    """Run `lack_of_fit` on `data`.
+
+    `new_data` says whether the runs are independent of the fit, and is detected by default. Pass
+    False for a subset of the fitted points, which would be mistaken for new runs.
+    """
     name = _NAMES[method]
     surface = model.coded.surface
     if not isinstance(surface, Regression):
@@ -85,7 +95,7 @@ def check_lack_of_fit(
 
 
 def _obstacle(data: Data, df_resid: int, method: str) -> str:
-    """Why no test is possible, if none is."""
+    """Return the reason why no test is possible, or "" if one is."""
     if df_resid <= 0:
         return "no residual degrees of freedom: a parameter for every point"
     if data.variance.any():
@@ -100,7 +110,7 @@ def _obstacle(data: Data, df_resid: int, method: str) -> str:
 def _classical(
     method: str, data: Data, residual: np.ndarray, df_resid: int, alpha: float
 ) -> TestResult:
-    """The textbook's F test, the weighted one of the 2009 paper, or Rao's (1959)."""
+    """Run the classical F test, the weighted F test of the 2009 paper, or Rao's test (1959)."""
     name = _NAMES[method]
     within = data.df.sum()
     if method == "f":
@@ -119,18 +129,20 @@ def _classical(
 def bonferroni_intervals(
     model: Metamodel, experiment: Experiment, level: float = 0.95
 ) -> pd.DataFrame:
-    """Joint intervals for all parameters, after Reis dos Santos and Porta Nova (2006), 3.3.
+    """Compute simultaneous confidence intervals for all parameters, by Bonferroni's method.
+
+    The intervals follow section 3.3 of Reis dos Santos and Porta Nova (2006).
 
     Args:
         model: A fitted polynomial or curve.
-        experiment: Its runs.
-        level: The probability that all the intervals hold together.
+        experiment: The runs that the model was fitted to.
+        level: The probability that all the intervals contain their true values at once.
 
     Returns:
-        The model's `parameters`, with `half_width`, `low` and `high`.
+        The model's `parameters` table, with the further columns `half_width`, `low` and `high`.
 
     Raises:
-        FitError: Rao's test, on which they rest, is not possible.
+        FitError: Rao's lack-of-fit test, whose statistic the intervals use, is not possible.
 
     Example:
         >>> import metalib as ml

@@ -1,6 +1,6 @@
-"""The default test of lack of fit, which keeps its level with few replications.
+"""The default lack-of-fit test, which keeps its significance level with few replications.
 
-docs/families.md describes it. Its random numbers are fixed: the same runs get the same answer.
+docs/families.md describes it. Its seed is fixed, so the same runs give the same p-value.
 """
 
 import numpy as np
@@ -17,14 +17,15 @@ NAME = "Calibrated lack of fit"
 
 _FEWEST_DRAWS, _MOST_DRAWS = 100, 3000
 _MOST_NUMBERS = 5_000_000  # draws times points, which bounds the memory
-_TAIL_FACTOR = 4  # on a point's degrees of freedom; notebook 06 measures the level that it gives
-_TURNS = 4000  # of the rotation test
-_NIL = 1e-6  # a scaled residual, or a fraction of the largest singular value, that is rounding
+_TAIL_FACTOR = 4  # a point's df times this is the df of its t loss; see notebook 06
+_TURNS = 4000  # random rotations in the rotation test
+_NIL = 1e-6  # a smaller scaled residual or relative singular value is rounding error
 
 
 def calibrated_test(
     surface: Regression, data: Data, new_data: bool, df_resid: int, alpha: float
 ) -> TestResult:
+    """Run the test that suits the runs: 0/1, non-normal, correlated, or independent normal."""
     rng = np.random.default_rng(0)
     with one_thread():
         if not data.variance.any():
@@ -37,22 +38,23 @@ def calibrated_test(
 
 
 def _span(surface: Regression, data: Data, sqrt_weights: np.ndarray, new_data: bool) -> np.ndarray:
-    """An orthonormal basis of what the parameters can explain of the weighted residuals."""
+    """Return an orthonormal basis of the column space of the weighted Jacobian."""
     slopes = surface.jacobian(data.x) * sqrt_weights[:, None]
-    if new_data:  # the model's own uncertainty enters as further observations of its parameters
+    if new_data:  # the uncertainty of the estimates enters as pseudo-observations
         slopes = slopes @ np.nan_to_num(surface.cov_factor)
         slopes = np.vstack([slopes, np.eye(slopes.shape[1])])
     return decompose(slopes)[0]
 
 
 def _unexplained(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Project each row onto the orthogonal complement of `basis`."""
     return rows - rows @ basis @ basis.T
 
 
 def _independent(
     surface: Regression, data: Data, new_data: bool, alpha: float, rng: np.random.Generator
 ) -> TestResult:
-    """The weighted misfit, against its distribution over the variances that the runs allow."""
+    """Test the weighted residuals by Monte Carlo, drawing the variances from their posterior."""
     noise = variance_model(data)
     sqrt_weights = np.sqrt(data.n / noise.variance)
     basis = _span(surface, data, sqrt_weights, new_data)
@@ -77,10 +79,14 @@ def _independent(
 def _under_common_numbers(
     surface: Regression, data: Data, table: np.ndarray, alpha: float, rng: np.random.Generator
 ) -> TestResult:
-    """Each replication's residuals are then one independent vector."""
+    """Test lack of fit under common random numbers.
+
+    The residuals of one replication at all points form a vector, and these vectors are independent.
+    Hotelling's test is used if there are enough of them, and a rotation test otherwise.
+    """
     residuals = table - surface.mean(data.x)[:, None]
     points, runs = table.shape
-    # Weights that no turn among the replications would change.
+    # The weights depend only on sums of squares, so rotating the replications leaves them the same.
     squares = (residuals**2).mean(axis=1)
     bases = trend_bases(data.region.features(data.x))
     variance = VarianceModel(bases, squares, np.full(points, runs)).variance
@@ -88,22 +94,22 @@ def _under_common_numbers(
     basis = _span(surface, data, sqrt_weights, new_data=False)
     df_resid = points - basis.shape[1]
     rows = _unexplained(residuals.T * sqrt_weights, basis)
-    if np.abs(rows).max() < _NIL:  # the noise is all of the model's own form, and so is the mean
+    if np.abs(rows).max() < _NIL:  # the model fits every replication exactly
         return TestResult(NAME, 0.0, 1.0, np.nan, alpha, (df_resid,))
 
     mean = rows.mean(axis=0)
     _, strength, axes = np.linalg.svd(rows - mean, full_matrices=False)
-    if (
-        runs > 2 * df_resid + 1 and strength[df_resid - 1] > _NIL * strength[0]
-    ):  # Hotelling's test (1931)
+    can_invert = runs > 2 * df_resid + 1 and strength[df_resid - 1] > _NIL * strength[0]
+    if can_invert:  # Hotelling's test (1931)
         scores = axes[:df_resid] @ mean / strength[:df_resid]
         distance = runs * (scores**2).sum()
         return f_test(
             NAME, distance * (runs - df_resid) / df_resid, (df_resid, runs - df_resid), alpha
         )
 
-    # A rotation test (Langsrud, 2005): if the model is right, the replications' mean is a direction
-    # among them like any other.
+    # Rotation test (Langsrud, 2005). Under the null hypothesis, rotating the replications leaves
+    # their distribution unchanged, so the mean's fraction of the total sum of squares is
+    # distributed like that of a random direction.
     energy = np.linalg.svd(rows, compute_uv=False) ** 2
     turns = rng.chisquare(1, (_TURNS, len(energy)))
     rest = rng.gamma((runs - len(energy)) / 2, 2, _TURNS)
@@ -112,6 +118,7 @@ def _under_common_numbers(
 
 
 def _against(statistic: float, null: np.ndarray, df_resid: int, alpha: float) -> TestResult:
+    """Return the Monte Carlo test of `statistic` against draws from its null distribution."""
     pvalue, critical = monte_carlo(statistic, null, alpha)
     note = "the smallest p-value that its simulation can give" if statistic > null.max() else ""
     return TestResult(NAME, float(statistic), pvalue, critical, alpha, (df_resid,), note)

@@ -1,4 +1,4 @@
-"""Predicting runs that the fit has not seen."""
+"""Cross-validation: predicting runs that were left out of the fit."""
 
 from dataclasses import dataclass
 
@@ -16,20 +16,22 @@ from metalib.families.regression import Regression
 from metalib.jupyter import PLAIN
 from metalib.noise.model import run_variances
 
-_FEWEST_FOR_ENDS = 5  # points along one input; with fewer, the ends are most of them
+_FEWEST_FOR_ENDS = 5  # points on a single input; with fewer, the ends get no special treatment
 
 
 def cross_validate(model: Metamodel, experiment: Experiment) -> pd.DataFrame:
-    """Predict each point from a fit without it.
+    """Predict the mean at each design point from a fit that leaves the point out.
 
-    Curves leave out a twentieth of the points at a time, and networks a fifth.
+    Curves leave out a twentieth of the points at a time, and networks a fifth. Kriging keeps the
+    hyperparameters that were estimated from all the points.
 
     Args:
         model: A fitted metamodel.
-        experiment: Its runs.
+        experiment: The runs that the model was fitted to.
 
     Returns:
-        A row a point: its inputs, its `mean`, the `predicted` value, and their `error`.
+        A table with one row for each point: its inputs, its observed `mean`, the `predicted` mean,
+        and the `error`, which is `predicted - mean`.
 
     Raises:
         MetalibError: The runs have other inputs than the model.
@@ -54,14 +56,16 @@ def _cv_predict(model: Metamodel, data: Data) -> np.ndarray:
 
 
 def cv_predict_within(model: Metamodel, data: Data) -> np.ndarray:
-    """Held-out predictions, but the two ends of a single input are not judged by extrapolation.
+    """Return cross-validated predictions that do not penalise extrapolation.
 
-    There the error is the geometric mean of the held-out and the fitted one, which for a
-    regression is the studentized residual.
+    With a single input, leaving out an end point forces the fit to extrapolate. The error there is
+    therefore the geometric mean of the cross-validated and the ordinary residual. For a linear
+    regression that is e / sqrt(1 - h), where h is the leverage.
     """
     surface = model.coded.surface
     errors = _cv_predict(model, data) - data.mean
-    # Hyperparameters from all the points make the errors optimistic: Akaike's FPE corrects it.
+    # The hyperparameters were estimated from all the points, so the errors are too small. The
+    # factor of Akaike's final prediction error (FPE) corrects that.
     size = len(data.x)
     fitted_on_all = min(surface.n_hyperparameters, size / 2)
     predicted = data.mean + errors * np.sqrt((size + fitted_on_all) / (size - fitted_on_all))
@@ -81,18 +85,22 @@ def _regression(model: Metamodel, what: str) -> Regression:
 
 
 def error_sums(model: Metamodel, experiment: Experiment) -> pd.Series:
-    """Sums of squared errors over all runs, each run weighted as in the fit.
+    """Compute the residual and the prediction sums of squares over all runs.
+
+    Each squared error is divided by the model's variance of a run at that point, unless the model
+    was fitted with `weighting="equal"`.
 
     Args:
         model: A fitted polynomial or curve.
-        experiment: Its runs.
+        experiment: The runs that the model was fitted to.
 
     Returns:
-        SSE, MSE, PRESS and SSE/PRESS. PRESS predicts each replication from a fit without that
-        replication at any point.
+        `SSE`, the residual sum of squares; `MSE`, which is SSE over its degrees of freedom;
+        `PRESS`, the prediction sum of squares; and `SSE/PRESS`. For PRESS, replication j is left
+        out at all points together and predicted from the rest, for each j in turn.
 
     Raises:
-        FitError: The model is of another family.
+        FitError: The model is not a polynomial or a curve.
 
     Example:
         >>> import metalib as ml
@@ -137,12 +145,14 @@ def _press(surface: Regression, data: Data, weights: np.ndarray) -> float:
 
 @dataclass(frozen=True, eq=False)
 class DoubleCrossValidation:
-    """Two fits, each to half of the replications.
+    """The result of `double_cross_validation`: two fits, each to half of the replications.
 
     Attributes:
-        parameters: Those of "subset 1", "subset 2" and "all", and their "relative difference".
-        scores: R² of the points' means, in the half that built each fit and in the other half; and
-            the same as explained over total sum of squares, which can exceed 1.
+        parameters: The estimates from "subset 1", "subset 2" and "all" the runs. Their "relative
+            difference" is |subset 1 - subset 2| / |all|.
+        scores: For each fit, R² for the points' means in the half that it was fitted to ("R2
+            build") and in the other half ("R2 validate"). The "explained" rows are the explained
+            sum of squares over the total, which can exceed 1.
 
     Example:
         >>> import metalib as ml
@@ -153,12 +163,12 @@ class DoubleCrossValidation:
         0.2
     """
 
-    parameters: pd.DataFrame  # subset 1, subset 2, all, relative difference
+    parameters: pd.DataFrame
     scores: pd.DataFrame
 
     @property
     def mean_relative_difference(self) -> float:
-        """The mean distance between the two fits' parameters, relative to the full fit's."""
+        """The "relative difference" between the two fits, averaged over the parameters."""
         return float(self.parameters["relative difference"].mean())
 
     def _repr_html_(self) -> str:
@@ -169,18 +179,19 @@ class DoubleCrossValidation:
 def double_cross_validation(
     model: Metamodel, experiment: Experiment, seed: int | None = None
 ) -> DoubleCrossValidation:
-    """Fit each half of the replications, and try it on the other half.
+    """Fit the model to each half of the replications, and validate it on the other half.
 
     Args:
         model: A fitted polynomial or curve.
-        experiment: Its runs.
-        seed: To split them at random. By default the halves are the earlier and the later runs.
+        experiment: The runs that the model was fitted to.
+        seed: The seed for a random split. By default, the earlier runs at each point form one half
+            and the later runs the other.
 
     Returns:
-        Both fits' parameters and scores.
+        The parameter estimates and the R² of both fits.
 
     Raises:
-        FitError: The model is of another family, or a point has a single run.
+        FitError: The model is not a polynomial or a curve, or a point has a single run.
 
     Example:
         >>> import metalib as ml

@@ -1,4 +1,4 @@
-"""What a design can and cannot tell apart."""
+"""Checks of a design: collinear inputs, and curvature at the centre of a factorial."""
 
 import itertools
 
@@ -14,22 +14,25 @@ from metalib.experiment.columns import in_words
 from metalib.families.factorial import Factorial, centre_points
 from metalib.validation.result import TestResult, f_test
 
-_COLLINEAR = 0.95  # of an input's variation, explained by the others: a variance inflation of 20
-_LEAST_PART = 0.01  # an input with less than this fraction in such a tie is a bystander
+_COLLINEAR = 0.95  # R² of an input on the others: a variance inflation factor of 20
+_LEAST_PART = 0.01  # an input with a smaller squared standardised coefficient is not named
 _MOST_POINTS = 2000
 _ALPHA = 0.05  # of the test for curvature
-_ROUNDING = 1e-9  # of the largest mean
+_ROUNDING = 1e-9  # relative to the largest mean
 
 
 def collinearity(region: Region, x: np.ndarray) -> str:
-    """A sentence naming the inputs that the design does not vary separately, if there are any."""
+    """Return a sentence that names the collinear inputs, or "" if there are none.
+
+    Each input is regressed on the others, both by value and by rank.
+    """
     if len(region.inputs) == 1:
         return ""
     features = region.features(x[evenly(len(x), _MOST_POINTS)])
     owner = region.feature_inputs
     first_level = ~region.numeric[owner] & np.r_[True, np.diff(owner) > 0]
     used = (np.ptp(features, axis=0) > 0) & ~first_level
-    used &= ~np.isin(owner, region.polytope.dependent)  # the region keeps to those ties
+    used &= ~np.isin(owner, region.polytope.dependent)  # the region's constraints cover these
     features, owner = features[:, used], owner[used]
     collinear: set[int] = set()
     for columns in (features, scipy.stats.rankdata(features, axis=0)):
@@ -49,7 +52,7 @@ def collinearity(region: Region, x: np.ndarray) -> str:
 
 
 def found_ties(region: Region, declared: list[str]) -> str:
-    """A sentence on the exact linear ties that nobody declared, if there are any."""
+    """Return a sentence on the undeclared linear equations that all runs satisfy, or ""."""
     ties = [each for each in region.polytope.constraints if each.text not in declared]
     if not ties:
         return ""
@@ -58,13 +61,15 @@ def found_ties(region: Region, declared: list[str]) -> str:
     return (
         f"The inputs {names} move together in these runs, which all have "
         f"{in_words([each.text for each in ties])}. The model is valid only where that is so, "
-        "and every answer satisfies it"
-        "."
+        "and every answer satisfies it."
     )
 
 
 def curvature(data: Data) -> TestResult | None:
-    """For a two-level factorial, whether its centre point lies off the surface of its corners."""
+    """Test a two-level factorial for curvature, by the F test of its centre point.
+
+    Return None for any other design, or if the noise cannot be estimated.
+    """
     if centre_points(data.region, data.x) is None:
         return None
     for interactions in (True, False):
@@ -74,7 +79,7 @@ def curvature(data: Data) -> TestResult | None:
             continue
         estimate, error = model.parameters.iloc[-1]
         if model.coded.knows_noise:
-            rounding = _ROUNDING * np.abs(data.mean).max() or 1.0  # all that exact runs have
+            rounding = _ROUNDING * np.abs(data.mean).max() or 1.0  # the error of deterministic runs
             statistic = (estimate / max(error, rounding)) ** 2
             return f_test("Curvature", statistic, (1, model.coded.df), _ALPHA, estimate=estimate)
     return None

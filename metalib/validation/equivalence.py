@@ -1,4 +1,4 @@
-"""Does a model with blocks behave like the original? After Kleijnen et al. (1998)."""
+"""A test of whether two simulation models agree, after Kleijnen et al. (1998)."""
 
 import numpy as np
 
@@ -12,18 +12,20 @@ def differences_on_sums(
 ) -> TestResult:
     """Test two models for equal means and variances, by regressing differences on sums.
 
-    Simulate both with one seed and design: runs at the same point then share their random
-    numbers, while the points stay independent.
+    At each point, the difference between the two models' means is regressed on their sum. An F test
+    then checks that the intercept and the slope are both zero. Simulate both models with the same
+    seed and design, so that their runs at a point are paired and the points stay independent.
 
     Args:
         original: The runs of one model.
-        surrogate: Those of the other.
-        weighted: Whether each point counts by the precision of its difference.
-        alpha: The level of the test.
+        surrogate: The runs of the other model.
+        weighted: Whether to weight each point by the inverse variance of its mean difference.
+        alpha: The significance level.
 
     Returns:
-        The test. Its `details` hold the line, both sums of squares, and the correlation of the two
-        models' means.
+        The result of the test. Its `details` hold the line's `intercept` and `slope`, the residual
+        sums of squares with and without the line (`sse_full`, `sse_reduced`), and the `correlation`
+        of the two models' means.
 
     Raises:
         DataError: The points or the numbers of replications differ.

@@ -1,4 +1,4 @@
-"""Results of tests, which show themselves as tables."""
+"""The result of a hypothesis test, and functions that build one."""
 
 import math
 from dataclasses import dataclass, field
@@ -13,17 +13,17 @@ from metalib.jupyter import PLAIN
 
 @dataclass(frozen=True, repr=False)
 class TestResult:
-    """A hypothesis test.
+    """The result of a hypothesis test.
 
     Attributes:
-        name: Of the test.
-        statistic: Its value for these runs.
-        pvalue: NaN if no test was possible.
-        critical: The statistic's value at `alpha`.
-        alpha: The level.
-        df: Its degrees of freedom.
-        note: What else to know, such as why no test was possible.
-        details: Further figures of this test.
+        name: The name of the test.
+        statistic: The value of the test statistic.
+        pvalue: The p-value, or NaN if no test was possible.
+        critical: The critical value, above which the statistic is significant.
+        alpha: The significance level.
+        df: The degrees of freedom.
+        note: A remark, such as why no test was possible.
+        details: Further numbers that the test computes, by name.
 
     Example:
         >>> import metalib as ml
@@ -33,12 +33,12 @@ class TestResult:
         (True, (6, 9))
     """
 
-    __test__ = False  # not one of pytest's
+    __test__ = False  # tells pytest that this is not a test class
 
     name: str
     statistic: float
     pvalue: float
-    critical: float  # the statistic's value at `alpha`
+    critical: float
     alpha: float
     df: tuple[float, ...] = ()
     note: str = ""
@@ -78,7 +78,10 @@ def f_test(
 
 
 def monte_carlo(statistic: float, null: np.ndarray, alpha: float) -> tuple[float, float]:
-    """The p-value and the critical value. The statistic counts as one of the draws (Hope, 1968)."""
+    """Return the Monte Carlo p-value and critical value, given draws under the null hypothesis.
+
+    The observed statistic counts as one of the draws (Hope, 1968).
+    """
     as_large = 1 + (null >= statistic).sum()
     return float(as_large) / (1 + len(null)), float(np.quantile(null, 1 - alpha))
 

@@ -1,4 +1,4 @@
-"""The runs at each point as a sample: independence, estimates, shape, and the interval test."""
+"""Checks of the runs at each point: independence, estimates, distribution and interval test."""
 
 from functools import cache
 from typing import Any
@@ -21,9 +21,9 @@ from metalib.validation.result import monte_carlo
 
 _MOST_LAGS, _RUNS_A_LAG = 10, 5  # of the Ljung-Box test, as Hyndman advises
 _FEWEST_FOR_SHAPE = 4  # runs at a point
-_FEWEST_DRAWS, _MOST_DRAWS = 200, 4000  # of Lilliefors' simulation ...
-_MOST_NUMBERS = 2_000_000  # ... times the runs, which bounds the memory
-_ROUNDING = 1e-9  # by which an exact fit may miss an interval of no width
+_FEWEST_DRAWS, _MOST_DRAWS = 200, 4000  # samples in Lilliefors' simulation
+_MOST_NUMBERS = 2_000_000  # samples times runs, which bounds the memory
+_ROUNDING = 1e-9  # relative slack, so that an exact fit lies within an interval of zero width
 _HIGHEST_DEGREE = 12
 
 
@@ -42,14 +42,14 @@ def _samples(experiment: Experiment, least: int) -> list[np.ndarray]:
 
 
 def correlogram(series: Any, lags: int = 10) -> pd.Series:
-    """The correlation between observations 1, 2, ... apart.
+    """Compute the sample autocorrelations of a series at lags 1, 2, ...
 
     Args:
         series: The observations, in order.
-        lags: The furthest distance.
+        lags: The largest lag.
 
     Returns:
-        The correlations, by lag.
+        The autocorrelations, indexed by lag.
 
     Raises:
         DataError: There are no more observations than lags, or they do not vary.
@@ -71,17 +71,19 @@ def _correlations(y: np.ndarray, lags: int) -> np.ndarray:
 
 
 def independence(experiment: Experiment) -> pd.DataFrame:
-    """Check each point's runs, in their order, for a trend and for correlation.
+    """Test the runs at each point, in their order, for a linear trend and for autocorrelation.
 
     Args:
         experiment: The runs.
 
     Returns:
-        A row a point: the `slope` and its `slope_pvalue`, the `lag_1` correlation, and the
-        `ljung_box_pvalue` (Ljung and Box, 1978).
+        A table with one row for each point. It has the `slope` of the response on the run number
+        with its `slope_pvalue`, the `lag_1` autocorrelation, and the `ljung_box_pvalue` for
+        autocorrelation at up to 10 lags (Ljung and Box, 1978). A small p-value suggests that the
+        runs are not independent.
 
     Raises:
-        DataError: A point has fewer than five runs that vary.
+        DataError: A point has fewer than five runs, or its runs are all equal.
 
     Example:
         >>> import metalib as ml
@@ -103,15 +105,18 @@ def independence(experiment: Experiment) -> pd.DataFrame:
 
 
 def estimates(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
-    """Each point's mean and standard deviation, with their t and chi-square intervals.
+    """Estimate the mean and the standard deviation at each point, with confidence intervals.
+
+    The mean has a t interval, and the standard deviation a chi-square interval. Both assume normal
+    runs.
 
     Args:
         experiment: The runs.
-        level: Of the intervals.
+        level: The confidence level of each interval.
 
     Returns:
-        A row a point: `mean` and `std`, each also with `_low` and `_high`. They are NaN where a
-        point has no replications.
+        A table with one row for each point: `mean`, `mean_low`, `mean_high`, `std`, `std_low` and
+        `std_high`. All but `mean` are NaN at a point without replications.
 
     Example:
         >>> import metalib as ml
@@ -150,12 +155,12 @@ def _distance(y: np.ndarray, shape: str) -> np.ndarray:
         fitted = special.gammainc((mean / std) ** 2, y * mean / std**2)
     else:
         fitted = special.ndtr((y - mean) / std)
-    middles = (np.arange(n) + 0.5) / n  # of the sample's own steps
+    middles = (np.arange(n) + 0.5) / n  # midpoints of the steps of the empirical CDF
     return (np.abs(fitted - middles) + 0.5 / n).max(-1)
 
 
 def _lilliefors(y: np.ndarray, shape: str, rng: np.random.Generator) -> np.ndarray:
-    """The distances of samples that do have the shape, each from its own fit."""
+    """Simulate the null distribution of the distance, with parameters fitted to each sample."""
     draws = int(np.clip(_MOST_NUMBERS // len(y), _FEWEST_DRAWS, _MOST_DRAWS))
     size = draws, len(y)
     if shape == "gamma":
@@ -166,20 +171,23 @@ def _lilliefors(y: np.ndarray, shape: str, rng: np.random.Generator) -> np.ndarr
 def kolmogorov_smirnov(
     experiment: Experiment, shape: str = "normal", *, estimated: bool = True, alpha: float = 0.05
 ) -> pd.DataFrame:
-    """Test the shape of each point's runs.
+    """Test whether the runs at each point follow a distribution, by Kolmogorov-Smirnov.
 
     Args:
         experiment: The runs.
-        shape: "normal", "lognormal" or "gamma".
-        estimated: Whether the p-values allow for parameters estimated from the same runs, by
-            Lilliefors' simulation (1967). The 2007 paper does not, and so rejects too seldom.
-        alpha: The level of each test.
+        shape: The distribution: "normal", "lognormal" or "gamma".
+        estimated: Whether the p-values allow for the parameters being estimated from the same runs,
+            by Lilliefors' simulation (1967). False treats the parameters as known, and so rejects
+            too seldom.
+        alpha: The significance level of each test.
 
     Returns:
-        A row a point: `statistic`, `critical`, `pvalue` and `rejected`.
+        A table with one row for each point: the `statistic`, its `critical` value, the `pvalue`,
+        and whether the distribution is `rejected`.
 
     Raises:
-        DataError: A point has fewer than four runs that vary, or a run does not suit the shape.
+        DataError: A point has fewer than four runs or only equal ones, or a run is not positive
+            although the distribution is lognormal or gamma.
 
     Example:
         >>> import metalib as ml
@@ -209,6 +217,7 @@ def kolmogorov_smirnov(
 
 
 def _within(found: dict[str, np.ndarray], name: str, values: np.ndarray) -> np.ndarray:
+    """Return whether each value lies in its point's confidence interval for the mean or std."""
     if np.isnan(found["std"]).any():
         raise DataError("the interval test needs replications at every point")
     slack = _ROUNDING * np.abs(found[name]).max()
@@ -218,16 +227,17 @@ def _within(found: dict[str, np.ndarray], name: str, values: np.ndarray) -> np.n
 
 
 def interval_test(model: Metamodel, experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
-    """Whether a model's mean and standard deviation lie within each point's own intervals.
+    """Check a model's mean and standard deviation against each point's confidence intervals.
 
     Args:
         model: A fitted metamodel.
-        experiment: Runs. At other points than those of the fit, this is the 2007 paper's
-            predictive validation.
-        level: Of the intervals.
+        experiment: The runs. Use points that the model was not fitted to, to validate its
+            predictions.
+        level: The confidence level of each interval.
 
     Returns:
-        `estimates`, with `model_mean`, `mean_ok`, `model_std` and `std_ok`.
+        The table of `estimates`, with the model's values (`model_mean`, `model_std`) and whether
+        each lies within its interval (`mean_ok`, `std_ok`).
 
     Raises:
         DataError: A point has no replications.
@@ -249,14 +259,17 @@ def interval_test(model: Metamodel, experiment: Experiment, level: float = 0.95)
 
 
 def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
-    """At how many points unweighted polynomials fail the interval test.
+    """Count the points at which polynomials of each degree fail `interval_test`.
+
+    One polynomial is fitted to the means and one to the standard deviations, without weights.
 
     Args:
         experiment: The runs.
-        level: Of the intervals.
+        level: The confidence level of each interval.
 
     Returns:
-        A row for each degree that can be fitted, up to 12: the counts for the `mean` and the `std`.
+        A table with one row for each degree that can be fitted, up to 12. It has the number of
+        points that fail for the `mean` and for the `std`.
 
     Raises:
         DataError: A point has no replications.
@@ -285,15 +298,17 @@ def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataF
 def lowest_degrees(
     experiment: Experiment, level: float = 0.95, shape: str = "normal"
 ) -> Distribution:
-    """The lowest polynomials that pass the interval test at every point, as the 2007 paper picks.
+    """Find the lowest polynomial degrees that pass `interval_test` at every point.
+
+    The degrees for the mean and for the standard deviation are chosen separately.
 
     Args:
         experiment: The runs.
-        level: Of the intervals.
-        shape: As for `Distribution`.
+        level: The confidence level of each interval.
+        shape: The distribution of a run, as for `Distribution`.
 
     Returns:
-        The family, to be fitted with `weighting="equal"`.
+        A `Distribution` family with those degrees. Fit it with `weighting="equal"`.
 
     Raises:
         FitError: No polynomial passes.

@@ -1,4 +1,4 @@
-"""How near predictions come to responses: RMSE, R², Hamad's acceptability score, coverage."""
+"""Measures of accuracy: RMSE, R², Hamad's acceptability score, and coverage."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -16,17 +16,18 @@ _ROUNDING = 1e-12  # a ratio on the edge of the band is within it
 
 @dataclass(frozen=True, repr=False)
 class Accuracy:
-    """How near some predictions came. `accuracy` makes one.
+    """Measures of how close predictions are to observed responses, as `accuracy` returns them.
 
     Attributes:
         rmse: The root mean square error.
-        r2: The fraction of the responses' variance that is explained.
-        adjusted_r2: The same, allowing for the parameters; NaN if they were not counted.
-        mas: The percentage of acceptable predictions, of the responses that are not zero.
-        mas_low: With `mas_high`, its Clopper-Pearson interval.
-        mas_high: See `mas_low`.
+        r2: R², which is 1 - (mean squared error) / (variance of the responses).
+        adjusted_r2: R² adjusted for the number of parameters, or NaN if that was not given.
+        mas: The metamodel acceptability score: the percentage of predictions whose ratio to the
+            response lies within the band. Responses of zero are left out.
+        mas_low: The lower end of the Clopper-Pearson confidence interval for `mas`.
+        mas_high: The upper end of that interval.
         points: The number of predictions.
-        zeros: The responses of zero, which MAS left out.
+        zeros: The number of responses of zero, which `mas` leaves out.
 
     Example:
         >>> import metalib as ml
@@ -41,7 +42,7 @@ class Accuracy:
     mas_low: float
     mas_high: float
     points: int
-    zeros: int  # responses of zero, which MAS left out
+    zeros: int
 
     def __repr__(self) -> str:
         return f"Accuracy({', '.join(f'{name}={v:.5g}' for name, v in asdict(self).items())})"
@@ -64,13 +65,14 @@ def accuracy(
     """Score predictions, by RMSE, R² and Hamad's metamodel acceptability score (MAS).
 
     Args:
-        actual: The responses.
-        predicted: As many predictions.
-        band: The ratios of prediction to response that are acceptable.
-        shift: Added to both, to make every response positive. Without it, a response of zero has
-            no ratio, and is left out of MAS and counted.
-        parameters: Of the model, for the adjusted R².
-        level: Of the interval for MAS.
+        actual: The observed responses.
+        predicted: The prediction of each response.
+        band: The lowest and the highest acceptable ratio of prediction to response. MAS is the
+            percentage of predictions within this band.
+        shift: A constant that is added to responses and predictions before their ratios are taken,
+            to make every response positive. Without it, MAS leaves out responses of zero.
+        parameters: The number of the model's parameters, for the adjusted R².
+        level: The confidence level of the interval for MAS.
 
     Returns:
         The scores.
@@ -125,11 +127,13 @@ def _paired(actual: Any, predicted: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def dmcmr(first: Any, second: Any) -> Any:
-    """The difference of two values, in percent of the mean of their sizes.
+    """Compute the difference of two values as a percentage of their mean absolute value.
+
+    This is 200 (first - second) / (|first| + |second|), or 0 if both are 0.
 
     Args:
         first: A number or an array.
-        second: What is taken from it.
+        second: The number or array to subtract from `first`.
 
     Returns:
         A percentage from -200 to 200, or an array of them.
@@ -145,11 +149,12 @@ def dmcmr(first: Any, second: Any) -> Any:
 
 
 def coverage(intervals: pd.DataFrame, runs: Any) -> pd.Series:
-    """How often runs fall within intervals.
+    """Compute the percentages of runs that fall below, inside and above their intervals.
 
     Args:
-        intervals: A row a point, with `low` and `high`, as `Metamodel.interval` gives.
-        runs: Their values, as (points, runs).
+        intervals: A table with one row for each point and the columns `low` and `high`, as
+            `Metamodel.interval` returns.
+        runs: The responses, with one row for each point and one column for each run.
 
     Returns:
         The percentages `below`, `inside` and `above`.

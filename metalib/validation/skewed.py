@@ -16,7 +16,7 @@ from metalib.noise.model import fit_noise, is_skewed
 _ROUNDS = 3  # of estimating the variances at the fitted means, and fitting again
 _DRAWS = 3000
 _SMOOTHED_POINTS = 1500
-_SMOOTHING = 0.3  # the length over which residuals of single outcomes are pooled, of a range of 2
+_SMOOTHING = 0.3  # bandwidth of the kernel that smooths 0/1 residuals; an input spans 2
 
 
 def is_non_normal(data: Data) -> bool:
@@ -31,13 +31,16 @@ def is_non_normal(data: Data) -> bool:
 def variance_ratio(
     surface: Regression, data: Data, new_data: bool
 ) -> tuple[float, tuple[float, float]]:
-    """The classical F and its degrees of freedom, with weights that are smooth in the inputs."""
+    """Return the lack-of-fit F statistic and its degrees of freedom.
+
+    The weights come from a smooth model of the variance, and not from each point's sample variance.
+    """
     support = Support.of(data.groups)
     likelihood = QuasiLikelihood.unit(data, support)
     mean = surface.mean(data.x)
     slopes = surface.jacobian(data.x)
     prior = np.empty((0, slopes.shape[1]))
-    if new_data:  # the model's own uncertainty enters as further observations of its parameters
+    if new_data:  # the uncertainty of the estimates enters as pseudo-observations
         slopes = slopes @ np.nan_to_num(surface.cov_factor)
         prior = np.eye(slopes.shape[1])
     residual = data.mean - mean
@@ -58,9 +61,10 @@ def variance_ratio(
 def single_outcomes(
     surface: Regression, data: Data, new_data: bool, rng: np.random.Generator
 ) -> tuple[float, np.ndarray]:
-    """For one 0/1 run a point: the smoothed residuals' sum of squares, and draws of it.
+    """Return a lack-of-fit statistic for one 0/1 run at each point, and its null draws.
 
-    After le Cessie and van Houwelingen (1991), with the fit's own probabilities as the truth.
+    The statistic is a kernel-smoothed sum of squared residuals (le Cessie and van Houwelingen,
+    1991). The draws are a parametric bootstrap from the fitted probabilities.
     """
     few = data.at_most(_SMOOTHED_POINTS)
     features = few.region.as_spaced().features(few.x)

@@ -1,4 +1,4 @@
-"""Is the noise the same at every design point?"""
+"""Tests of whether the variance of a run is the same at every design point."""
 
 from functools import lru_cache
 
@@ -10,19 +10,20 @@ from metalib.experiment import Experiment
 from metalib.validation.result import TestResult, f_test, impossible
 
 _TOO_FEW = "it needs replications that vary, at two or more points"
-_FAR_TAIL = 1e-18  # of the smallest variance, beyond which the integral is cut off
-_NODES = 2000  # of the integral
-_LARGEST_LOG_RATIO = 60  # below which a critical value is sought
+_FAR_TAIL = 1e-18  # tail probability at which the integral is cut off
+_NODES = 2000  # of the trapezoidal rule
+_LARGEST_LOG_RATIO = 60  # upper end of the search for a log critical value
 
 
 def heterogeneity(experiment: Experiment) -> float:
-    """How heteroscedastic the noise is: `het` of Reis dos Santos and Porta Nova (2006).
+    """Measure how unequal the noise is, by `het` of Reis dos Santos and Porta Nova (2006).
 
     Args:
         experiment: The runs.
 
     Returns:
-        The largest standard deviation of a replicated point over the smallest.
+        The largest sample standard deviation divided by the smallest, over the points that have
+        replications. It is infinite if the runs at one of them are all equal.
 
     Raises:
         DataError: Fewer than two points have replications, or none vary.
@@ -40,14 +41,17 @@ def heterogeneity(experiment: Experiment) -> float:
 
 
 def hartley(experiment: Experiment, alpha: float = 0.05) -> TestResult:
-    """Hartley's test (1950) of equal variances: the largest over the smallest.
+    """Test for equal variances at all points, by Hartley's test (1950).
+
+    The statistic is the largest sample variance divided by the smallest.
 
     Args:
-        experiment: The runs. The test is exact if they are normal, and equally many at each point.
-        alpha: The level of the test.
+        experiment: The runs. The test is exact if they are normal and every point has the same
+            number of them.
+        alpha: The significance level.
 
     Returns:
-        The test, or why none is possible.
+        The result of the test. If no test is possible, its `note` says why.
 
     Example:
         >>> import metalib as ml
@@ -68,15 +72,15 @@ def hartley(experiment: Experiment, alpha: float = 0.05) -> TestResult:
 
 @lru_cache
 def hartley_critical(points: int, df: int, alpha: float = 0.05) -> float:
-    """The exact critical value of Hartley's test.
+    """Compute the exact critical value of Hartley's test.
 
     Args:
         points: The number of variances, 2 or more.
-        df: The degrees of freedom of each.
-        alpha: The level of the test.
+        df: The degrees of freedom of each variance, which is its number of runs minus 1.
+        alpha: The significance level.
 
     Returns:
-        The ratio above which it rejects.
+        The ratio of the largest variance to the smallest above which the test rejects.
 
     Raises:
         MetalibError: An argument is out of range.
@@ -96,7 +100,7 @@ def hartley_critical(points: int, df: int, alpha: float = 0.05) -> float:
 
 
 def _hartley_tail(ratio: float, points: int, df: int) -> float:
-    """The probability that some variance is `ratio` times the smallest, by integration."""
+    """Return P(largest variance > `ratio` * smallest), by integrating over the smallest."""
     chi2 = scipy.stats.chi2(df)
     least, most = np.log([chi2.ppf(_FAR_TAIL), chi2.isf(_FAR_TAIL)])
     logs = np.linspace(least, most, _NODES)
@@ -109,14 +113,17 @@ def _hartley_tail(ratio: float, points: int, df: int) -> float:
 
 
 def brown_forsythe(experiment: Experiment, alpha: float = 0.05) -> TestResult:
-    """Brown and Forsythe's test (1974) of equal variances, which does not need normal runs.
+    """Test for equal variances at all points, by Brown and Forsythe's test (1974).
+
+    This is an analysis of variance of the runs' absolute deviations from their point's median.
+    Unlike Hartley's test, it does not need normal runs.
 
     Args:
-        experiment: The runs. Points with fewer than three take no part.
-        alpha: The level of the test.
+        experiment: The runs. Points with fewer than three runs are left out.
+        alpha: The significance level.
 
     Returns:
-        The test, or why none is possible.
+        The result of the test. If no test is possible, its `note` says why.
 
     Example:
         >>> import metalib as ml
