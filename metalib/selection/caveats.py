@@ -1,4 +1,4 @@
-"""What a verdict assumed, and what the design keeps it from knowing, in plain sentences."""
+"""The assumptions and the limitations that a verdict lists, as sentences."""
 
 import itertools
 import math
@@ -23,29 +23,39 @@ from metalib.validation.design import collinearity, curvature, found_ties
 from metalib.validation.result import TestResult
 
 _HEAVY_TAILS = 10  # excess kurtosis; exponential runs have 6
-_FEW_LEVELS = 3  # show a bend, but nothing of what else may lie between them
-_PLACES = 3  # of failed runs, that are named
-_SHARING_LEVEL = 1e-4  # of the test for undeclared common random numbers
-_LEAST_PVALUE = 0.001  # that is shown; the simulated tests resolve little less
+_FEW_LEVELS = 3  # an input with at most this many levels gets a caveat
+_PLACES = 3  # points with failed runs that are listed by name
+_SHARING_LEVEL = 1e-4  # significance level of the test for undeclared common random numbers
+_LEAST_PVALUE = 0.001  # the smallest that is printed; Monte Carlo tests resolve little less
 
 
 def limits(fit: PosteriorFit) -> list[str]:
-    """What the design cannot show."""
+    """Return a sentence for each limitation of the design, such as collinear inputs."""
     data = fit.data
-    found = [_failures(data), found_ties(data.region, data.experiment.constraints)]
-    found += [collinearity(data.region, data.x)]
-    found += [_coarseness(fit), _curvature(fit)]
+    found = [
+        _failures(data),
+        found_ties(data.region, data.experiment.constraints),
+        collinearity(data.region, data.x),
+        _coarseness(fit),
+        _curvature(fit),
+    ]
     return list(filter(None, found))
 
 
 def assumptions(
     model: Metamodel, fit: PosteriorFit, predicted: np.ndarray, labels: Mapping[str, str]
 ) -> list[str]:
+    """Return a sentence for each assumption behind the verdict, such as the response's bounds."""
     response = labels.get(source_of(model), source_of(model))
     is_probability = model.coded.statistic and model.coded.predicts_runs
-    found = ["" if is_probability else _bounds(response, fit, predicted)]
-    found += [_whole(fit, labels), _noise(fit)]
-    found += [_outliers(fit, labels), _large_table(fit), _constraints(fit)]
+    found = [
+        "" if is_probability else _bounds(response, fit, predicted),
+        _integer_inputs(fit, labels),
+        _noise(fit),
+        _outliers(fit, labels),
+        _large_table(fit),
+        _constraints(fit),
+    ]
     return list(filter(None, found))
 
 
@@ -130,7 +140,7 @@ def _constraints(fit: PosteriorFit) -> str:
     return f"Only settings with {in_words(texts)} are considered, as you said." if texts else ""
 
 
-def _whole(fit: PosteriorFit, labels: Mapping[str, str]) -> str:
+def _integer_inputs(fit: PosteriorFit, labels: Mapping[str, str]) -> str:
     region = fit.posterior.region
     whole = itertools.compress(region.inputs, region.is_integer & (region.high > region.low))
     names = [labels.get(name, name) for name in whole]
@@ -213,7 +223,7 @@ def _large_table(fit: PosteriorFit) -> str:
 
 
 def sharing_hint(experiment: Experiment) -> str:
-    """A warning if runs of the same number rise and fall together at all points."""
+    """Return a warning if Friedman's test finds undeclared common random numbers, or ""."""
     if (
         experiment.common_random_numbers
         or experiment.groups.are_means

@@ -1,4 +1,4 @@
-"""The choice: the simplest formula that is about as good as the posterior's own mean.
+"""Model selection: the simplest formula that predicts about as well as the posterior mean.
 
 See section 6 of docs/methods.md.
 """
@@ -15,11 +15,11 @@ from metalib.families.regression import Regression
 from metalib.gp.posterior import Posterior
 
 _PARSIMONY = 0.1  # the fraction by which a short formula's expected error may exceed the least
-_FACTORIAL_PARSIMONY = 0.4  # an error as large as the posterior's own: the effects are the point
+_FACTORIAL_PARSIMONY = 0.4  # more lenient, since a factorial is run to estimate effects
 _TAIL = 0.025  # a formula must stay within the posterior's central 95% interval
-_ROUNDING = 1e-5  # of the response's range: as near as the posterior comes to deterministic runs
-_POINTS = 200  # of the region, and at most as many of the design
-_SWING = 5.0  # times as far off between the points as at them
+_ROUNDING = 1e-5  # of the response's range; the posterior's accuracy on deterministic runs
+_POINTS = 200  # sampled from the region, and at most as many from the design
+_SWING = 5.0  # a formula "swings" if it is this many times further off between the points
 
 
 @dataclass(eq=False)
@@ -29,17 +29,21 @@ class Candidate:
     flaw: str = ""  # why it cannot be chosen
     is_variant: bool = False  # whether it has log inputs, or a link other than the identity
     note: str = ""  # why it was not chosen
-    error: float = np.nan  # the root mean square to expect, over the region
+    error: float = np.nan  # the expected root mean square error over the region
 
     @property
     def parameters(self) -> float:
-        """NaN for a flexible family."""
+        """The number of parameters, or NaN if the model is not a polynomial or a curve."""
         surface = self.model and self.model.coded.surface
         return len(surface.theta) if isinstance(surface, Regression) else np.nan
 
     @property
     def complexity(self) -> tuple[float, int, float]:
-        """A curve, a log or a logit counts as one more parameter, being one of many tried."""
+        """The key by which the simplest candidate is chosen: size, then penalty, then error.
+
+        A curve, log inputs or a link adds a penalty of one parameter, because it was selected from
+        many that were tried.
+        """
         is_polynomial = self.model and isinstance(self.model.coded.surface, PolynomialSurface)
         penalty = int(self.is_variant or not is_polynomial)
         size = np.nan_to_num(self.parameters, nan=np.inf) + penalty
@@ -47,12 +51,16 @@ class Candidate:
 
 
 class ReferenceModel:
-    """The posterior at points throughout the region, and after them at those of the design."""
+    """The posterior on a fixed set of points, against which the candidates are compared.
+
+    The first `size` rows of `x` are spread over the region, and the rest are design points.
+    """
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior = posterior
         design = posterior.x[evenly(len(posterior.x), _POINTS)]
-        # Between two levels any surface is a guess, so there a formula answers for the points only.
+        # Two levels say nothing about the surface between them, so a two-level factorial is judged
+        # only at its design points.
         self.is_factorial = is_two_level(posterior.region, posterior.x)
         spread = design if self.is_factorial else posterior.region.sample(_POINTS)
         self.x = np.vstack([spread, design])
@@ -67,12 +75,14 @@ class ReferenceModel:
         return self.mean if surface is self.posterior else finite(chunked(surface.mean, self.x))
 
     def expected_error(self, values: np.ndarray) -> float:
+        """Return sqrt(squared bias + posterior variance), with both averaged over the region."""
         bias = (values - self.mean)[: self.size]
         return float(np.sqrt(np.mean(bias**2) + self.variance))
 
     def objection(self, candidate: Candidate, values: np.ndarray, least_error: float) -> str:
-        """Why a candidate is not about as good as the best, if it is not."""
-        # A formula with a parameter for nearly every point summarises nothing, and gets no credit.
+        """Return the reason why a candidate is clearly worse than the best, or "" if it is not."""
+        # The allowance for being a formula shrinks to 0 as its parameters approach the number of
+        # points.
         unused = 1 - np.nan_to_num(candidate.parameters) / (len(self.posterior.x) + 1)
         allowance = _FACTORIAL_PARSIMONY if self.is_factorial else _PARSIMONY * unused
         if candidate.error > (1 + allowance) * least_error + self.rounding:
@@ -83,9 +93,10 @@ class ReferenceModel:
         return "" if self._is_within_interval(values) else "leaves the 95% interval in places"
 
     def _is_within_interval(self, values: np.ndarray) -> bool:
+        """Return whether `values` lie within the 95% credible interval at every point."""
         support, resolution = self.posterior.support, self.posterior.resolution
         slack = np.full(len(values), self.rounding)
-        if support.ends:  # over many decades, the smallest means lie far below that rounding
+        if support.ends:  # means near a bound can be far smaller than `rounding`
             slack = np.minimum(slack, resolution + _ROUNDING * support.distance_to_bound(values))
         is_possible = np.abs(support.clip(values) - values) <= slack
         values = support.inside(values, resolution * support.has_boundary_mass)
@@ -97,7 +108,7 @@ class ReferenceModel:
 
 
 def choose(candidates: list[Candidate], posterior: Posterior) -> Candidate:
-    """The winner. All get their expected error, and the others the reason why they lost."""
+    """Return the chosen candidate. Also set each candidate's `error`, and `note` why it lost."""
     with one_thread(), np.errstate(all="ignore"):
         reference = ReferenceModel(posterior)
         values = {each: reference.values(each.model) for each in candidates if each.model}

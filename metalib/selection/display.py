@@ -1,4 +1,4 @@
-"""How a metamodel shows itself in Jupyter: where it holds, and how accurate it is."""
+"""The HTML display of a metamodel in Jupyter: its region, its accuracy and its formula."""
 
 import contextlib
 from html import escape
@@ -15,7 +15,7 @@ from metalib.jupyter import MOST_ROWS, PLAIN
 from metalib.selection.error_bound import ErrorDraws
 from metalib.selection.sentences import size
 
-_POINTS = 400  # of the region, at which the noise is taken
+_POINTS = 400  # sampled from the region, to average the noise and the error over
 
 
 @to_html.register

@@ -1,4 +1,4 @@
-"""How far a model may lie from the true mean, by the posterior of all the runs that are known."""
+"""Credible bounds on a model's error, from posterior draws of the true mean response."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,37 +21,39 @@ from metalib.gp.posterior import Posterior
 
 CONFIDENCE = 0.95
 _DRAWS = 2000
-_LINE_POINTS, _BOX_POINTS = 250, 400  # of the region, with one input and with several
+_LINE_POINTS, _BOX_POINTS = 250, 400  # sampled from the region, with one input and with several
 _EDGE_POINTS, _DESIGN_POINTS = 60, 100
-_STEPS = 200  # the points have round values, so that the worst of them reads well
+_STEPS = 200  # points are rounded to about this many steps a range, to be readable in messages
 _FALSE_ALARMS = 0.001  # the probability that noise alone makes some point an outlier
-_NEARLY = 0.8  # an outlier is named before a slightly larger error that is only inferred
-_POINTS_AN_INPUT = 6  # that fresh runs need, to judge a model that has not kept its own
-_LARGEST_CORNER = 0.5  # of the region, that is named as the place not to trust
-_LARGEST_SIDE, _MOST_SIDES = 0.75, 3  # of an input's range; and the inputs that are named for it
-_USUAL = 0.68  # the fraction of a normal within one standard deviation
+_NEARLY = 0.8  # an outlier is reported as the worst point from this fraction of the largest error
+_POINTS_AN_INPUT = 6  # new points needed for each input, if the model has not kept its own runs
+_LARGEST_CORNER = 0.5  # largest fraction of the region that is reported as unreliable
+# The largest fraction of the region that one condition may cover, and the most conditions named.
+_LARGEST_SIDE, _MOST_SIDES = 0.75, 3
+_USUAL = 0.68  # the probability that a normal variable is within one standard deviation of its mean
 
 
 @dataclass(frozen=True, eq=False)
 class PosteriorFit:
-    """The posterior, with the noise and the data behind it."""
+    """A posterior, with its noise model and the data that both were fitted to."""
 
     posterior: Posterior
     noise_sd: Surface  # of one run
-    data: Data  # the runs behind both
-    too_few_runs: bool = False  # whether these are fresh runs, too few to show the whole shape
+    data: Data
+    # Whether only new runs are available, and too few to fit the surface.
+    too_few_runs: bool = False
 
     def errors(self, model: Metamodel, part: Region) -> "ErrorDraws":
         return ErrorDraws(model, self.posterior, self.noise_sd, self.data, part)
 
 
 def posterior_for(model: Metamodel, data: Data) -> PosteriorFit:
-    """From these runs and, if they are fresh, those that the model was fitted to as well."""
+    """Return the posterior given these runs, joined with the model's own runs if these are new."""
     new_data = is_validation_data(model, data)
     if isinstance(model.coded.mean_posterior, Posterior) and not new_data:
         return PosteriorFit(model.coded.mean_posterior, model.coded.noise_sd, data)
     region = model.coded.region.in_logs(np.zeros_like(model.coded.region.logs))
-    if model.coded.runs is None and not new_data:  # format 1 knew no whole numbers or spacing
+    if model.coded.runs is None and not new_data:  # file format 1 stored no integer or log inputs
         region = Region.of(data.groups.points[model.inputs], {})
     data = replace(data, region=region)
     if new_data and model.coded.runs is not None:
@@ -65,7 +67,7 @@ def posterior_for(model: Metamodel, data: Data) -> PosteriorFit:
 
 
 def _support(model: Metamodel, data: Data) -> Support:
-    """The bounds that the user gave, or else those that all the runs keep to."""
+    """Return the bounds that the user gave, or else bounds that all the runs satisfy."""
     if data.support:
         return data.support
     own = model.coded.support
@@ -74,7 +76,8 @@ def _support(model: Metamodel, data: Data) -> Support:
     support = Support.of(data.groups)
     if data.is_complete:
         return support
-    # Of the earlier runs there are only means, or the bounds that they gave the chosen model.
+    # The earlier runs survive only as means, so infer the bounds from those and from the model's
+    # own bounds.
     if data.mean.min() < 0 or (model.coded.mean_posterior and not own.ends):
         return Support(assumed=True)
     high = max(support.high, own.high if own.ends else 0)
@@ -88,13 +91,15 @@ def _support(model: Metamodel, data: Data) -> Support:
 
 
 class Outlier(NamedTuple):
-    size: float = 0.0
+    """The largest residual of a design point's mean that is too large to be noise."""
+
+    size: float = 0.0  # the absolute residual
     place: np.ndarray | None = None
-    unexplained_size: float = 0.0  # an error that no noise accounts for
+    unexplained_size: float = 0.0  # the most by which a replicated mean is outside its noise band
 
 
 class Side(NamedTuple):
-    """The values of one input from a cut upwards, or downwards if the `sign` is -1."""
+    """A condition on one input: x >= `cut` if `sign` is 1, and x <= `cut` if it is -1."""
 
     input: int
     sign: int
@@ -105,7 +110,11 @@ class Side(NamedTuple):
 
 
 class ErrorDraws:
-    """Draws of the model's error: within the region, on its boundary and at design points."""
+    """Posterior draws of a model's error, which is its prediction minus the true mean.
+
+    The errors are drawn jointly at points inside the region, on its boundary, and at the design
+    points with the largest residuals. See section 7 of docs/methods.md.
+    """
 
     def __init__(
         self,
@@ -115,7 +124,7 @@ class ErrorDraws:
         data: PointStats,
         region: Region,
     ) -> None:
-        """The region may be a part of the posterior's."""
+        """`region` may be smaller than the posterior's region."""
         single = len(region.inputs) == 1
         inner = region.rounded(region.sample(_LINE_POINTS if single else _BOX_POINTS), _STEPS)
         outer = region.rounded(region.boundary_points(0 if single else _EDGE_POINTS), _STEPS)
@@ -141,27 +150,31 @@ class ErrorDraws:
 
     @cached_property
     def _root_mean_squares(self) -> np.ndarray:
-        """Of each draw, over the region."""
+        """The root mean square error of each draw, over the region."""
         return np.sqrt(np.mean(self._draws[:, self._inner] ** 2, axis=1))
 
     @cached_property
     def typical(self) -> float:
-        """The root mean square error over the region, as likely to be more as less."""
+        """The posterior median of the root mean square error over the region."""
         return float(_quantile(self._root_mean_squares, 0.5))
 
     def typical_bound(self, confidence: float = CONFIDENCE) -> float:
-        """An upper credible bound on it. An outlier counts for its share of the points."""
+        """Return an upper credible bound on the root mean square error.
+
+        It is at least what an outlier alone contributes: its residual over sqrt(points).
+        """
         of_outlier = self.outlier.size / np.sqrt(max(len(self._data.x), 1))
         return float(max(_quantile(self._root_mean_squares, confidence), of_outlier))
 
     @cached_property
     def typical_lower(self) -> float:
+        """A lower credible bound on the root mean square error."""
         return float(_quantile(self._root_mean_squares, 1 - CONFIDENCE))
 
     def doubtful_corner(self, tolerance: float) -> list[Side]:
-        """Ends of the inputs' ranges that together hold every point whose error may be too large.
+        """Return conditions that all points satisfy at which the error may exceed `tolerance`.
 
-        There are none if they would take in most of the region.
+        The list is empty if the conditions would describe more than half of the region.
         """
         doubtful = self.x[_quantile(np.abs(self._draws), CONFIDENCE) > tolerance]
         doubtful = np.vstack([doubtful, self.worst[1]])
@@ -186,7 +199,7 @@ class ErrorDraws:
 
     @cached_property
     def outlier(self) -> Outlier:
-        """The largest residual of a point's average that its noise cannot explain."""
+        """The largest residual of a point's mean that is significant by a Bonferroni test."""
         data = self._data
         if not len(data.x):
             return Outlier()
@@ -197,7 +210,7 @@ class ErrorDraws:
         reach = special.ndtri((1 + level) / 2) * noise
         low, high = predicted - reach, predicted + reach
         support = replace(self._support, is_integer=False)
-        if support.ends:  # noise near a bound has a long tail away from it
+        if support.ends:  # noise near a bound is skewed away from it
             possible = support.clip(predicted)
             ends = support.run_interval(possible, noise, level) + (predicted - possible)
             low, high = np.minimum(low, ends[0]), np.maximum(high, ends[1])
@@ -205,13 +218,17 @@ class ErrorDraws:
         if not (unexplained > 0).any():
             return Outlier()
         worst = int(np.argmax(np.abs(self._residuals) * (unexplained > 0)))
-        # Without replications, one odd run may be the noise of that place.
+        # Without replications, a large residual may only mean that the noise is larger there.
         unexplained_size = np.max(unexplained, where=data.df > 0, initial=0)
         return Outlier(float(abs(self._residuals[worst])), data.x[worst], float(unexplained_size))
 
     @cached_property
     def worst(self) -> tuple[float, np.ndarray]:
-        """The error to expect where that is largest, and that point."""
+        """The size of the error where its median is largest, and that point.
+
+        The size is the 68% quantile of the absolute error, or an outlier's residual if that is
+        nearly as large as the median. It is never less than the typical error.
+        """
         sizes = np.abs(self._draws)
         medians = _quantile(sizes, 0.5)
         size, place, _ = self.outlier
@@ -234,7 +251,7 @@ class ErrorDraws:
 
     @cached_property
     def bias(self) -> float:
-        """The largest error as far as the runs show it, which more of them would only confirm."""
+        """The largest absolute posterior median of the error, which more runs would not remove."""
         return float(np.abs(self._centre).max())
 
 

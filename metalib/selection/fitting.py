@@ -36,8 +36,8 @@ from metalib.validation.design import collinearity, found_ties
 
 _Bounds = tuple[float | None, float | None]
 _CHECKED_POINTS = 1000  # `compare` cross-validates and tests on at most so many
-_SHOWN_VARIANTS = 3  # of the formulas in logs or on another scale, which would swamp its table
-_RUNAWAY = 1e100  # a held-out prediction so far off comes from a fit that failed
+_SHOWN_VARIANTS = 3  # formulas with log inputs or a link; all of them would swamp the table
+_RUNAWAY = 1e100  # a larger cross-validation error means that a fit failed
 
 
 def fit(
@@ -50,28 +50,33 @@ def fit(
     quantile: float | None = None,
     above: float | None = None,
 ) -> Metamodel:
-    """Fit a family to the runs or, without one, choose a model and allow for the choice.
+    """Fit a metamodel to the runs. If no family is given, choose one automatically.
 
     Args:
         experiment: The runs.
-        family: A family, a polynomial's degree, or any name in the table of `compare`. Without
-            one, the model is the simplest formula that is about as good as kriging, or else
-            kriging, and its intervals allow for a wrong scale, formula or kernel.
-        weighting: The variance of a run at each point. "auto" lets each point's own estimate
-            borrow from the others, "sample_variance" takes it as it is, "equal" fits one for all.
-        bounds: The (low, high) that no run can pass, with None for no limit. Without them, a chosen
-            model keeps to (0, None) or (0, 1) if all runs did, and a named family to nothing.
-        scale: "raw", "log" or "logit": what is modelled of the mean. "auto" averages over them
-            for a chosen model, and is "raw" for a named family.
-        quantile: Such as 0.9, to model the 90th percentile of a run's result in place of its mean.
-        above: A threshold, to model the probability that a run's result exceeds it.
+        family: A family, the degree of a polynomial, or any name in the table of `compare`. By
+            default, the model is the simplest formula that predicts about as well as kriging, or
+            else kriging itself. Its intervals then include the uncertainty about which model is
+            right.
+        weighting: How to estimate the variance of a run at each point, which sets the point's
+            weight. "auto" shrinks each sample variance towards a smooth trend, "sample_variance"
+            uses it as it is, and "equal" assumes one variance for all points.
+        bounds: The (low, high) limits of the response, with None for no limit. By default, an
+            automatically chosen model stays within (0, None) or (0, 1) if all runs do, and a
+            polynomial, curve or network is unbounded.
+        scale: The link function. "raw" models the mean itself, "log" its logarithm, and "logit" its
+            logit. "auto" averages over the links for kriging or an automatic choice, and means
+            "raw" otherwise.
+        quantile: Model this quantile of the response instead of its mean, such as 0.9 for the 90th
+            percentile.
+        above: Model the probability that the response exceeds this threshold, instead of its mean.
 
     Returns:
         The metamodel. `assess` says whether it is good enough.
 
     Raises:
-        FitError: The family or the scale does not suit these runs, or they are too few to show
-            that tail.
+        FitError: The family or the scale does not suit these runs, or there are too few runs to
+            estimate the quantile or the probability.
         DataError: A run lies outside the bounds.
 
     Example:
@@ -114,11 +119,12 @@ def compare(
     quantile: float | None = None,
     above: float | None = None,
 ) -> pd.DataFrame:
-    """The table behind the choice: a row a candidate, the best predictor first.
+    """Compare candidate models in a table, with the smallest expected error first.
 
     Args:
         experiment: The runs.
-        families: To compare in place of the usual candidates; each as `fit` takes it.
+        families: The families to compare, each in a form that `fit` accepts. By default they are
+            the candidates that `fit` chooses from.
         weighting: As for `fit`.
         bounds: As for `fit`.
         scale: As for `fit`.
@@ -126,9 +132,10 @@ def compare(
         above: As for `fit`.
 
     Returns:
-        For each family, the number of `parameters`; `cv_rmse`, the error in predicting points that
-        were left out; the `pvalue` of lack of fit; whether it was `chosen`; a `note` on why not;
-        and the `error` to expect in the mean response, by which it was chosen.
+        A table with one row for each family. It has the number of `parameters`; `cv_rmse`, the root
+        mean square error in cross-validation; the `pvalue` of the lack-of-fit test; whether the
+        family was `chosen`; a `note` on why not; and `error`, the expected root mean square error
+        of the predicted mean, on which the choice is based.
 
     Raises:
         FitError: None of the families can be fitted.
@@ -162,7 +169,7 @@ def compare(
 
 
 def _usual_candidates(data: Data, options: FitOptions) -> list[Candidate]:
-    """The posterior's mean, and every formula that was tried on the way to it."""
+    """Return the posterior mean and the formulas that were fitted as its possible trends."""
     mean = kriging(data, options)
     candidates = [Candidate(mean.name, mean)]
     for each in inference_for(data, options).formulas:
@@ -173,12 +180,13 @@ def _usual_candidates(data: Data, options: FitOptions) -> list[Candidate]:
 
 
 def _with_formula(mean: Metamodel, name: str, fit: GLMFit) -> Metamodel:
-    """The formula, with the intervals and the noise of the posterior."""
+    """Return a model that predicts by the formula, with the posterior's intervals and noise."""
     model = with_parts(mean, surface=fit.response, posterior=mean.coded.mean_posterior)
     return replace(model, name=name, converged=fit.converged)
 
 
 def _as_named(data: Data, given: Any, weighting: str, bounds: Any, scale: str) -> Metamodel:
+    """Fit the family that the user named."""
     family, region, scale = _parse(given, data.region, scale)
     if isinstance(family, Kriging):
         return kriging(data, FitOptions.of(data, weighting, bounds, scale))
@@ -200,7 +208,7 @@ def _as_named(data: Data, given: Any, weighting: str, bounds: Any, scale: str) -
 
 
 def _parse(given: Any, region: Region, scale: str) -> tuple[Any, Region, str]:
-    """The family that a degree or a name stands for, with its log inputs and its link."""
+    """Return the family, the region (with its log inputs) and the scale that `given` names."""
     check_choice("scale", scale, ("auto", *LINKS))
     if isinstance(given, int) and not isinstance(given, bool):
         return Polynomial(given), region, scale

@@ -1,5 +1,6 @@
-"""What further runs would teach: the posterior's covariance, updated as if they had been made.
+"""Sequential design: placing further runs where they most reduce the posterior variance.
 
+The posterior covariance is updated as if each run had been made, which does not need its result.
 This is the active learning of Cohn, Ghahramani and Jordan (1996).
 """
 
@@ -14,28 +15,33 @@ from metalib.core.numerics import evenly, one_thread
 from metalib.core.region import Region
 from metalib.selection.error_bound import CONFIDENCE, PosteriorFit
 
-LEAST_BATCH = 3  # runs that show a point's noise
+LEAST_BATCH = 3  # the fewest runs at a point from which to estimate its noise
 
-_POINTS_AN_INPUT = 10  # the usual rule for a design that is to show a smooth shape
-_WHEN_SPREAD = 2  # spread out, as many runs left 1.2 to 3.5 times the error at the old points
-_TARGETS, _EDGE_TARGETS = 250, 30  # points at which the error is to shrink
+_POINTS_AN_INPUT = 10  # the usual rule of thumb for the size of a space-filling design
+# Spreading the runs over the region left 1.2 to 3.5 times the error at the old design points.
+_WHEN_SPREAD = 2
+_TARGETS, _EDGE_TARGETS = 250, 30  # points at which the variance is to be reduced
 _NEW_POINTS, _OLD_POINTS = 300, 200  # candidates for runs
-_STEPS_A_RANGE = 40  # new points have round values, of which a range holds at least so many
+_STEPS_A_RANGE = 40  # new points are rounded to at least this many steps of each range
 _REPLICATION_BONUS = 1.05  # a point already in use is preferred to a new one that is hardly better
-_FLOOR = 1e-6  # of the first variance; noise below it would only magnify rounding
+_FLOOR = 1e-6  # of the largest initial variance; added to the noise for numerical stability
 _TRIAL, _TRIAL_BATCHES = 0.5, 40  # a trial plan adds this fraction of the runs so far
-_LEAST_WORTH = 0.5  # of a run that is spread like the old ones
-_HOPELESS = 1e6  # a factor of uncertainty beyond which the count of runs means nothing
+_LEAST_WORTH = 0.5  # the least that a well-placed run counts for, in existing runs
+_HOPELESS = 1e6  # cap on the factor by which the uncertainty is to fall
 _MOST_NEW_POINTS = 1500
 _INNER_AN_OUTER = 5  # candidates within the region, for each on its boundary
-_MOST_FINER = 3  # further digits that a new point may need, to be new
+_MOST_FINER = 3  # most extra digits that rounding may keep, to find enough unused points
 
 
 class Plan:
-    """Greedy: each batch goes where it most reduces the variance, weighted by that variance."""
+    """A greedy allocation of runs to candidate points.
+
+    Each batch goes to the point that most reduces the sum of the posterior variances at the target
+    points, with each reduction weighted by that target's current variance.
+    """
 
     def __init__(self, fit: PosteriorFit, region: Region, old: np.ndarray, wanted: int = 0) -> None:
-        """`old` holds the points that can be replicated; `wanted`, new points that must exist."""
+        """`old` holds the points that may be replicated. `wanted` new points are needed."""
         self.replicates = fit.posterior.noisy
         usable = np.flatnonzero(self.replicates & ~region.is_outside(old))
         self.old = usable[evenly(len(usable), _OLD_POINTS)]
@@ -58,11 +64,11 @@ class Plan:
 
     @property
     def uncertainty(self) -> float:
-        """The largest standard deviation left in the region, in a unit of its own."""
+        """The largest posterior standard deviation at the targets. Only its ratios have meaning."""
         return float(np.sqrt(self._variances[len(self.x) :].max(initial=0) + _FLOOR**2))
 
     def add(self, runs: int) -> bool:
-        """Place so many runs at one point. False if no point is left that could take them."""
+        """Allocate `runs` runs to the best point. Return False if no point can take them."""
         size = len(self.x)
         used = (self.counts > 0) | (np.arange(size) < len(self.old))
         if not size or (used.all() and not self.replicates):
@@ -77,11 +83,12 @@ class Plan:
 
 
 def runs_to_shrink(fit: PosteriorFit, region: Region, factor: float) -> float:
-    """About how many more runs, well placed, would divide the largest uncertainty by this factor.
+    """Estimate the further runs needed to divide the largest posterior SD by `factor`.
 
-    Uncertainty falls with the root of the runs. A trial plan shows how many of the old runs a
-    well-placed one is worth. That is taken from the gain in standard deviation and not in variance,
-    since a bound on all places gains less than the worst place does.
+    With noise, the standard deviation falls as 1 / sqrt(runs). A trial plan estimates how many
+    existing runs one well-placed run is worth. That worth is computed from the reduction in
+    standard deviation and not in variance, because a simultaneous bound improves more slowly than
+    the worst point does.
     """
     plan = Plan(fit, region, fit.data.x)
     before = plan.uncertainty
@@ -99,10 +106,10 @@ def runs_to_shrink(fit: PosteriorFit, region: Region, factor: float) -> float:
 
 
 def runs_to_fill(fit: PosteriorFit, bound: float) -> float:
-    """About how many more noisy runs, spread out, would bring the largest error within a bound.
+    """Estimate the further noisy runs, spread evenly, that bring the error within `bound`.
 
-    This is the better guess where the uncertainty lies mostly between the points. The first
-    runs there remove that, and leave the noise.
+    This estimate is better than `runs_to_shrink` when most of the uncertainty lies between the
+    design points. The first runs there remove that uncertainty, and only the noise remains.
     """
     data = fit.data
     points = max(_POINTS_AN_INPUT * data.region.numeric.sum(), len(data.x))
@@ -113,7 +120,7 @@ def runs_to_fill(fit: PosteriorFit, bound: float) -> float:
 
 
 def _new_points(region: Region, taken: np.ndarray, wanted: int) -> np.ndarray:
-    """Points with round values, which the design does not have yet."""
+    """Return candidate points with rounded values that are not in `taken`."""
     size = max(_NEW_POINTS, min(2 * wanted, _MOST_NEW_POINTS))
     spread = np.vstack([region.sample(size), region.boundary_points(size // _INNER_AN_OUTER)])
     existing = set(map(tuple, taken))

@@ -16,19 +16,19 @@ from metalib.digits import as_typed, shown
 from metalib.experiment.columns import describe, in_words
 from metalib.selection.error_bound import ErrorDraws, Side
 
-_PLAIN_DIGITS, _ALL_DIGITS = 6, 17  # that are written without an exponent; that a float has
-_LEAST_SHARE = 0.001  # of a range, that is written out
-_AFFORDABLE = 5  # times the runs so far may be advised ...
-_ALWAYS, _NEVER = 200, 10_000  # ... but so many runs always, and more than so many never
+_PLAIN_DIGITS, _ALL_DIGITS = 6, 17  # digits written without an exponent; all the digits of a float
+_LEAST_SHARE = 0.001  # a smaller fraction of the range is printed as "under 0.1%"
+_AFFORDABLE = 5  # advise at most this many times the runs so far ...
+_ALWAYS, _NEVER = 200, 10_000  # ... with that limit clipped to this range
 
 
 @dataclass(frozen=True)
 class Tolerance:
     value: float
-    source: str = ""  # of a default, in brackets
+    source: str = ""  # for a default tolerance, its basis in brackets; otherwise ""
 
     def beside(self, figure: float) -> tuple[str, str]:
-        """A figure and the tolerance, with enough digits that they read in their true order."""
+        """Format `figure` and the tolerance with enough digits to show which is larger."""
         for digits in range(2, _ALL_DIGITS):
             rounded, limit = (float(f"{each:.{digits}g}") for each in (figure, self.value))
             limit = limit if self.source else self.value
@@ -39,7 +39,7 @@ class Tolerance:
 
 
 def size(error: float, means: np.ndarray) -> str:
-    """An error in the response's units, and as a share of the range of the points' means."""
+    """Describe an error in the response's units and as a percentage of the means' range."""
     if not (spread := np.ptp(means)):
         return f"about {shown(error, least=2)}"
     share = error / spread
@@ -48,7 +48,7 @@ def size(error: float, means: np.ndarray) -> str:
 
 
 def on_average(status: str, errors: ErrorDraws, tolerance: Tolerance) -> str:
-    """The judgement of the typical error."""
+    """Return the sentence that judges the typical error."""
     if status == "not adequate":
         figure, limit = tolerance.beside(errors.typical_lower)
         return f"Not adequate: with 95% confidence, that error is at least {figure}, above {limit}."
@@ -72,7 +72,7 @@ def at_worst(
     tolerance: Tolerance,
     labels: Mapping[str, str],
 ) -> str:
-    """The judgement of the largest error, and where that lies."""
+    """Return the sentence that judges the largest error and says where it lies."""
     place = describe(errors.region.point(errors.worst[1]), labels)
     largest, _ = tolerance.beside(errors.largest)
     if errors.largest <= tolerance.value:
@@ -99,7 +99,7 @@ def _side(side: Side, region: Region, labels: Mapping[str, str]) -> str:
 
 
 def reason(status: str, errors: ErrorDraws, tolerance: Tolerance) -> str:
-    """The judgement of the largest error, to be read alone."""
+    """Return `Verdict.reason`, which judges the largest error without needing any context."""
     figure = errors.max_error_lower if status == "not adequate" else errors.largest
     words, limit = tolerance.beside(figure)
     if errors.largest <= tolerance.value:
@@ -114,7 +114,11 @@ def reason(status: str, errors: ErrorDraws, tolerance: Tolerance) -> str:
 def advice(
     model: Metamodel, status: str, typical_status: str, needed: int, made: int, bound: float
 ) -> str:
-    """The runs `needed` would settle the first open question. `bound` is the typical error's."""
+    """Return the advice on what to do next.
+
+    `made` is the number of runs so far, and `bound` the upper bound on the typical error. `needed`
+    is the number of further runs to settle the typical error or, if that is adequate, the largest.
+    """
     if not model.converged:
         return "Try another curve, or other starting values."
     if status == "adequate":

@@ -1,4 +1,4 @@
-"""Quantiles of a run's result, and probabilities that it exceeds a threshold.
+"""Quantiles of the response, and probabilities that it exceeds a threshold.
 
 See section 11 of docs/methods.md.
 """
@@ -25,24 +25,27 @@ from metalib.gp.family import kriging
 from metalib.gp.inference import FitOptions
 
 _TAIL_RUNS = 5  # that must be expected beyond a quantile, over all the points
-_WINDOW, _WIDEST_WINDOW = 0.6, 0.15  # to each side, for the density: of the tail; and at most
-_LEAST_SPARSITY = 0.5  # standard deviations of a run; runs that tie have an infinite density
-_REACH = 3  # standard errors, within which a pseudo-observation must keep to the bounds
-_ON_BOUND = 0.001  # of a run's standard deviation
-_RARE = 1e-6 * 2.0 ** np.arange(19)  # probabilities, at which the fitted tails are looked at
+# Half-width of the probability window that estimates the density: as a fraction of the tail
+# probability, and at most.
+_WINDOW, _WIDEST_WINDOW = 0.6, 0.15
+_LEAST_SPARSITY = 0.5  # floor on 1 / density, in standard deviations; ties would make it 0
+_REACH = 3  # a point's mean pseudo-observation stays in bounds up to this many standard errors
+_ON_BOUND = 0.001  # a mean within this many standard deviations of a bound is put on it
+_RARE = 1e-6 * 2.0 ** np.arange(19)  # tail probabilities at which the fitted quantiles are computed
 _BINARY = Support(0.0, 1.0, is_integer=True, has_boundary_mass=True)
 _ORDINALS = {"1": "st", "2": "nd", "3": "rd"}
 
 
 def quantile(response: str, probability: float) -> Statistic:
-    """A quantile of a response, for `decide` to take in place of the response's name.
+    """Refer to a quantile of a response, for use in `decide` in place of the response's name.
 
     Args:
-        response: Its name.
-        probability: With which a run's result is at most the quantile: 0.9 for the 90th percentile.
+        response: The name of the response.
+        probability: The probability that a run is at or below the quantile, such as 0.9 for the
+            90th percentile.
 
     Returns:
-        What stands for it in a limit, or as the objective.
+        An object to use as the objective or in a limit.
 
     Raises:
         MetalibError: The probability is not between 0 and 1.
@@ -58,14 +61,14 @@ def quantile(response: str, probability: float) -> Statistic:
 
 
 def above(response: str, threshold: float) -> Statistic:
-    """The probability that a run's result exceeds a threshold, for `decide` likewise.
+    """Refer to the probability that a response exceeds a threshold, for use in `decide`.
 
     Args:
-        response: Its name.
-        threshold: A result that equals it is not above it.
+        response: The name of the response.
+        threshold: The value to exceed. A run that equals it does not count as above it.
 
     Returns:
-        What stands for it in a limit, or as the objective.
+        An object to use as the objective or in a limit.
 
     Raises:
         MetalibError: The threshold is not a finite number.
@@ -87,7 +90,7 @@ def _checked_name(response: Any) -> str:
 
 
 def asked_for(data: Data, probability: Any, threshold: Any, bounds: Any) -> Statistic | None:
-    """What `fit` is to fit in place of the mean, given `quantile`, `above` and `bounds`."""
+    """Return the statistic that `fit`'s `quantile` or `above` asks for, or None for the mean."""
     if probability is None and threshold is None:
         return None
     if probability is not None and threshold is not None:
@@ -102,7 +105,7 @@ def asked_for(data: Data, probability: Any, threshold: Any, bounds: Any) -> Stat
 @stored("exceedance", "response threshold")
 @dataclass(frozen=True, repr=False)
 class Exceedance(Statistic):
-    """It is the mean of the runs' indicators."""
+    """P(response > threshold), fitted as the mean of the runs' 0/1 indicators."""
 
     response: str
     threshold: float
@@ -143,7 +146,11 @@ class Exceedance(Statistic):
         )
 
     def _runs_needed(self, data: Data, sign: int) -> float:
-        """For a few to lie beyond the threshold, if their tails are normal, gamma or beta."""
+        """Estimate the runs needed for `_TAIL_RUNS` of them to fall beyond the threshold.
+
+        The runs are taken as normal, gamma or beta. `sign` is 1 for the upper tail and -1 for the
+        lower.
+        """
         model = _pilot(data, None)
         x = data.at_most(len(_RARE) ** 2).x
         probabilities = (1 - _RARE if sign > 0 else _RARE)[:, None]
@@ -153,7 +160,7 @@ class Exceedance(Statistic):
         return _TAIL_RUNS / rate if rate else math.inf
 
     def estimate(self, y: np.ndarray, risk: float) -> tuple[float, float, float]:
-        """The bounds are Clopper and Pearson's."""
+        """Return the sample proportion and its Clopper-Pearson bounds."""
         over, under, runs = (y > self.threshold).sum(), (y <= self.threshold).sum(), len(y)
         low = special.betaincinv(over, runs - over + 1, risk) if over else 0.0
         high = special.betaincinv(runs - under + 1, under, 1 - risk) if under else 1.0
@@ -163,7 +170,10 @@ class Exceedance(Statistic):
 @stored("quantile", "response probability bounds")
 @dataclass(frozen=True, repr=False)
 class Quantile(Statistic):
-    """It is the mean of its recentred influence function (Firpo, Fortin and Lemieux, 2009)."""
+    """A quantile, fitted as the mean of its recentred influence function.
+
+    See Firpo, Fortin and Lemieux (2009).
+    """
 
     response: str
     probability: float
@@ -231,7 +241,11 @@ class Quantile(Statistic):
         return data.of_statistic(self, *groups.derived[self])
 
     def _pseudo_observations(self, data: Data, pilot: FittedModel) -> tuple[np.ndarray, np.ndarray]:
-        """Each run's step of Newton's method from the pilot's quantile; each point's variance."""
+        """Return each run's recentred influence function, and its variance at each point.
+
+        For a run y it is q + (p - [y <= q]) / density, where q is the pilot model's p-quantile. Its
+        mean is one Newton step from q towards the true quantile.
+        """
         wanted, support, groups = self.probability, pilot.run_support, data.groups
         window = min(_WINDOW * self._tail, _WIDEST_WINDOW)
         below, start, beyond = pilot.run_quantiles(data.x, wanted + window * np.array([-1, 0, 1]))
@@ -242,7 +256,8 @@ class Quantile(Statistic):
         if support.is_integer:  # each whole number is spread over a unit, which breaks the ties
             is_below, sparsity = np.clip(margins + 1 / 2, 0, 1), np.maximum(sparsity, 1)
 
-        # Clipping at a bound would bias the step, so it is shortened in both directions alike.
+        # Clipping at a bound would bias the mean, so the slope is reduced for steps in both
+        # directions.
         reach = _REACH * np.sqrt(wanted * (1 - wanted) / data.n)
         slope_down = (start - support.low) / (np.minimum(reach, 1 - wanted) + TINY)
         slope_up = (support.high - start) / (np.minimum(reach, wanted) + TINY)
@@ -251,7 +266,7 @@ class Quantile(Statistic):
         return y, wanted * (1 - wanted) * sparsity**2
 
     def estimate(self, y: np.ndarray, risk: float) -> tuple[float, float, float]:
-        """The bounds are order statistics, and hold for any distribution."""
+        """Return the sample quantile, and distribution-free bounds from the order statistics."""
         low = -_upper_bound(-y, 1 - self.probability, risk)
         middle = np.nanquantile(y, self.probability, method="median_unbiased")
         return float(middle), low + 0.0, _upper_bound(y, self.probability, risk)
@@ -261,18 +276,22 @@ class Quantile(Statistic):
 
 
 def _onto_bounds(mean: np.ndarray, variance: np.ndarray, support: Support) -> np.ndarray:
-    """A distance from a bound that is lost in the noise must not set the scale of a logit."""
+    """Move means that are negligibly far from a bound onto it.
+
+    Such a tiny distance would otherwise set the resolution of the log or logit link.
+    """
     slack = _ON_BOUND * np.sqrt(variance)
     mean = np.where(mean < support.low + slack, support.low, mean)
     return np.where(mean > support.high - slack, support.high, mean)
 
 
 def _upper_bound(y: np.ndarray, probability: float, risk: float) -> float:
+    """Return the order statistic that is below the quantile with probability at most `risk`."""
     ordered = np.append(np.sort(np.where(np.isnan(y), np.inf, y)), np.inf)
     return float(ordered[int(scipy.stats.binom.ppf(1 - risk, len(y), probability))])
 
 
 def _pilot(data: Data, bounds: Support | None) -> FittedModel:
-    """The model of the mean, with the distribution of the runs around it."""
+    """Fit the kriging model of the mean, whose run distribution gives first estimates."""
     ends = bounds and (bounds.low, bounds.high)
     return kriging(data, FitOptions.of(data, "auto", ends, "auto")).coded

@@ -1,4 +1,4 @@
-"""Is a metamodel good enough? The answer in plain words."""
+"""`assess` and its `Verdict`: whether a metamodel's error is within a tolerance."""
 
 import math
 import numbers
@@ -35,39 +35,41 @@ _TOO_FEW = (
 _NOT_FINITE = "Not adequate: the model is not finite throughout the region."
 _BAND = 0.8, 1.2
 _DIVERGED = "The fit did not converge."
-_SCORED_POINTS = 3000  # for MAS
-_LEAST_MARGIN = 0.3  # of the tolerance; an error yet nearer to it could take any number of runs
-_LEAST_GAIN = 1.2  # the bound after more runs is itself random, so aim past it
-_MOST_GAIN = 1e6  # beyond which a count of runs means nothing
-_ROUNDING = 1e-9  # of a constant response
+_SCORED_POINTS = 3000  # the most points on which the acceptability score is computed
+_LEAST_MARGIN = 0.3  # of the tolerance; floor on |tolerance - bias|, which keeps the runs finite
+_LEAST_GAIN = 1.2  # the least factor by which to aim to shrink a bound, since the new one is random
+_MOST_GAIN = 1e6  # the largest such factor
+_ROUNDING = 1e-9  # relative tolerance for a constant response
 
 
 @dataclass(frozen=True, repr=False)
 class Verdict:
-    """Whether a model is good enough, and why. Printing it gives the reasons.
+    """The result of `assess`: whether a model is accurate enough. Print it to read why.
 
-    Errors are those of the mean response, in its units, within the fitted region.
+    An error is the difference between the prediction and the true mean response, in the response's
+    units, within the fitted region. The noise of single runs does not count as error.
 
     Attributes:
-        status: "adequate" if the largest error is within the tolerance with 95% confidence; "not
-            adequate" if it is as surely beyond it at some place; otherwise "cannot tell".
-        reason: That status in a sentence or two.
-        error: The root mean square error to expect.
-        mas: The percentage of the predictions at unseen points that lay within the band.
-        band: As multiples of the simulated mean.
-        worst_point: Where the error is likely to be largest.
-        worst_error: The error to expect there.
-        test: The test of lack of fit. It does not decide the status.
+        status: "adequate" if the largest error is within the tolerance with 95% confidence, "not
+            adequate" if it exceeds the tolerance with 95% confidence, and otherwise "cannot tell".
+        reason: The reason for the status, in a sentence or two.
+        error: The typical error: an estimate of the root mean square error over the region.
+        mas: The metamodel acceptability score: the percentage of points whose prediction lies
+            within `band`. The predictions are cross-validated, unless the runs are new.
+        band: The lowest and the highest acceptable ratio of prediction to simulated mean.
+        worst_point: The input values at which the error is likely to be largest.
+        worst_error: An estimate of the absolute error at that point.
+        test: The lack-of-fit test. It does not affect the status.
         advice: What to do next.
-        largest_error: With 95% confidence, no error is larger.
-        tolerance: The one that was given, or the default.
+        largest_error: A 95% upper bound on the largest absolute error in the region.
+        tolerance: The tolerance that was given, or the default.
         runs_needed: About how many more runs would settle a "cannot tell"; otherwise 0.
-        limits: What the design cannot show.
-        assumptions: What was taken to hold.
-        typical_status: The same judgement of the root mean square error over the region.
-        typical_bound: With 95% confidence, that error is no larger.
-        summary: The sentences that it is printed with first: the typical error, whether that is
-            good enough, and where not to trust the model.
+        limits: Sentences on what the design cannot show.
+        assumptions: Sentences on what the verdict assumes.
+        typical_status: Like `status`, but for the typical error instead of the largest.
+        typical_bound: A 95% upper bound on the typical error.
+        summary: The first sentences that are printed: the typical error, whether it is small
+            enough, and where not to trust the model.
 
     Example:
         >>> import metalib as ml
@@ -118,17 +120,22 @@ def assess(
     *,
     within: Mapping[str, Any] | None = None,
 ) -> Verdict:
-    """Judge how far a model may lie from the true mean response: typically, and at worst.
+    """Estimate a model's typical and largest error, and compare them with a tolerance.
+
+    The error is the difference between the prediction and the true mean response. The typical error
+    is its root mean square over the region.
 
     Args:
         model: A model of any family.
-        experiment: The runs that it was fitted to, or fresh ones, which count together with those.
+        experiment: The runs that the model was fitted to, or new runs. New runs are combined with
+            those of the fit.
         tolerance: The largest error in the mean response that would not matter, in its units.
             The default is 5% of the range of the points' means, or of the standard deviation of a
             run if that is more.
-        band: For the verdict's `mas`.
-        within: A part of the region, to be judged alone. It gives some inputs a (low, high), a
-            list of levels or one value, such as `{"beds": (6, 9)}`.
+        band: The lowest and the highest acceptable ratio of prediction to simulated mean. It
+            affects only the verdict's `mas`.
+        within: Judge only this part of the region. It maps input names to a (low, high), a list of
+            levels or one value, such as `{"beds": (6, 9)}`.
 
     Returns:
         The verdict. Printing it gives the reasons.
@@ -147,7 +154,7 @@ def assess(
 
 
 class Judgement:
-    """The work behind a verdict, from which a report takes its sentences with its own labels."""
+    """The computation behind a verdict. A report reuses it to word the verdict with its labels."""
 
     def __init__(
         self,
@@ -170,7 +177,7 @@ class Judgement:
         self._typical_status = self._judged(errors.typical_lower, errors.typical_bound())
 
     def _judged(self, lower: float, upper: float) -> str:
-        """The status of an error that has these credible bounds."""
+        """Return the status of an error that has these lower and upper credible bounds."""
         if self._too_few:
             return "cannot tell"
         if upper <= self._tolerance.value:
@@ -261,7 +268,10 @@ class Judgement:
 
 
 def _default_tolerance(fit: PosteriorFit) -> Tolerance:
-    """From the runs alone, so that it is the same for every family and any origin."""
+    """Return 5% of the range of the means, or of the pooled standard deviation if that is more.
+
+    It does not depend on the model, or on a constant that is added to the response.
+    """
     data = fit.data
     spread = np.sqrt(data.df @ data.variance / max(data.df.sum(), 1))
     if not (size := max(np.ptp(data.mean), spread)):
@@ -272,14 +282,15 @@ def _default_tolerance(fit: PosteriorFit) -> Tolerance:
 
 
 def runs_for_typical(made: int, bound: float, tolerance: float) -> int:
-    """Further runs that bring this bound within the tolerance, if it falls with their root."""
+    """Estimate the further runs that bring `bound` within `tolerance`, at the rate 1 / sqrt(n)."""
     factor = np.clip(bound / tolerance, _LEAST_GAIN, _MOST_GAIN)
     return math.ceil(float(f"{made * (factor**2 - 1):.2g}"))
 
 
 def _runs_needed(model: Metamodel, fit: PosteriorFit, errors: ErrorDraws, tolerance: float) -> int:
-    """Further runs for the error's credible half-width to fall below |tolerance - bias|."""
-    is_named = model.coded.mean_posterior is None  # otherwise a new choice would end its bias
+    """Estimate the further runs for the credible half-width to fall below |tolerance - bias|."""
+    # An automatic choice is made again with more runs, so only a named family keeps its bias.
+    is_named = model.coded.mean_posterior is None
     bias = errors.bias if is_named else 0.0
     margin = max(abs(tolerance - bias), _LEAST_MARGIN * tolerance)
     uncertainty = max(errors.largest - bias, bias - errors.max_error_lower)
