@@ -1,4 +1,4 @@
-"""Whether the runs contradict the shape that a named family assumes."""
+"""A check of whether the runs contradict the distribution that a named family assumes."""
 
 import numpy as np
 
@@ -7,12 +7,18 @@ from metalib.core.fitted import FittedModel
 from metalib.experiment.groups import moments
 
 _SCORE = 4  # standard errors; the gamma's transformation is only approximate
-_SKEWNESS, _KURTOSIS = 0.3, 0.6  # of the points' samples on average; less hardly moves a quantile
-_TO_NORMAL = {"normal": np.positive, "lognormal": np.log, "gamma": np.cbrt}  # Wilson and Hilferty
+# The least mean departures that count. Smaller ones hardly move a quantile.
+_SKEWNESS, _KURTOSIS = 0.3, 0.6
+# The cube root is the Wilson-Hilferty transformation.
+_TO_NORMAL = {"normal": np.positive, "lognormal": np.log, "gamma": np.cbrt}
 
 
 def contradiction(data: Data, model: FittedModel) -> str:
-    """A warning, or nothing. Each point's runs are transformed so that they would be normal."""
+    """Return a warning if the runs do not follow the model's distribution, or "".
+
+    The runs are transformed so that they would be normal under that distribution. Their skewness
+    and kurtosis are then tested.
+    """
     groups, support, shape = data.groups, model.support, model.shape
     if groups.are_means or data.statistic or (shape == "normal" and support.ends == 2):
         return ""
@@ -30,7 +36,11 @@ def contradiction(data: Data, model: FittedModel) -> str:
 
 
 def _departure(y: np.ndarray, point: np.ndarray) -> str:
-    """By the points' sample skewnesses and kurtoses, with Fisher's moments of them (1930)."""
+    """Describe how the runs depart from normality, or return "" if they do not.
+
+    The points' sample skewnesses and kurtoses are compared with their exact means and variances for
+    normal samples (Fisher, 1930).
+    """
     n, mean, df, variance = moments(point, y)
     used = (n > 2) & (variance > 0)
     if not used.any():
@@ -49,7 +59,7 @@ def _departure(y: np.ndarray, point: np.ndarray) -> str:
 
 
 def _sign_beyond(excesses: np.ndarray, variances: np.ndarray, least: float) -> int:
-    """The sign of their mean, if that is both significant and large; otherwise 0."""
+    """Return the sign of the mean excess if it is significant and above `least`, or else 0."""
     total = excesses.sum()
     is_clear = abs(total) > max(_SCORE * np.sqrt(variances.sum()), least * len(excesses))
     return int(np.sign(total)) * bool(is_clear)

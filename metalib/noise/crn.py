@@ -13,13 +13,13 @@ from metalib.core.region import Region
 # The correlation is ρ exp(-distance / range), with ρ and the range from these grids.
 _CORRELATIONS = 0.0, 0.1, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.999
 _RANGES = 0.3, 1.0, 3.0, 10.0, 100.0, 1e4
-_MOST_POINTS = 150  # from which they are estimated
+_MOST_POINTS = 150  # the most points from which ρ and the range are estimated
 
 INDEPENDENT = 0.0, 1.0
 
 
 def fit_correlation(data: Data) -> tuple[float, float]:
-    """ρ and the range, by maximum likelihood."""
+    """Estimate the correlation ρ and its range, by maximum likelihood on a grid."""
     table = data.table
     if table is None or not table.std(axis=1).any():
         return INDEPENDENT
@@ -39,7 +39,7 @@ def fit_correlation(data: Data) -> tuple[float, float]:
 def noise_covariance(
     region: Region, x: np.ndarray, correlation: Sequence[float], variances: np.ndarray
 ) -> np.ndarray:
-    """The variances as they are or, under common random numbers, as a full matrix."""
+    """Return the covariance matrix under common random numbers, or else just `variances`."""
     if not correlation[0]:
         return variances
     return _correlation(region, x, *correlation) * np.sqrt(np.outer(variances, variances))

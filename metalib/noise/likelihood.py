@@ -1,8 +1,8 @@
 """The quasi-likelihood of the points' means (Wedderburn, 1974), and its maximisation by IRLS.
 
 The variance function V(μ) is a power of the mean's distance from its bounds. Nothing else is
-assumed of the runs, and they are never transformed, so zeros are welcome and what is modelled is
-the mean. See section 1 of docs/methods.md.
+assumed about the distribution of the runs. They are never transformed, so they may be zero, and the
+model describes their mean. See section 1 of docs/methods.md.
 """
 
 from collections.abc import Callable
@@ -17,24 +17,28 @@ from metalib.core.region import Region
 from metalib.core.support import Support
 from metalib.noise.crn import INDEPENDENT, noise_covariance
 
-_RESOLUTION = 0.1  # of the least distance of a mean from a bound; nearer than that counts as on it
-_BINARY_CORRECTION = 0.25  # of a run; what 0/1 outcomes that all agree are moved off their bound by
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)  # for the deviance
+_RESOLUTION = 0.1  # the resolution, over the least positive distance of a mean from a bound
+_BINARY_CORRECTION = 0.25  # continuity correction for 0/1 runs that all agree, in runs
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)  # quadrature for the deviance
 
 # IRLS.
 _MOST_STEPS = 25  # it usually converges within ten
 _LONGEST_STEP = 1.5  # in logs or logits; longer ones overshoot
-_NEAREST = 1e-6  # of the resolution; how near to a bound a log or a logit may go
+_NEAREST = 1e-6  # the closest approach to a bound under a log or logit link, over the resolution
 
 
 @dataclass(frozen=True, eq=False)
 class QuasiLikelihood:
-    """A mean of n runs has variance φ V(μ) / n, times a `noise_scale` unless `fixed_noise`."""
+    """The quasi-likelihood in which the mean of n runs has the variance φ V(μ) / n.
+
+    Unless `fixed_noise` is true, that variance is multiplied by a noise scale, which is estimated
+    together with the mean.
+    """
 
     data: Data
     support: Support
-    resolution: float  # the least distance from a bound at which V is taken
-    power: float  # of V
+    resolution: float  # floor on the distance from a bound in V
+    power: float  # V(μ) is the distance from a bound to this power
     dispersion: np.ndarray  # φ at each point
     fixed_noise: bool = True  # whether φ was estimated beforehand, and not with the mean
     kurtosis: float = 0.0
@@ -42,13 +46,17 @@ class QuasiLikelihood:
 
     @classmethod
     def unit(cls, data: Data, support: Support) -> "QuasiLikelihood":
-        """With a variance of 1 for every run."""
+        """Return the likelihood in which every run has a variance of 1."""
         distances = support.distance_to_bound(data.mean)
         least = distances[distances > 0].min() if distances.any() else 1 / data.n.sum()
         return cls(data, support, float(_RESOLUTION * least), 0, np.ones(len(distances)))
 
     def with_free_scale(self) -> "QuasiLikelihood":
-        """With noise of this form, which at a scale of 1 explains all the spread of the means."""
+        """Return a copy whose noise scale is to be estimated.
+
+        The dispersion is rescaled so that, at a noise scale of 1, noise explains all the variance
+        of the means.
+        """
         data = self.data
         spread = data.mean.var() + np.mean(data.variance / data.n) or rounding_variance(data.mean)
         factor = spread / self.variance(data.mean).mean()
@@ -67,7 +75,7 @@ class QuasiLikelihood:
 
     @property
     def is_plainly_noisy(self) -> bool:
-        """Whether replications differ, outcomes are 0 or 1, or someone has averaged the runs."""
+        """Whether replications differ, outcomes are 0 or 1, or the data are averages of runs."""
         averaged = self.data.n.max() > 1 and not self.data.df.any()
         return bool(self.data.variance.any() or self.support.is_binary or averaged)
 
@@ -77,7 +85,11 @@ class QuasiLikelihood:
         return not self.support.distance_to_bound(self.data.mean).all()
 
     def off_bounds(self, mean: np.ndarray) -> np.ndarray:
-        """With a continuity correction: half the least distance from a bound that the runs show."""
+        """Move means off the bounds, by a continuity correction.
+
+        The correction is half the least positive distance of an observed mean from a bound, or a
+        quarter of a run for 0/1 outcomes.
+        """
         if self.support.is_binary:
             return self.support.inside(mean, _BINARY_CORRECTION / self.data.n)
         return self.support.inside(mean, self.resolution / _RESOLUTION / 2)
@@ -88,7 +100,7 @@ class QuasiLikelihood:
         return np.maximum(self.support.distance_to_bound(mean), self.resolution) ** self.power
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
-        """Of each point's average, if its true mean is `mean`."""
+        """Return the variance of each point's sample mean, if its true mean is `mean`."""
         return self.dispersion * self.variance_function(mean) / self.data.n
 
     def covariance(self, variances: np.ndarray) -> np.ndarray:
@@ -101,7 +113,7 @@ class QuasiLikelihood:
         return f + (self.data.mean - mean) / slope, self.variance(mean) / slope**2
 
     def is_linear(self, link: Link) -> bool:
-        """Whether the working response and its variance are the same around any fit."""
+        """Return whether the working response and its variance do not depend on the fit."""
         return isinstance(link, Identity) and not self.power
 
     def irls(
@@ -111,10 +123,11 @@ class QuasiLikelihood:
         solve: Callable[[np.ndarray, np.ndarray], np.ndarray],
         tolerance: float,
     ) -> np.ndarray:
-        """Iteratively reweighted least squares from `f`. Returns where its last step began.
+        """Run iteratively reweighted least squares (IRLS), starting from the linked means `f`.
 
         `solve` takes a working response and its variances, and returns the fitted values. The loop
-        ends when no value moves by more than `tolerance` standard errors.
+        ends when no value moves by more than `tolerance` standard errors. On convergence, the
+        result is the `f` at which the last working response was computed.
         """
         for _ in range(_MOST_STEPS):
             z, variance = self.working_response(link, f)
@@ -128,7 +141,7 @@ class QuasiLikelihood:
         return f
 
     def damped_step(self, link: Link, f: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """From `f` to `target` or part of the way, and never onto a bound."""
+        """Step from `f` towards `target`, limiting the step's length and staying off the bounds."""
         if self.is_linear(link):
             return target
         # The step is measured in logs or logits, in which the variance function changes slowly.
@@ -140,7 +153,7 @@ class QuasiLikelihood:
         return natural.mean(here + step) if is_identity else here + step
 
     def deviance(self, mean: np.ndarray) -> np.ndarray:
-        """At each point, twice the integral of (ȳ - t) / variance(t) from `mean` to ȳ."""
+        """Return each point's quasi-deviance: 2 ∫ (ȳ - t) / variance(t) dt, from `mean` to ȳ."""
         residual = self.data.mean - mean
         fractions = (_NODES[:, None] + 1) / 2
         heights = fractions * residual**2 / self.variance(self.data.mean - fractions * residual)
@@ -157,14 +170,18 @@ class QuasiLikelihood:
         return float(excess.sum() / noise_scale + log_variances.sum()) / 2
 
     def pure_error(self) -> tuple[float, float]:
-        """What replications say of a free noise scale: their df and scaled sum of squares."""
+        """Return the degrees of freedom and the scaled sum of squares within points.
+
+        They help to estimate the noise scale, and are 0 if it is fixed or the runs are
+        deterministic.
+        """
         data = self.data
         if self.fixed_noise or self.is_deterministic:
             return 0.0, 0.0
         return data.df.sum(), data.df @ (data.variance / (self.variance(data.mean) * data.n))
 
     def pearson_scale(self, mean: np.ndarray, parameters: int) -> float:
-        """1 if the noise is fixed, or else Pearson's estimate of its scale."""
+        """Return Pearson's estimate of the noise scale, or 1 if the noise is fixed."""
         if self.fixed_noise:
             return 1.0
         data = self.data

@@ -16,12 +16,12 @@ from metalib.noise.likelihood import QuasiLikelihood
 from metalib.noise.variance import VarianceModel, trend_bases
 
 _POWERS = 0, 1, 2, 3  # of the variance function: normal, Poisson, gamma and inverse Gaussian runs
-_ENOUGH_DF = 5  # of all replications together, to estimate the noise from them ...
-_POINTS_A_DF = 4  # ... and at least one for so many points
+_ENOUGH_DF = 5  # estimating the noise from replications needs this many degrees of freedom ...
+_POINTS_A_DF = 4  # ... and at least one for every so many points
 _SURE_RUNS = 30  # with fewer, a point's dispersion is no less than its trend
-_MARGIN = 2  # times the squared relative error of the pooled variance
-_TWO_RUNS = 1e-6  # have no skewness and a kurtosis of 1, which would give 0 / 0
-_SKEW_SCORE = 2  # standard errors, from which skewness counts
+_MARGIN = 2  # the dispersion is raised by this times the pooled variance's squared relative error
+_TWO_RUNS = 1e-6  # avoids 0 / 0 for two runs, whose skewness is 0 and whose kurtosis is 1
+_SKEW_SCORE = 2  # the z-score from which skewness is significant
 
 
 def is_replicated(data: Data) -> bool:
@@ -33,8 +33,13 @@ def is_replicated(data: Data) -> bool:
 def fit_noise(
     likelihood: QuasiLikelihood, samples: Data, mean: np.ndarray, trend_only: bool = False
 ) -> QuasiLikelihood:
-    """With the power, dispersions and kurtosis that the sample variances show at these means."""
-    # Runs that all lie on a bound agree whatever the dispersion is, and so rule out power 0.
+    """Estimate the power of V, the dispersions and the kurtosis from the sample variances.
+
+    `mean` holds the fitted means at the points of `samples`. With `trend_only`, the dispersions are
+    a smooth trend, and do not follow each point's own variance.
+    """
+    # Runs that all lie on a bound have zero variance whatever the dispersion is. Such points are
+    # left out, and they rule out a constant variance (power 0).
     on_bound = likelihood.support.distance_to_bound(samples.mean) == 0
     used = (samples.df > 0) & ~(on_bound & (samples.variance == 0))
     powers = _POWERS[int(on_bound.any()) :] if likelihood.support.ends else _POWERS[:1]
@@ -50,7 +55,8 @@ def fit_noise(
     trends = [VarianceModel(bases, each, df, trend_only=True) for each in scaled]
     best = int(np.argmax([trend.log_marginal for trend in trends]))
 
-    # That first kurtosis took all variation of the dispersion for heavy tails, and so is too large.
+    # The first kurtosis is too large, because it treats differences in dispersion between points as
+    # heavy tails. So estimate it again relative to the trend, twice.
     kurtosis = _kurtosis(scaled[best] / trends[best].variance, kurtoses, n)
     trend = VarianceModel(bases, scaled[best], _effective_df(n, kurtosis), trend_only=True).variance
     kurtosis = _kurtosis(scaled[best] / trend, kurtoses, n)
@@ -60,9 +66,9 @@ def fit_noise(
         moderated = VarianceModel(bases, scaled[best], df).variance
         dependence = _squared_correlation(samples)[used]
         dispersion = moderated ** (1 - dependence) * trend**dependence
-        # A few runs can all miss a rare large one, and then look quieter than their point is.
+        # A small sample can miss rare large runs, and then underestimates the variance.
         dispersion = np.maximum(dispersion, trend * np.minimum(1, _SURE_RUNS / n))
-    # The overall level is itself uncertain, and more likely too low than too high.
+    # The pooled variance is itself uncertain, and more likely too low than too high.
     dispersion = dispersion * (1 + _MARGIN * 2 / df.sum())
     everywhere = NoiseSD.of(region, samples.x[used], dispersion).mean(likelihood.data.x) ** 2
     return replace(trials[best], dispersion=everywhere, kurtosis=kurtosis)
@@ -81,19 +87,22 @@ def _kurtosis(ratios: np.ndarray, kurtoses: np.ndarray, n: np.ndarray) -> float:
 
 
 def _squared_correlation(samples: Data) -> np.ndarray:
-    """Between each point's sample mean and variance: g₁² / (b₂ - 1), less a normal sample's."""
+    """Estimate the squared correlation between each point's sample mean and sample variance.
+
+    It is skewness² / (kurtosis - 1), rescaled to be 0 at the value expected of a normal sample.
+    """
     observed = samples.moment(3) ** 2 / np.maximum(samples.moment(4) - 1, _TWO_RUNS)
     normal = 3 / (samples.df + 4)
     return np.clip((observed - normal) / (1 - normal), 0, 1)
 
 
 def _effective_df(n: np.ndarray, kurtosis: float) -> np.ndarray:
-    """Those of the chi-square that varies as much as a sample variance does (Box, 1953)."""
+    """Return the df of the chi-square that varies as much as a sample variance (Box, 1953)."""
     return 2 / (2 / (n - 1) + kurtosis / n)
 
 
 def run_variances(data: Data, weighting: str) -> np.ndarray | None:
-    """For a named family, the variance of a run at each point; None if one is to be pooled."""
+    """Return the variance of a run at each point for a named family, or None to pool them."""
     if weighting == "sample_variance":
         return sample_variances(data)
     if weighting == "auto" and is_replicated(data):
@@ -102,7 +111,7 @@ def run_variances(data: Data, weighting: str) -> np.ndarray | None:
 
 
 def variance_model(data: Data) -> VarianceModel:
-    """The case of normal runs, with V = 1 and κ = 0. An experiment's fits and tests share it."""
+    """Return the moderated variances for normal runs (V = 1, κ = 0), cached on the experiment."""
     cache = data.groups.derived if data.is_complete else {}
     features = data.region.features(data.x)
     key = "noise", hash(features.tobytes())
@@ -115,7 +124,8 @@ def is_skewed(data: Data) -> bool:
     """Whether the runs are significantly skewed, by the sum of the points' sample skewnesses."""
     used = (data.n > 2) & (data.variance > 0)
     n = data.n[used]
-    variance = 6 * (n - 2) / ((n + 1) * (n + 3))  # of a normal sample's (Fisher, 1930)
+    # The variance of the skewness of a normal sample (Fisher, 1930).
+    variance = 6 * (n - 2) / ((n + 1) * (n + 3))
     return bool(data.moment(3)[used].sum() ** 2 > _SKEW_SCORE**2 * variance.sum())
 
 

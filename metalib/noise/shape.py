@@ -1,7 +1,8 @@
-"""The shape of a run's distribution, from the runs at points nearby.
+"""The shape of a run's distribution, estimated from the runs at nearby points.
 
-The noise model gives the mean and the standard deviation. The rest is taken from neighbouring runs,
-in a way that cross-validation chooses. See section 10 of docs/methods.md.
+The posterior gives the mean, and the noise model the standard deviation. The shape comes from a
+weighted sample of neighbouring runs, with a smoothing that cross-validation chooses. See section 10
+of docs/methods.md.
 """
 
 import itertools
@@ -23,30 +24,28 @@ from metalib.core.support import Support
 from metalib.core.surface import Surface
 from metalib.noise.weighted import WeightedSamples, tilted
 
-_FEWEST_RUNS, _MOST_RUNS = 20, 3000  # in a neighbourhood; and that a model keeps
-_PILE_RUNS, _PILE_POINTS = (
-    3,
-    2,
-)  # so many equal extremes, at so many points, show a floor or ceiling
-_WIDER = 1.1  # than the distance to the first point that is left out, so that ties get a weight
-_FAR_WEIGHT = 0.1  # of one run, for all the distant ones together
-_FEWEST_BY_MEAN = 4  # neighbours
+_FEWEST_RUNS, _MOST_RUNS = 20, 3000  # the fewest in a neighbourhood; the most that a model keeps
+# An extreme value that this many runs take, at this many points, is treated as a bound.
+_PILE_RUNS, _PILE_POINTS = 3, 2
+_WIDER = 1.1  # bandwidth over the distance to the first excluded point, so that ties get a weight
+_FAR_WEIGHT = 0.1  # the most total weight for other runs, if all neighbours lie on a bound
+_FEWEST_BY_MEAN = 4  # the fewest neighbours when distance is measured in the fitted mean
 _PARAMETRIC_SHARES = 0.0, 0.3, 0.6
 _HELD_OUT_POINTS = 300
 _PROBABILITIES = (np.arange(30) + 0.5) / 30  # at which the pinball loss is taken
-_IMPORTANCE = 1 / (_PROBABILITIES * (1 - _PROBABILITIES))  # of each, so that the tails count
+_IMPORTANCE = 1 / (_PROBABILITIES * (1 - _PROBABILITIES))  # weights that make the tails count
 _CAUTION = 0.5  # standard errors by which a choice must beat the parametric shape
-_NEAREST = 1e-9  # of a standard deviation; how near to a bound a mean is taken to lie
+_NEAREST = 1e-9  # the least distance of a mean from a bound, in standard deviations
 _CHUNK = 500
 
 
 @stored("smoothing", "by_mean neighbours moved parametric")
 @dataclass(frozen=True)
 class Smoothing:
-    by_mean: bool  # whether nearness is in the fitted mean, and not in the inputs
-    neighbours: int  # design points
-    moved: bool  # whether the runs are standardised, and given the mean and the spread wanted
-    parametric: float  # the share of a normal, gamma or beta in each quantile
+    by_mean: bool  # whether distance is measured in the fitted mean, and not in the inputs
+    neighbours: int  # the number of neighbouring design points
+    moved: bool  # whether the runs are shifted and scaled to the target's mean and spread
+    parametric: float  # the weight of the normal, gamma or beta quantile in the blend
 
 
 _PARAMETRIC = Smoothing(True, 0, True, 1.0)
@@ -60,7 +59,7 @@ def _loaded(smoothing: Smoothing, **fields: Any) -> "EmpiricalShape":
 @dataclass(frozen=True, eq=False)
 class EmpiricalShape(RunShape):
     region: Region
-    support: Support  # with any floor or ceiling at which runs pile up
+    support: Support  # includes any floor or ceiling that was detected in the runs
     x: np.ndarray
     mean: np.ndarray  # as fitted, at each point
     std: np.ndarray
@@ -72,7 +71,7 @@ class EmpiricalShape(RunShape):
     def of(
         cls, data: Data, support: Support, mean: Surface, std: Surface
     ) -> "EmpiricalShape | None":
-        """None if the runs cannot show a shape, or if their mean settles it."""
+        """Return None if the data are means, 0/1 outcomes, or too few runs to show a shape."""
         groups = data.groups
         if groups.are_means or support.is_binary or len(groups.y) < _FEWEST_RUNS:
             return None
@@ -84,7 +83,7 @@ class EmpiricalShape(RunShape):
 
     @cached_property
     def smoothing(self) -> Smoothing:
-        """Chosen when it is first needed, since most models are never drawn from."""
+        """The smoothing with the least loss, chosen lazily because most models never need it."""
         return self.given or min(self._losses().items(), key=lambda each: each[1])[0]
 
     @property
@@ -115,19 +114,22 @@ class EmpiricalShape(RunShape):
         std: np.ndarray,
         left_out: np.ndarray | None = None,
     ) -> WeightedSamples:
-        """For each point, its neighbours' runs; without those that its row of `left_out` marks."""
+        """Return a weighted sample of neighbouring runs for each point of `x`.
+
+        `left_out` is a (points, runs) mask of the runs to exclude.
+        """
         if smoothing.by_mean:
             distances = np.abs(mean[:, None] - self.mean)
         else:
             distances = scipy.spatial.distance.cdist(self.region.features(x), self._features)
         weights = _kernel(distances, smoothing.neighbours)
-        if self.support.has_boundary_mass:  # which changes with the mean, so balance the means
+        if self.support.has_boundary_mass:  # that mass depends on the mean, so match the mean
             centres, _ = self._linked(mean, std)
             weights = tilted(self._linked_points[0] - centres[:, None], weights)
         weights = weights[:, self.point]
         if left_out is not None:
             weights[left_out] = 0
-        if self.support.has_boundary_mass:  # runs that all lie on a bound could have no other mean
+        if self.support.has_boundary_mass:  # a sample wholly on a bound cannot be tilted
             is_empty_cell = ~weights[:, self._is_inside].any(axis=1)
             weights[is_empty_cell] += _FAR_WEIGHT * self._is_inside / len(self.y)
         runs = np.argsort(weights == 0, axis=1, kind="stable")[:, : (weights > 0).sum(axis=1).max()]
@@ -143,7 +145,10 @@ class EmpiricalShape(RunShape):
         return self.region.features(self.x)
 
     def _moved(self, runs: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
-        """On the scale that keeps to the bounds. A run that lay on a bound stays there."""
+        """Shift and scale the runs to this mean and spread, on the log or logit scale if bounded.
+
+        A run that lies on a bound stays there.
+        """
         centre, spread = self._linked(mean, std)
         linked = centre[:, None] + spread[:, None] * self._scores[runs]
         moved = natural_link(self.support).mean(linked)
@@ -151,7 +156,7 @@ class EmpiricalShape(RunShape):
 
     @cached_property
     def _scores(self) -> np.ndarray:
-        """The standardised residuals, on that scale."""
+        """The standardised residuals of the runs, on the scale of the natural link."""
         centre, spread = self._linked_points
         return (natural_link(self.support)(self.y) - centre[self.point]) / spread[self.point]
 
@@ -160,7 +165,10 @@ class EmpiricalShape(RunShape):
         return self._linked(self.mean, self.std)
 
     def _linked(self, mean: np.ndarray, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The linked mean, and the spread there of a lognormal run."""
+        """Return the mean and the standard deviation on the scale of the natural link.
+
+        The standard deviation is converted as for a lognormal variable.
+        """
         if not self.support.ends:
             return mean, std + TINY
         link = natural_link(self.support)
@@ -169,17 +177,18 @@ class EmpiricalShape(RunShape):
         return centre, np.sqrt(np.log1p((std / link.slope(centre)) ** 2)) + TINY
 
     def _losses(self) -> dict[Smoothing, float]:
-        """The loss of each candidate, less that of the parametric shape.
+        """Return each candidate's cross-validated loss, minus that of the parametric shape.
 
-        At each point in turn every other run is held out, and predicted from all that remain. The
-        pinball loss hardly notices a mass on a bound, so that has a Brier score of its own.
+        At each point in turn, every second run is held out and predicted from all remaining runs.
+        The loss is the pinball (quantile) loss. That is insensitive to a probability mass on a
+        bound, so the Brier score for lying on a bound is added.
         """
         points = evenly(len(self.x), _HELD_OUT_POINTS)
         order = pd.Series(self.point).groupby(self.point).cumcount().to_numpy()
         held_out = (self.point == points[:, None]) & (order % 2 == 0)
         own, runs = np.nonzero(held_out)
         x, mean, std = self.x[points], self.mean[points], self.std[points]
-        # Noisy points must not settle the choice alone, nor points that have hardly any noise.
+        # Scale the losses so that neither very noisy nor nearly noise-free points dominate.
         scales = np.hypot(std, np.median(std)) + TINY
         bounds = [self.support.low, self.support.high]
 
@@ -196,7 +205,7 @@ class EmpiricalShape(RunShape):
         probabilities = np.tile(_PROBABILITIES, len(points))
         parametric = self.support.quantiles(mean[rows], std[rows], probabilities)
         baseline = losses_of(parametric)
-        # A gamma or a beta would smear a mass on a bound, unless rounding restores that.
+        # A gamma or a beta has no mass on a bound, unless its values are rounded to integers.
         has_mass = self.support.has_boundary_mass and not self.support.is_integer
         losses = {} if has_mass else {_PARAMETRIC: 0.0}
         for smoothing in self._candidates():
@@ -209,27 +218,28 @@ class EmpiricalShape(RunShape):
         return losses
 
     def _candidates(self) -> list[Smoothing]:
-        """The number of neighbours doubles, up to all the points."""
+        """Return the smoothings to try. The number of neighbours doubles, and lastly is all."""
         points = len(self.x)
         fewest = max(_FEWEST_RUNS * points // len(self.y), 1)
         sizes = [size for size in fewest * 2 ** np.arange(5) if size < points]
         choices = itertools.product((False, True), sizes, (True, False))
         local = [Smoothing(by_mean, int(size), moved, 0) for by_mean, size, moved in choices]
-        # The one point with the nearest mean may lie anywhere, which cross-validation cannot see.
+        # Points with a similar mean may be far away in the inputs. Cross-validation at the design
+        # points does not detect that, so require several of them.
         local = [each for each in local if not each.by_mean or each.neighbours >= _FEWEST_BY_MEAN]
         return [*local, *(Smoothing(True, points, moved, 0) for moved in (True, False))]
 
 
 def _kernel(distances: np.ndarray, neighbours: int) -> np.ndarray:
-    """Biweights that end at the next point after so many; or equal weights for all."""
+    """Return biweight kernel weights for the nearest `neighbours`, or 1 if all points are used."""
     if neighbours >= distances.shape[1]:
         return np.ones(distances.shape)
     widths = _WIDER * np.partition(distances, neighbours, axis=1)[:, [neighbours]] + TINY
-    return np.maximum(1 - np.minimum(distances / widths, 1) ** 2, 0) ** 2
+    return (1 - np.minimum(distances / widths, 1) ** 2) ** 2
 
 
 def _with_piles(support: Support, y: np.ndarray, point: np.ndarray) -> Support:
-    """With the least or the greatest run as a bound, if several points have run into it."""
+    """Make the smallest or the largest run a bound, if runs at several points equal it."""
     if not support.assumed:  # the user has said what the bounds are
         return support
     for name, extreme in ("low", y.min()), ("high", y.max()):
@@ -242,7 +252,7 @@ def _with_piles(support: Support, y: np.ndarray, point: np.ndarray) -> Support:
 
 
 def _distinct(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each distinct point, and which of those each row is."""
+    """Return the first row of each distinct point, and each row's index among those points."""
     if (x == x[0]).all():
         return np.zeros(1, int), np.zeros(len(x), int)
     _, first, rows = np.unique(x, axis=0, return_index=True, return_inverse=True)

@@ -1,4 +1,4 @@
-"""Moderated variances (Smyth, 2004): each point's sample variance, helped by the other points.
+"""Moderated variances (Smyth, 2004): sample variances, shrunk towards a model of all points.
 
 The true variance at a point is scaled-inverse-chi-square around a log-linear trend, with `prior_df`
 degrees of freedom; or the points fall into a quiet and a noisy group. These models are averaged,
@@ -12,27 +12,27 @@ from scipy import special
 
 # The trend.
 _PRIOR_DFS = np.array([0.7, 1, 2, 4, 10, 200])  # the last leaves almost no scatter around it
-_TREND_SD = 1.2  # prior standard deviation of each term of the log variance
+_TREND_SD = 1.2  # prior standard deviation of each coefficient of the log variance
 _DEGREES = 1, 2, 4, 8, 14
 _MOST_TERMS = 40
-_DEPENDENT = 1e-8  # a term with a smaller singular value repeats the others
-_UPPER_TAIL = 0.975  # at which t is compared with the normal: that of a 95% interval
+_DEPENDENT = 1e-8  # a term with a smaller singular value is collinear with the others
+_UPPER_TAIL = 0.975  # the quantile at which t is compared with the normal, as in a 95% interval
 
 # Its fit by Fisher scoring. Steps are measured in the log variance.
 _MOST_STEPS = 40
-_DAMPING = 0.8  # full steps can circle
+_DAMPING = 0.8  # full steps can oscillate
 _LONGEST_STEP = 2
 _CONVERGED = 0.01
 
-# The two groups. Logs are of variances over the median one.
+# The two-group model. Its log variances are relative to the median variance.
 _MOST_GROUPED_POINTS = 500  # beyond this the grid is slow, ...
-_MOST_GROUPED_DF = 8  # ... and from here on each point's own variance tells its group
+_MOST_GROUPED_DF = 8  # ... and with this many df, each point's own variance is precise enough
 _GRID_STEP = 0.3
 _QUIET_LOGS = np.arange(-7, 1.5, _GRID_STEP)
-_GAPS = np.arange(1.8, 7, 2 * _GRID_STEP)  # to the noisy group: from 6 times the variance
+_GAPS = np.arange(1.8, 7, 2 * _GRID_STEP)  # log variance ratios of the groups, from log 6
 _NOISY_FRACTIONS = [0.15, 0.5, 0.85]
 
-_NEGLIGIBLE = 1e-4  # weight of a model
+_NEGLIGIBLE = 1e-4  # models with a smaller weight are dropped
 _BELOW_THE_LEAST = 4  # a variance of 0 counts as the least positive one, divided by this
 
 
@@ -40,7 +40,7 @@ class VarianceModel:
     """The moderated `variance` at each point, and the `log_marginal` likelihood of the data.
 
     Args:
-        bases: Those of `trend_bases`.
+        bases: The design matrices of the trends, from `trend_bases`.
         variance: The sample variances.
         df: Their degrees of freedom.
         trend_only: Whether the true variances lie on the trend.
@@ -55,7 +55,8 @@ class VarianceModel:
     ) -> None:
         positive = variance[(variance > 0) & (df > 0)]
         self.unit = float(np.median(positive))
-        # A few runs that agree do not prove a tiny variance; many do, but not a zero one.
+        # Put a floor under the variances, since a few equal runs do not prove that one is tiny. The
+        # floor falls as the degrees of freedom rise, but is never zero.
         provable = 10.0 ** -np.maximum(df, 2)
         floor = np.maximum(provable, positive.min() / self.unit / _BELOW_THE_LEAST)
         observed = np.maximum(variance / self.unit, floor)
@@ -69,7 +70,7 @@ class VarianceModel:
 
         log_marginals = np.array([model.log_marginal for model in models])
         total = np.logaddexp.reduce(log_marginals)
-        # The density is that of the log variances, which no rescaling of any of them changes.
+        # Use the density of the log variances, which is comparable across variance functions.
         self.log_marginal = total + df @ np.log(observed) / 2
         pairs = zip(np.exp(log_marginals - total), models, strict=True)
         self._models = [(weight, model) for weight, model in pairs if weight > _NEGLIGIBLE]
@@ -100,7 +101,7 @@ class _Trend:
         return self.prior_df * trend + self.df * self.observed
 
     def variance(self) -> np.ndarray:
-        """An uncertain variance acts like a larger one: by as much as t exceeds the normal."""
+        """Return the moderated variances, times (t quantile / normal quantile)² as a margin."""
         df = self.prior_df + self.df
         distinct, where = np.unique(np.maximum(df, 2), return_inverse=True)
         excess = special.stdtrit(distinct, _UPPER_TAIL) / special.ndtri(_UPPER_TAIL)
@@ -114,7 +115,7 @@ class _Trend:
 
 
 class _TwoGroups:
-    """Two variances, in no order that a trend could follow. Summed over a grid of both."""
+    """A mixture of a low and a high variance, with no trend, integrated over a grid."""
 
     def __init__(self, observed: np.ndarray, df: np.ndarray) -> None:
         grid = np.meshgrid(_QUIET_LOGS, _GAPS, _NOISY_FRACTIONS)
@@ -176,7 +177,7 @@ def _fit_trends(
 def _log_likelihood(
     trend: np.ndarray, prior_df: np.ndarray, observed: np.ndarray, df: np.ndarray
 ) -> np.ndarray:
-    """Of variances that are F-distributed around a log trend, but for a constant."""
+    """Return the log likelihood, up to a constant, of scaled-F variances around a log trend."""
     total_df = prior_df + df
     constant = special.gammaln(total_df / 2) - special.gammaln(prior_df / 2)
     scale = df / 2 * (np.log(prior_df / 2) + trend)

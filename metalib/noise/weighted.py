@@ -1,23 +1,25 @@
-"""The distribution that a weighted sample stands for. See section 10 of docs/methods.md."""
+"""Continuous distributions built from weighted samples. See section 10 of docs/methods.md."""
 
 import numpy as np
 
 from metalib.core.numerics import TINY
 from metalib.core.support import Support
 
-_TILTING_STEPS, _MOST_TILT = 3, 3.0  # of Newton's method; and in logs a standard deviation
+# The number of Newton steps, and the largest change in log weight for each standard deviation.
+_TILTING_STEPS, _MOST_TILT = 3, 3.0
 _FURTHEST_SCORE = 30  # keeps the tilted weights finite
-_TAIL_RUNS, _LONGEST_TAIL = 2, 0.2  # so many effective runs make a tail; but at most this fraction
-_TAIL_REACH = 3  # times as far as the sample itself reaches
+# A tail holds this many effective runs, but at most this probability.
+_TAIL_RUNS, _LONGEST_TAIL = 2, 0.2
+_TAIL_REACH = 3  # a tail extends at most this many times as far as the sample's largest excess
 
 
 class WeightedSamples:
-    """A sample a row, with the given mean, as a continuous distribution within the support."""
+    """One distribution for each row of `values`, with the given mean and within the support."""
 
     def __init__(
         self, values: np.ndarray, weights: np.ndarray, mean: np.ndarray, support: Support
     ) -> None:
-        # A value without weight must not count as a neighbour of the others, or as an extreme.
+        # Replace values of zero weight, so that they count neither as neighbours nor as extremes.
         rows = np.arange(len(values))[:, None]
         values = np.where(weights > 0, values, values[rows, weights.argmax(axis=1, keepdims=True)])
         order = values.argsort(axis=1)
@@ -27,7 +29,7 @@ class WeightedSamples:
         self._support = support
 
     def quantiles(self, rows: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-        """For each pair of a row and a probability."""
+        """Return the quantile of distribution `rows[i]` at `probabilities[i]`, for each i."""
         tail = np.minimum(_TAIL_RUNS * (self._weights**2).sum(axis=1), _LONGEST_TAIL)
         quantiles = self._between_runs(rows, probabilities)
         for sign, beyond in (-1, probabilities), (1, 1 - probabilities):
@@ -37,7 +39,10 @@ class WeightedSamples:
         return self._support.clip(quantiles)
 
     def _between_runs(self, rows: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-        """Each run is spread evenly, halfway to its nearer neighbour. So ties stay exact."""
+        """Return quantiles, with each run's weight spread uniformly around its value.
+
+        The spread reaches halfway to the nearer neighbouring value, so tied values stay exact.
+        """
         values, size = self._values, self._values.shape[1]
         cumulative = self._weights.cumsum(axis=1)
         in_one_line = (cumulative + np.arange(len(values))[:, None]).ravel()
@@ -52,7 +57,7 @@ class WeightedSamples:
     def _in_tail(
         self, sign: int, tail: np.ndarray, rows: np.ndarray, fractions: np.ndarray
     ) -> np.ndarray:
-        """By a generalised Pareto distribution that has the sample's mean excess, and an end."""
+        """Return quantiles of a bounded generalised Pareto tail with the sample's mean excess."""
         start = self._between_runs(np.arange(len(tail)), 1 - tail if sign > 0 else tail)
         excesses = np.maximum(sign * (self._values - start[:, None]), 0)
         mean_excess = (self._weights * excesses).sum(axis=1) / tail
@@ -63,7 +68,7 @@ class WeightedSamples:
 
 
 def tilted(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Exponential tilting: the nearest weights that give the residuals a mean of 0."""
+    """Tilt the weights exponentially, so that each row of residuals has a mean near 0."""
     result = weights = weights / weights.sum(axis=1, keepdims=True)
     spread = np.sqrt((weights * residuals**2).sum(axis=1, keepdims=True))
     scores = np.clip(residuals / (spread + TINY), -_FURTHEST_SCORE, _FURTHEST_SCORE)
@@ -72,7 +77,7 @@ def tilted(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
         weighted = result * scores
         mean = weighted.sum(axis=1, keepdims=True)
         variance = (weighted * scores).sum(axis=1, keepdims=True) - mean**2
-        step = mean / np.maximum(variance, np.abs(mean) + TINY)  # which is at most 1
+        step = mean / np.maximum(variance, np.abs(mean) + TINY)  # limits the step to 1
         tilt = np.minimum(np.maximum(tilt - step, -_MOST_TILT), _MOST_TILT)
         result = weights * np.exp(tilt * scores)
         result /= result.sum(axis=1, keepdims=True)
@@ -82,7 +87,7 @@ def tilted(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _centred(
     values: np.ndarray, weights: np.ndarray, mean: np.ndarray, support: Support
 ) -> np.ndarray:
-    """With what tilting left of the mean's error taken out, by scaling from a bound or a shift."""
+    """Give each row exactly the mean `mean`, by scaling from a bound or else by a shift."""
     own = (weights * values).sum(axis=1, keepdims=True)
     if not support.ends:
         return values + (mean - own)
