@@ -1,7 +1,8 @@
 """Aliased terms: polynomials that are zero at every design point.
 
-Three levels alias a cubic, a centre point cannot say which input is curved, and two collinear
-inputs leave their difference open. No run bears on these, so they keep their prior variance.
+For example, three levels alias a cubic, a centre point cannot say which input is curved, and two
+collinear inputs alias their difference. The runs carry no information about such terms, so they
+keep their prior variance.
 """
 
 import itertools
@@ -15,15 +16,15 @@ from metalib.families.polynomial import PolynomialSurface
 from metalib.gp import priors
 from metalib.gp.laplace import LaplaceFit
 
-_SWEEP, _BACKGROUNDS = 7, 12  # points along an input, and values of the others, for its effect
-_MOST_POINTS, _MOST_PAIRED = 2000, 12  # of the design that are looked at; of the inputs that pair
+_SWEEP, _BACKGROUNDS = 7, 12  # to measure an input's effect: its values, and settings of the others
+_MOST_POINTS, _MOST_PAIRED = 2000, 12  # design points that are used; inputs that get interactions
 _MOST_DIRECTIONS = 40  # the largest are kept, which bounds the size of a saved model
-_ALIASED = 1e-9  # a singular value of the design matrix, relative to the largest
-_BORROWED = 0.3  # fraction of the average effect that an input may have though it shows none
+_ALIASED = 1e-9  # a smaller relative singular value of the design matrix counts as zero
+_BORROWED = 0.3  # each input is given at least this fraction of the average effect
 
 
 def aliased_terms(fit: LaplaceFit, x: np.ndarray) -> PolynomialSurface | None:
-    """A polynomial of mean zero whose variance is that of the aliased terms, if there are any."""
+    """Return a zero-mean polynomial with the aliased terms' prior variance, or None if none."""
     region = fit.spec.region
     effects = _effects(fit.mode)
     terms, sds = _terms(region, np.hypot(effects, _BORROWED * effects.mean()))
@@ -36,12 +37,12 @@ def aliased_terms(fit: LaplaceFit, x: np.ndarray) -> PolynomialSurface | None:
     is_square = (terms * region.numeric == 2).any(axis=1)
     sds = np.hypot(sds, is_square * priors.ALIASED_SQUARE * _curvature(fit.mode))
 
-    # The prior, given that the polynomial takes one value at all the points.
+    # Condition the prior on the polynomial having the same value at all design points.
     _, _, directions = np.linalg.svd(axes[:rank] * sds)
     axes, spreads, _ = np.linalg.svd(sds[:, None] * directions[rank:].T, full_matrices=False)
     cov_factor = (axes * spreads)[:, :_MOST_DIRECTIONS]
 
-    # A constant makes that value zero.
+    # Add a constant term that makes this value zero.
     cov_factor = np.vstack([-average @ cov_factor, cov_factor])
     terms = np.vstack([np.zeros_like(terms[0]), terms])
     return PolynomialSurface(region, np.zeros(len(terms)), cov_factor, terms)
@@ -82,7 +83,7 @@ def _effects(fit: Surface) -> np.ndarray:
 
 
 def _curvature(fit: Surface) -> float:
-    """How far the corners lie from the centre, on average. Any one input may be the cause."""
+    """Return the absolute mean difference between the fit at the corners and at the centre."""
     region = fit.region
     corners = region.boundary_points(0)
     centres = np.where(region.numeric, region.middle(), corners)

@@ -10,12 +10,12 @@ from metalib.experiment.groups import moments
 
 _CELLS = 900  # 30 by 30 with two inputs
 _MOST_INPUTS = 3  # with more, no cell is small
-_PAIRS = 5000  # of nearest neighbours, which show the noise
-_MOSTLY_NOISE = 1.2  # cells may vary this much more than nearest neighbours do
+_PAIRS = 5000  # pairs of nearest neighbours from which the noise is estimated
+_MOSTLY_NOISE = 1.2  # largest ratio of the variance within cells to that between nearest neighbours
 
 
 def binned(data: Data) -> Data:
-    """The cells of a grid as design points; or the data as they are, if that would lose signal."""
+    """Pool the points in each cell of a grid, unless the mean varies too much within cells."""
     region = data.region.as_spaced()
     if region.numeric.sum() > _MOST_INPUTS:
         return data
@@ -32,7 +32,7 @@ def binned(data: Data) -> Data:
 
 
 def _between_neighbours(data: Data) -> float:
-    """The variance of a run, as the differences between nearest points show it."""
+    """Estimate the variance of a run from the differences between nearest neighbours."""
     region, some = data.region.as_spaced(), data.at_most(_PAIRS)
     tree = scipy.spatial.KDTree(region.features(data.x))
     nearest = tree.query(region.features(some.x), 2)[1][:, 1]

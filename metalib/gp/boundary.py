@@ -1,9 +1,10 @@
 """A correction to Laplace's approximation, for points whose runs all lie on a bound.
 
-Runs that are all zero rule out a large mean, but hardly a smaller one. The curvature at the mode is
-then near zero, as under separation in logistic regression, and would leave room for a large mean
-after all. Here such a point gains precision until, in the least certain component, two standard
-deviations reach no further than its likelihood allows. The fit itself stays where it is.
+Runs that are all zero rule out a large mean, but hardly distinguish between small ones. The
+curvature of the log likelihood at the mode is then near zero, as under separation in logistic
+regression, so the normal approximation wrongly allows a large mean. Such a point is given more
+precision, until a shift of two standard deviations is consistent with its deviance in every mixture
+component. The fitted values do not change.
 """
 
 from dataclasses import replace
@@ -14,12 +15,13 @@ from metalib.core.links import Identity
 from metalib.gp.candidate import CandidateGP
 from metalib.gp.laplace import LaplaceFit
 
-_SCORE = 2.0  # standard deviations, at which a normal deviance would have risen by their square
-_FRACTIONS = np.linspace(0.05, 1, 20)  # of the present standard deviation, which are tried
-_JITTER = 1e-12  # of a variance, so that none is 0
+_SCORE = 2.0  # a shift of this many standard deviations may raise the deviance by its square
+_FRACTIONS = np.linspace(0.05, 1, 20)  # the factors that are tried on the standard deviation
+_JITTER = 1e-12  # relative; keeps every variance positive
 
 
 def correct_at_bounds(fit: LaplaceFit, candidate: CandidateGP) -> CandidateGP:
+    """Return the candidate with smaller noise variances at points whose runs are on a bound."""
     likelihood, data = fit.likelihood, fit.likelihood.data
     rows = np.flatnonzero(likelihood.support.distance_to_bound(data.mean) == 0)
     if isinstance(fit.spec.link, Identity) or not len(rows):

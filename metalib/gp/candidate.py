@@ -19,8 +19,8 @@ from metalib.gp.process import Process
 from metalib.gp.warping import inverse_lengths_of
 from metalib.noise.crn import noise_covariance
 
-_PRIOR_POINTS = 400  # over which a formula's terms are measured
-_CONSTANT = 1e-9  # a term that varies by less than this fraction of its size
+_PRIOR_POINTS = 400  # sampled from the region, to scale a formula's terms
+_CONSTANT = 1e-9  # a term with a smaller relative range counts as constant
 
 
 @stored(
@@ -41,13 +41,13 @@ class CandidateGP:
     trend: Regression | None
     z: np.ndarray  # the working response at the design points
     noise: np.ndarray  # its variances at a noise scale of 1
-    hyperparameters: np.ndarray  # a row a draw, in the order of `RestrictedLikelihood`
+    hyperparameters: np.ndarray  # one row for each draw, ordered as in `RestrictedLikelihood`
     weight: float = 1.0
-    inflation: float = 1.0  # of the variance, by cross-validation
-    aliased: Regression | None = None  # the polynomial terms that the design cannot show
+    inflation: float = 1.0  # factor on the variance, from cross-validation
+    aliased: Regression | None = None  # polynomial terms that the design cannot estimate
 
     def components(self, x: np.ndarray, crn_correlation: Sequence[float]) -> list[Process]:
-        """The process for each draw of the hyperparameters, given the design points."""
+        """Return a process for each draw of the hyperparameters, conditioned on the points `x`."""
         noise = noise_covariance(self.region, x, crn_correlation, self.noise)
         processes = []
         for theta in self.hyperparameters:
@@ -61,22 +61,26 @@ class CandidateGP:
 @stored("parametric", "link surface weight inflation")
 @dataclass(frozen=True, eq=False)
 class ParametricCandidate:
-    """For a large table: the linked mean is a formula or a network, with normal errors."""
+    """A candidate for a large table: a formula or a network, with a normal posterior."""
 
     link: Link
     surface: Surface
     weight: float = 1.0
-    inflation: float = 1.0  # of the variance, by held-out rows
+    inflation: float = 1.0  # factor on the variance, from held-out points
 
 
 @stored("tangent", "region theta root curve link margin", root="cov_factor")
 @dataclass(frozen=True, eq=False)
 class LinearisedMean(Regression):
-    """A curve as a linear trend of the linked mean: its derivatives, and its own value."""
+    """A nonlinear curve, linearised at its estimate to serve as a trend of the linked mean.
+
+    The trend's terms are the derivatives of the linked curve by its parameters, and the linked
+    curve itself.
+    """
 
     curve: Regression
     link: Link
-    margin: float  # that it keeps from the bounds, which have no log
+    margin: float  # the least distance from a bound, at which the link would be infinite
 
     @classmethod
     def of(cls, curve: Regression, link: Link, margin: float) -> "LinearisedMean":
@@ -113,10 +117,10 @@ class LinearisedMean(Regression):
 
 
 def with_g_prior(trend: Regression) -> Regression:
-    """With a `cov_factor` that gives its terms equal parts of a variance over the region.
+    """Return the trend with Zellner's g-prior (1986) as its `cov_factor`.
 
-    This is Zellner's g-prior (1986), taken over the region and not over the design. The constant is
-    left to the process.
+    The terms are orthogonalised over the region, and not over the design, and share the prior
+    variance equally. A constant term gets no variance, since the process has its own constant.
     """
     terms = trend.jacobian(trend.region.sample(_PRIOR_POINTS))
     varied = np.ptp(terms, axis=0) > _CONSTANT * np.abs(terms).max(axis=0)

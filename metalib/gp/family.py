@@ -18,11 +18,12 @@ _MOST_LEVELS = 100  # of all text inputs together; each is a dimension of the ke
 
 @dataclass(frozen=True)
 class Kriging(Family):
-    """The family of Gaussian processes, which need no formula. It takes no arguments.
+    """Kriging (Gaussian process regression): a flexible family that needs no formula.
 
-    This is the model that `fit` calls "kriging" when it chooses: an average over links, kernels,
-    trends and length scales. Like any chosen model, it keeps to the bounds that the runs suggest.
-    `fit` raises `FitError` if the text inputs have more than 100 levels in all.
+    It takes no arguments. This is the model that `fit` calls "kriging" when it chooses
+    automatically: a Bayesian average over link functions, kernels, trends and length scales. Its
+    predictions stay within the bounds that the runs suggest, such as never being negative. `fit`
+    raises `FitError` if the text inputs have more than 100 levels in all.
 
     Example:
         >>> import metalib as ml
@@ -44,7 +45,7 @@ FAMILIES["model average"] = Kriging()  # the posterior's mean has this name on a
 
 
 def inference_for(data: Data, options: FitOptions, own: Regression | None = None) -> Inference:
-    """The runs remember it, so that `fit`, `compare`, `assess` and `suggest` share the work."""
+    """Return the inference, cached so that `fit`, `compare`, `assess` and `suggest` share it."""
     region = data.region
     levels = {
         name: len(each) for name, each in zip(region.inputs, region.levels, strict=True) if each
@@ -64,12 +65,14 @@ def inference_for(data: Data, options: FitOptions, own: Regression | None = None
 
 
 def kriging(data: Data, options: FitOptions) -> Metamodel:
+    """Return the posterior mean as a metamodel."""
     found = inference_for(data, options)
     likelihood, posterior = found.likelihood, found.posterior
     df = likelihood.data.df.sum()
-    if not (likelihood.fixed_noise and df):  # the residuals then speak of the noise too
+    if not (likelihood.fixed_noise and df):  # the residuals then also estimate the noise
         df += len(likelihood.data.x) - 1
-    # Integer results of deterministic runs, such as a + b, say nothing of those between the points.
+    # A deterministic response that is an integer at the design points, such as a + b, need not be
+    # one between them.
     support = replace(options.support, is_integer=options.support.is_integer and posterior.noisy)
     parts: dict[str, Any] = {"support": support}
     if posterior.noisy and data.statistic is None:

@@ -1,4 +1,4 @@
-"""What points that a fit has not seen say of its error, apart from their noise."""
+"""Using held-out points to weigh models, and to separate a model's error from noise."""
 
 import numpy as np
 import scipy
@@ -7,12 +7,16 @@ from metalib.core.data import Data
 from metalib.core.numerics import mean_and_error
 
 _BOOTSTRAP = 1000
-_NEGLIGIBLE = 0.01  # weight of a model
+_NEGLIGIBLE = 0.01  # a model with a smaller weight is dropped
 _NEIGHBOURS = 8
 
 
 def probabilities_of_best(losses: np.ndarray) -> np.ndarray:
-    """Of each model, by the Bayesian bootstrap (Rubin, 1981). `losses` is (models, points)."""
+    """Return each model's probability of having the least expected loss.
+
+    It is estimated by the Bayesian bootstrap (Rubin, 1981). `losses` has the shape (models,
+    points).
+    """
     draws = np.random.default_rng(0).exponential(size=(losses.shape[1], _BOOTSTRAP))
     wins = np.bincount((losses @ draws).argmin(axis=0), minlength=len(losses))
     wins[wins < _NEGLIGIBLE * _BOOTSTRAP] = 0
@@ -20,10 +24,11 @@ def probabilities_of_best(losses: np.ndarray) -> np.ndarray:
 
 
 def shared_variance(positions: np.ndarray, residuals: np.ndarray) -> tuple[float, float]:
-    """A range for the variance that neighbouring residuals share, which noise cannot explain.
+    """Return a low and a high estimate of the covariance between neighbouring residuals.
 
-    An error with a short length scale fades between neighbours. So their covariance is also
-    extrapolated to no distance, as that of a variogram is to find its nugget.
+    Independent noise adds nothing to this covariance, so it measures the model's error. An error
+    with a short length scale is only weakly correlated between neighbours. The covariance is
+    therefore also extrapolated to distance zero, as a variogram is to find its nugget.
     """
     ranks = range(2, _NEIGHBOURS + 2)  # the nearest is the point itself
     distances, neighbours = scipy.spatial.KDTree(positions).query(positions, ranks)
@@ -37,7 +42,7 @@ def shared_variance(positions: np.ndarray, residuals: np.ndarray) -> tuple[float
 
 
 def excess_over_pure_error(data: Data, residuals: np.ndarray) -> float:
-    """With replications, a lower bound on the mean squared error."""
+    """Return a lower bound on the mean squared error: squared residuals minus pure error."""
     replicated = data.df > 0
     if replicated.sum() < 2:
         return 0.0

@@ -62,7 +62,7 @@ class Inference:
 
 
 def infer(data: Data, options: FitOptions, own: Regression | None = None) -> Inference:
-    """The posterior, with the user's `own` curve among its candidates."""
+    """Fit the posterior. If the user's `own` curve is given, it is one of the trends tried."""
     rows = evenly(len(data.x), _SUBSET)
     unit = QuasiLikelihood.unit(data, options.support)
     if options.weighting != "auto" or options.support.is_binary:
@@ -70,7 +70,8 @@ def infer(data: Data, options: FitOptions, own: Regression | None = None) -> Inf
     plain = [plain_fit(unit, link, rows) for link in options.links]
     found = _infer(fit_likelihood(unit, plain), options, rows, own)
 
-    # Should the noise model have misled the fit, that of a plain process takes its place.
+    # If a plain process predicts far better, the noise model has misled the fit. Then fit again
+    # with the plain process's constant dispersion.
     predicted = found.posterior.cv_predict(data.x, data.mean, data.n)[rows]
     for fit in plain[::-1]:
         if is_far_better(fit, predicted):

@@ -1,6 +1,7 @@
 """A variance inflation factor, from cross-validation of the leading candidate.
 
-Hyperparameters that are fitted to few precise runs suit those better than they suit the next one.
+Hyperparameters that are estimated from a few precise runs overfit them, so the posterior variance
+understates the error at a new point.
 """
 
 import numpy as np
@@ -8,14 +9,17 @@ import numpy as np
 from metalib.gp import priors
 from metalib.gp.laplace import LaplaceFit
 
-_FEWEST_POINTS = 20  # fewer say too little
+_FEWEST_POINTS = 20  # with fewer, the variance is not inflated
 _FOLDS = 5
-_WINSORISED = 0.98  # one wild residual says that its place is uncertain, not that all others are
+_WINSORISED = 0.98  # squares are capped at this quantile, so that one outlier cannot dominate
 _FACTORS = np.geomspace(1, 1000, 241)
 
 
 def variance_inflation(fit: LaplaceFit, full: LaplaceFit) -> float:
-    """`full` has the hyperparameters of `fit`, and may have more points."""
+    """Return the factor, at least 1, by which to multiply the posterior variance.
+
+    `full` is `fit` itself or, if that used a subset, its hyperparameters applied to all points.
+    """
     if full is not fit:
         return _by_leave_one_out(full)
     if len(fit.f) < _FEWEST_POINTS:
@@ -24,7 +28,7 @@ def variance_inflation(fit: LaplaceFit, full: LaplaceFit) -> float:
 
 
 def _variance_ratio(squares: np.ndarray) -> float:
-    """The mean of squared standardised residuals, over 1 plus its standard error."""
+    """Return the winsorised mean of squared z-scores, divided by 1 plus its standard error."""
     winsorised = np.minimum(squares, np.quantile(squares, _WINSORISED, method="lower"))
     return float(winsorised.mean() / (1 + np.sqrt(2 / len(squares))))
 
@@ -42,12 +46,15 @@ def _squared_scores(fit: LaplaceFit) -> np.ndarray:
 
 
 def _by_leave_one_out(fit: LaplaceFit) -> float:
-    """Most points played no part in the hyperparameters, and can tell noise from error."""
+    """Return the least factor on the mean's variance that explains the leave-one-out residuals.
+
+    This suits a large design, in which most points were not used to estimate the hyperparameters.
+    """
     residuals, variances = fit.loo_residuals
     noise = np.minimum(fit.mode.noise_variances, variances)
     of_mean = variances - noise
     likelihood, data = fit.likelihood, fit.likelihood.data
-    if likelihood.fixed_noise and data.variance.any():  # it has a margin, which would hide errors
+    if likelihood.fixed_noise and data.variance.any():  # remove the noise model's safety margin
         modelled = likelihood.variance(data.mean) * data.n
         noise = noise * np.average(data.variance / modelled, weights=data.df)
     for factor in _FACTORS:

@@ -10,7 +10,7 @@ import numpy as np
 JITTER = 1e-11  # of the process variance, added to the diagonal so that it can be factored
 
 _LARGEST_EXPONENT = 100  # subnormal numbers are slow, and add nothing
-_NEAREST = 1e-8  # at no distance the exponential kernel has no derivative
+_NEAREST = 1e-8  # floor on the distance, since the exponential kernel has no derivative at 0
 
 KERNELS: dict[str, "Kernel"] = {}
 
@@ -28,7 +28,7 @@ class Kernel(ABC):
 
     @abstractmethod
     def slope(self, s: np.ndarray) -> np.ndarray:
-        """-2 times the derivative by s."""
+        """Return -2 times the derivative of the correlation with respect to s."""
 
 
 def _decay(r: np.ndarray) -> np.ndarray:
@@ -36,7 +36,10 @@ def _decay(r: np.ndarray) -> np.ndarray:
 
 
 class Gaussian(Kernel):
-    """Only saved models have it. Cauchy's is as smooth, and better conditioned."""
+    """The squared exponential kernel, which only saved models use.
+
+    New fits use the Cauchy kernel, which is as smooth and better conditioned.
+    """
 
     source = "exp(-s / 2)"
     prior = 0.0

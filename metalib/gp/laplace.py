@@ -21,20 +21,21 @@ from metalib.gp.reml import Prior, RestrictedLikelihood
 from metalib.gp.warping import basis_size
 from metalib.noise.likelihood import QuasiLikelihood
 
-_NO_NOISE = -45.0  # the log noise scale of deterministic runs, which is lost beside the jitter
-_START_NOISE, _START_LENGTHS = (-1.0, 0.0, 0.7), (-2.0, -1.0, 0.0, 1.0)  # whitened
-_FURTHEST = 8.0  # prior standard deviations by which a start may be off
+_NO_NOISE = -45.0  # log noise scale of deterministic runs; negligible beside the jitter
+# The starting values that are tried, in prior standard deviations.
+_START_NOISE, _START_LENGTHS = (-1.0, 0.0, 0.7), (-2.0, -1.0, 0.0, 1.0)
+_FURTHEST = 8.0  # the most prior standard deviations by which a start lies below the prior mean
 
 # Newton's method. Steps are in prior standard deviations.
 _MOST_STEPS = 30
 _LONGEST_STEP = 1.5
 _MOST_HALVINGS = 6
-_CONVERGED = 0.02  # the gain in log posterior that a further step promises
+_CONVERGED = 0.02  # stop when the predicted gain in log posterior is smaller
 _IRLS_TOLERANCE = 0.05  # in standard errors
 
 # The Markov chain.
 _STEPS_A_DRAW = 8
-_ACCEPTANCE = 0.35  # the rate that it aims at
+_ACCEPTANCE = 0.35  # the target acceptance rate
 _FIRST_STEP_SIZE = 0.6  # where 1 is an independent draw
 
 
@@ -47,12 +48,12 @@ class ModelSpec:
     deterministic: bool = False
     kernel: str = "matern52"
     warped: bool = False
-    trend: Regression | None = None  # its `cov_factor` is its prior's, for a response of variance 1
+    trend: Regression | None = None  # its `cov_factor` is the prior's, for a response of variance 1
     trend_probability: float = 1 - priors.FORMULA
 
     @property
     def key(self) -> tuple[Any, ...]:
-        """Tells specifications without a trend apart."""
+        """A key that identifies a specification without a trend."""
         return *self.region.logs, self.link.name, self.deterministic, self.kernel, self.warped
 
     @property
@@ -67,7 +68,7 @@ class ModelSpec:
 
 class _Evaluation(NamedTuple):
     whitened: np.ndarray
-    neg_log_posterior: float  # but for a constant
+    neg_log_posterior: float  # up to a constant
     prior: Prior
     noise: np.ndarray
     solution: Solution
@@ -75,7 +76,10 @@ class _Evaluation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LaplaceFit:
-    """A specification with hyperparameters, which `optimised` moves to their mode."""
+    """A model specification with values of its hyperparameters.
+
+    `optimised` moves them to their posterior mode, where Laplace's approximation is taken.
+    """
 
     spec: ModelSpec
     likelihood: QuasiLikelihood
@@ -86,7 +90,7 @@ class LaplaceFit:
 
     @classmethod
     def initial(cls, spec: ModelSpec, likelihood: QuasiLikelihood) -> "LaplaceFit":
-        """At the mode, found from the averages themselves."""
+        """Fit a specification from scratch, starting from the observed means."""
         f = _start(spec, likelihood)
         variance = likelihood.working_response(spec.link, f)[1]
         typical_noise = 1 / np.mean(1 / variance) if likelihood.fixed_noise else 0
@@ -101,7 +105,7 @@ class LaplaceFit:
         return fit if fit._is_linear else fit.optimised()
 
     def changed(self, **changes: Any) -> "LaplaceFit":
-        """A start for the specification with another kernel, or with warping."""
+        """Return an unoptimised copy with another kernel, or with warping."""
         spec = replace(self.spec, **changes)
         inputs = len(spec.region.inputs)
         added = inputs * basis_size(len(self.f), inputs) if "warped" in changes else 0
@@ -110,7 +114,11 @@ class LaplaceFit:
     def around(
         self, trend: Regression, probability: float, f: np.ndarray, noise_scale: float
     ) -> "LaplaceFit":
-        """A start for a small process around a formula, whose fit left noise of this scale."""
+        """Return an unoptimised copy that has the formula `trend` as its mean function.
+
+        `probability` is the formula's prior probability. `f` and `noise_scale` are the linked means
+        and the noise scale from fitting the formula alone.
+        """
         spec = replace(self.spec, trend=trend, trend_probability=probability)
         reml = _reml(spec, self.likelihood)
         fit = replace(self, spec=spec, reml=reml, f=f, whitened=np.zeros(len(self.whitened)))
@@ -122,18 +130,19 @@ class LaplaceFit:
         return fit
 
     def on(self, likelihood: QuasiLikelihood) -> "LaplaceFit":
-        """The same hyperparameters, conditioned on other points."""
+        """Return a fit with the same hyperparameters, conditioned on other points."""
         reml = _reml(self.spec, likelihood)
         f = self.start_on(likelihood)
         return replace(self, likelihood=likelihood, reml=reml, f=f)._relinearised()
 
     def without(self, out: np.ndarray) -> "LaplaceFit":
+        """Return an unoptimised copy without the points that the mask `out` marks."""
         likelihood = self.likelihood.take(~out)
         reml = _reml(self.spec, likelihood)
         return replace(self, likelihood=likelihood, reml=reml, f=self.f[~out])
 
     def start_on(self, likelihood: QuasiLikelihood) -> np.ndarray:
-        """The fit at other points, as a start for IRLS there."""
+        """Return linked means at the points of `likelihood`, from which IRLS can start."""
         if likelihood is self.likelihood:
             return self.f
         start = _start(self.spec, likelihood)
@@ -172,7 +181,7 @@ class LaplaceFit:
 
     @cached_property
     def _working(self) -> tuple[np.ndarray, np.ndarray, float, float]:
-        """The standardised working response and its noise; and the pure error's df and squares."""
+        """The standardised working response and its noise, then the results of `pure_error`."""
         z, variance = self.likelihood.working_response(self.spec.link, self.f)
         noise = self.likelihood.covariance(variance / self.y_var)
         return z / np.sqrt(self.y_var), noise, *self.likelihood.pure_error()
@@ -189,7 +198,7 @@ class LaplaceFit:
         return _Evaluation(whitened, value, prior, noise, solution)
 
     def _derivatives(self, at: _Evaluation) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and the information matrix, by the whitened hyperparameters."""
+        """Return the negative log posterior's gradient and information, in whitened coordinates."""
         theta = self._theta(at.whitened)
         gradient, information = self.reml.derivatives(theta, self.spec.kernel, *at[2:])
         _, _, df, squares = self._working
@@ -199,7 +208,7 @@ class LaplaceFit:
         return gradient * sds + at.whitened, information * sds * sds[:, None] + np.eye(len(sds))
 
     def optimised(self) -> "LaplaceFit":
-        """At the posterior mode, by Newton's method with the average information (AI-REML)."""
+        """Return the fit at the posterior mode, by Newton's method with the average information."""
         here = self._evaluate(self.whitened)
         for _ in range(_MOST_STEPS):
             gradient, information = self._derivatives(here)
@@ -215,7 +224,7 @@ class LaplaceFit:
         return replace(self, whitened=here.whitened)._relinearised()
 
     def _relinearised(self) -> "LaplaceFit":
-        """With `f` at its mode for these hyperparameters."""
+        """Return the fit with `f` moved to its mode for these hyperparameters, by IRLS."""
         if self._is_linear:
             return self
         prior = (
@@ -243,13 +252,16 @@ class LaplaceFit:
 
     @cached_property
     def log_occam_factor(self) -> float:
-        """With the log prior probability of the specification."""
+        """The log Occam factor of the hyperparameters, plus the specification's log prior."""
         log_volume = np.linalg.slogdet(self._cov_factor)[1]
         return float(self.spec.log_prior - self.whitened @ self.whitened / 2 + log_volume)
 
     @cached_property
     def log_likelihood(self) -> float:
-        """Of the means, in the response's own units. The constant's prior is as wide as `y_var`."""
+        """The restricted log likelihood of the means at the mode, in the response's own units.
+
+        The flat prior of the constant is given a width of sqrt(`y_var`).
+        """
         _, value, _, noise, solution = self._at_mode
         link = self.spec.link
         if self.spec.deterministic:
@@ -272,13 +284,13 @@ class LaplaceFit:
 
     @cached_property
     def loo_residuals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the working response, and their variances."""
+        """The leave-one-out residuals of the working response, and their variances."""
         solution = self._at_mode.solution
         precision = solution.precision().diagonal()
         return np.sqrt(self.y_var) * solution.weights() / precision, self.y_var / precision
 
     def candidate(self, whitened: np.ndarray) -> CandidateGP:
-        """With a mixture component for each row of `whitened`."""
+        """Return a `CandidateGP` with one mixture component for each row of `whitened`."""
         spec = self.spec
         theta = self._theta(whitened)
         theta[:, 0] += np.log(self.y_var)
@@ -290,14 +302,15 @@ class LaplaceFit:
 
     @cached_property
     def mode(self) -> Process:
+        """The Gaussian process at the fit's own hyperparameters."""
         candidate = self.candidate(self.whitened[None])
         return candidate.components(self.likelihood.data.x, self.likelihood.crn_correlation)[0]
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        """Whitened draws, by preconditioned Crank-Nicolson steps (Cotter et al., 2013)."""
+        """Draw whitened hyperparameters by preconditioned Crank-Nicolson (Cotter et al., 2013)."""
 
         def excess(point: np.ndarray) -> float:
-            """Minus the log posterior over its normal approximation."""
+            """Return -log(posterior / its normal approximation), up to a constant."""
             whitened = self.whitened + self._cov_factor @ point
             return self._evaluate(whitened).neg_log_posterior - point @ point / 2
 

@@ -26,19 +26,20 @@ from metalib.gp.warping import inverse_lengths_of, positions
 from metalib.noise.likelihood import QuasiLikelihood
 
 KRIGING_POINTS = 3000  # a Cholesky factor of this size takes half a second and 72 MB
-MOST_POINTS = 200_000  # that are used, which bounds the time and the memory
+MOST_POINTS = 200_000  # a larger table is sampled, which bounds the time and the memory
 
-_SAMPLE = 1500  # for kriging; it gets `KRIGING_POINTS` if it turns out best
+_SAMPLE = 1500  # points for kriging, which gets `KRIGING_POINTS` if it predicts best
 _HELD_OUT, _MOST_HELD_OUT = 0.1, 3000
-_TRAINING_POINTS = 20_000  # for the comparison; the last steps then use all
-_RESIDUALS = 10_000  # whose neighbours are compared
+_TRAINING_POINTS = 20_000  # for comparing the models; the final fits use all the points
+_RESIDUALS = 10_000  # the most residuals that are compared with their neighbours
 _FORMULAS = 4
 _LAYERS = (8, 5), (18, 12)  # units of the two networks: for noisy runs, and for precise ones
 _FIRST_WEIGHTS = 400  # the most in a first layer
-_STEPS, _LINEAR_STEPS = 5, 125  # of Levenberg-Marquardt in each step of IRLS, and if it has one
+# Levenberg-Marquardt steps in each IRLS step, and in a linear problem, which needs only one.
+_STEPS, _LINEAR_STEPS = 5, 125
 _IRLS_TOLERANCE = 0.01  # in standard errors
-_LIGHT_TAILS = 1  # excess kurtosis
-_DRAWS, _PARTS = 100, 20  # of the mean, and the parts of the points that are drawn jointly
+_LIGHT_TAILS = 1  # residuals with a smaller excess kurtosis may be noise
+_DRAWS, _PARTS = 100, 20  # posterior draws; groups of points, each of which is drawn jointly
 _INFLATION_STEPS = 3  # a link makes the variance of the mean nonlinear in the inflation
 
 
@@ -54,7 +55,7 @@ def infer_at_any_size(data: Data, options: FitOptions, own: Regression | None) -
 
 
 def _infer_large(data: Data, options: FitOptions, own: Regression | None) -> Inference:
-    """The points of `data` are in random order."""
+    """Fit the posterior to a large table, whose points must be in random order."""
     rows = np.arange(len(data.x))
     held_out, training = np.split(rows, [min(int(_HELD_OUT * len(rows)), _MOST_HELD_OUT)])
     training = training[:_TRAINING_POINTS]
@@ -90,7 +91,7 @@ def _infer_large(data: Data, options: FitOptions, own: Regression | None) -> Inf
     posterior = _with_error(posterior, error, data.x[:_MOST_HELD_OUT])
 
     noise_sd = sample.noise_sd
-    if not likelihood.fixed_noise:  # kriging took some of its own error for noise, or none of it
+    if not likelihood.fixed_noise:  # kriging's estimate may confuse its own error with noise
         variances = sample.likelihood.variance(chunked(posterior.mean, posterior.x))
         variances *= sample.likelihood.data.n * noise / variances.mean()
         noise_sd = NoiseSD.of(noise_sd.region, posterior.x, variances)
@@ -98,7 +99,7 @@ def _infer_large(data: Data, options: FitOptions, own: Regression | None) -> Inf
 
 
 def _extended(sample: Inference, data: Data) -> tuple[QuasiLikelihood, np.ndarray]:
-    """The likelihood at all points, and their means, each from its nearest point in the sample."""
+    """Extend the sample's likelihood and fitted means to all points, by nearest neighbour."""
     likelihood, region = sample.likelihood, data.region.as_spaced()
     x = likelihood.data.x
     nearest = scipy.spatial.KDTree(region.features(x)).query(region.features(data.x))[1]
@@ -108,7 +109,7 @@ def _extended(sample: Inference, data: Data) -> tuple[QuasiLikelihood, np.ndarra
 
 
 class _Contender:
-    """A model of the linked mean. Each call of `fit` goes on from the last."""
+    """A formula or a network for the linked mean. Each call of `fit` continues from the last."""
 
     link: Link
     surface: Surface
@@ -148,7 +149,7 @@ class _Network(_Contender):
         self.surface = NetworkSurface.blank(data.region.as_spaced(), sizes, 0).scaled_to(self._f)
 
     def fit(self, likelihood: QuasiLikelihood) -> None:
-        """By IRLS; once trained, by one more step of it."""
+        """Train by IRLS on the first call, and take one more IRLS step on each later call."""
         x = likelihood.data.x
         is_trained = self._training.steps > 0
         steps = _LINEAR_STEPS if likelihood.is_linear(self.link) and not is_trained else _STEPS
@@ -165,7 +166,7 @@ class _Network(_Contender):
 
 
 def _average(kriging: Posterior, contenders: list[_Contender], weights: np.ndarray) -> Posterior:
-    """The first weight is kriging's."""
+    """Return the mixture of kriging, which has the first weight, and the contenders."""
     candidates = [replace(each, weight=weights[0] * each.weight) for each in kriging.candidates]
     for each, weight in zip(contenders, weights[1:].tolist(), strict=True):
         candidates.append(ParametricCandidate(each.link, each.surface, weight))
@@ -176,9 +177,9 @@ def _average(kriging: Posterior, contenders: list[_Contender], weights: np.ndarr
 def _error_and_noise(
     posterior: Posterior, leader: CandidateGP, likelihood: QuasiLikelihood, held_out: int
 ) -> tuple[float, float, bool]:
-    """The mean squared error, the mean variance of the noise, and whether there plainly is any.
+    """Estimate the mean squared error, the mean noise variance, and whether the runs are noisy.
 
-    Kriging has seen none of these points, and no model has seen the first `held_out` of them.
+    None of these points was used to fit kriging, and the first `held_out` were used by no model.
     """
     data = likelihood.data
     mean = chunked(posterior.mean, data.x)
@@ -202,15 +203,16 @@ def _error_and_noise(
     error = max(error, excess_over_pure_error(test, residuals[:held_out]))
     error = min(error, total)
 
-    # A fit's errors are shared by neighbours, or gather in a few places. Unless the residuals show
-    # neither, or kriging found noise, they are not known to be noise and count as error.
+    # A model's errors are correlated between neighbours, or are concentrated in a few places and so
+    # heavy-tailed. The residuals count as noise only if they show neither sign, or if kriging found
+    # noise. Otherwise they all count as error.
     kurtosis = scipy.stats.kurtosis(residuals / np.sqrt(likelihood.variance(mean)))
     noisy = posterior.noisy or bool(not low and kurtosis < _LIGHT_TAILS and not data.df.any())
     return error if noisy else total, total - error + rounding_variance(data.mean), noisy
 
 
 def _with_error(posterior: Posterior, error: float, x: np.ndarray) -> Posterior:
-    """With its variance inflated until its draws have this mean squared error at these points."""
+    """Rescale the posterior variance so that draws at `x` have the mean squared error `error`."""
     mean = chunked(posterior.mean, x)
     for _ in range(_INFLATION_STEPS):
         rng = np.random.default_rng(0)

@@ -14,15 +14,18 @@ from metalib.gp.noise_fit import is_noisy
 from metalib.gp.posterior import Candidate, Posterior
 from metalib.noise.likelihood import QuasiLikelihood
 
-_NEGLIGIBLE = 0.01  # weight of a candidate
-_COMPONENTS = 24  # in all, shared out by weight
-_FINALISTS = 2  # processes, and as many with trends, that are weighed on all of a large design
+_NEGLIGIBLE = 0.01  # a candidate with a smaller weight is dropped
+_COMPONENTS = 24  # mixture components in all, divided among the candidates by weight
+_FINALISTS = 2  # fits without a trend, and as many with one, that are weighed on all the points
 
 
 def mixture(
     plain: list[LaplaceFit], with_trends: list[LaplaceFit], likelihood: QuasiLikelihood
 ) -> tuple[Posterior, float]:
-    """The posterior, and its mean of the noise scale. The fits may be to a subset of the points."""
+    """Return the posterior and the posterior mean of the noise scale.
+
+    The fits may have used a subset of the points of `likelihood`.
+    """
     is_subset = plain[0].likelihood is not likelihood
     fits = _finalists(plain, with_trends) if is_subset else plain + with_trends
     full = [fit.on(likelihood) for fit in fits] if is_subset else fits
@@ -31,7 +34,7 @@ def mixture(
     weights = special.softmax(priors.TEMPERING * log_weights)
 
     order = np.argsort(-log_weights, kind="stable")
-    best_plain = next(i for i in order if not fits[i].spec.trend)  # it gives `parameters`
+    best_plain = next(i for i in order if not fits[i].spec.trend)  # kept for `parameters`
     kept = [i for i in order if weights[i] > _NEGLIGIBLE or i in (order[0], best_plain)]
     weights = weights[kept] / weights[kept].sum()
     inflation = variance_inflation(fits[kept[0]], full[kept[0]])
@@ -39,11 +42,11 @@ def mixture(
     data = likelihood.data
     rng = np.random.default_rng(0)  # fixed, so that the same runs give the same model
     candidates: list[Candidate] = []
-    aliased = {}  # candidates with the same link and log inputs share their leader's
+    aliased = {}  # shared by candidates with the same link and log inputs
     noise_scale = 0.0
     for weight, i in zip(weights.tolist(), kept, strict=True):
         fit = fits[i]
-        # Draws would carry the uncertainty of the subset over to all the points.
+        # After a fit to a subset, use the mode: draws would overstate the uncertainty.
         size = max(1, round(weight * _COMPONENTS))
         whitened = fit.whitened[None] if is_subset else fit.draw(size, rng)
         candidate = correct_at_bounds(full[i], full[i].candidate(whitened))
@@ -68,7 +71,10 @@ def mixture(
 
 
 def _finalists(plain: list[LaplaceFit], with_trends: list[LaplaceFit]) -> list[LaplaceFit]:
-    """The first trend was ranked on all the points, and is kept whatever the subset says."""
+    """Return the fits to weigh on all the points.
+
+    The first trend is always kept, because it was ranked first on all the points.
+    """
     best_plain = sorted(plain, key=lambda fit: -fit.log_weight)[:_FINALISTS]
     best_trends = sorted(with_trends, key=lambda fit: -fit.log_weight)[: _FINALISTS - 1]
     return list(dict.fromkeys(best_plain + with_trends[:1] + best_trends))

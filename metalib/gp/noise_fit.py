@@ -1,4 +1,7 @@
-"""Fitting the noise model, for which a plain Gaussian process supplies the means."""
+"""Fitting the noise model, with fitted means from a plain Gaussian process.
+
+A plain process is stationary, and has the Matérn 5/2 kernel, no trend and a constant dispersion.
+"""
 
 from dataclasses import replace
 
@@ -13,13 +16,13 @@ from metalib.noise.model import fit_noise, is_replicated, sample_variances
 
 _USUAL_POWERS = {"raw": 0, "log": 2, "logit": 1}  # of normal runs, gamma runs and proportions
 _FEWEST_RESIDUALS = 20
-_MOSTLY_NOISE = 0.3  # below this fraction of the LOO variance, residuals show the fit's error
-_FAR_BETTER = 2  # the ratio of errors at which a plain fit takes over
-_TRACE = 0.01  # of the range; less scatter is as likely rounding or fine structure as noise
+_MOSTLY_NOISE = 0.3  # if noise is less of the leave-one-out variance, residuals are mostly error
+_FAR_BETTER = 2  # the ratio of errors at which the plain fit's noise model is used instead
+_TRACE = 0.01  # of the range; less scatter may be rounding or fine structure, and not noise
 
 
 def given_likelihood(unit: QuasiLikelihood, weighting: str) -> QuasiLikelihood:
-    """Where the weighting, or outcomes of 0 and 1, settle the form of the noise."""
+    """Return the likelihood when `weighting`, or a 0/1 response, fixes the form of the noise."""
     if weighting == "equal":
         return unit.with_free_scale()
     unit = replace(unit, crn_correlation=fit_correlation(unit.data))
@@ -29,18 +32,19 @@ def given_likelihood(unit: QuasiLikelihood, weighting: str) -> QuasiLikelihood:
 
 
 def plain_fit(unit: QuasiLikelihood, link: Link, rows: np.ndarray) -> LaplaceFit:
-    """With a constant dispersion, and the variance function that is usual for the link."""
+    """Fit a plain process to `rows`, with the variance function that is usual for the link."""
     power = 1 if unit.on_bound else _USUAL_POWERS[link.name]
     likelihood = replace(unit, power=power).with_free_scale().take(rows)
     return LaplaceFit.initial(ModelSpec(unit.data.region.as_spaced(), link), likelihood)
 
 
 def fit_likelihood(unit: QuasiLikelihood, plain: list[LaplaceFit]) -> QuasiLikelihood:
-    """From the replications or, without enough of them, from the residuals of a plain fit."""
+    """Fit the noise model to the replications or, if they are too few, to a fit's residuals."""
     data = unit.data
     if not is_replicated(data):
         return _from_residuals(unit, max(plain, key=lambda fit: fit.log_weight)).with_free_scale()
-    # V is taken at fitted means: at a point's own average, one large run would make it look steep.
+    # Evaluate V at fitted means. One large run raises both a point's sample mean and its sample
+    # variance, so the sample means would overstate the power of V.
     fit = plain[-1]
     if len(fit.f) < len(data.x):
         dispersion = np.full(len(data.x), fit.likelihood.dispersion[0])
@@ -50,7 +54,7 @@ def fit_likelihood(unit: QuasiLikelihood, plain: list[LaplaceFit]) -> QuasiLikel
 
 
 def _from_residuals(unit: QuasiLikelihood, fit: LaplaceFit) -> QuasiLikelihood:
-    """Squared leave-one-out residuals stand in for sample variances."""
+    """Fit the noise model with squared leave-one-out residuals in place of sample variances."""
     subset, link = fit.likelihood.data, fit.spec.link
     residuals, variances = fit.loo_residuals
     if len(residuals) < _FEWEST_RESIDUALS or not is_mostly_noise(fit) or not residuals.any():
@@ -62,9 +66,10 @@ def _from_residuals(unit: QuasiLikelihood, fit: LaplaceFit) -> QuasiLikelihood:
 
 
 def is_far_better(plain: LaplaceFit, predicted: np.ndarray) -> bool:
-    """Whether its leave-one-out errors are a fraction of those of `predicted`, and significantly.
+    """Return whether `plain` has significantly less than half the error of `predicted`.
 
-    The geometric mean of their ratios is taken, so that small means count as much as large ones.
+    Both are leave-one-out errors. The geometric mean of their ratios is used, so that points with
+    small means count as much as those with large ones.
     """
     likelihood, data = plain.likelihood, plain.likelihood.data
     own = plain.spec.link.mean(plain.mode.y - plain.loo_residuals[0])
@@ -76,7 +81,7 @@ def is_far_better(plain: LaplaceFit, predicted: np.ndarray) -> bool:
 
 
 def _noise_fraction(fit: LaplaceFit) -> float:
-    """How much of the variance of a leave-one-out residual is the point's own noise."""
+    """Return the mean fraction of a leave-one-out residual's variance that is noise."""
     return float(np.mean(fit.mode.noise_variances / fit.loo_residuals[1]))
 
 
@@ -85,7 +90,7 @@ def is_mostly_noise(fit: LaplaceFit) -> bool:
 
 
 def is_noisy(likelihood: QuasiLikelihood, fits: list[LaplaceFit], weights: np.ndarray) -> bool:
-    """Whether the runs vary at random: as replications show, or else as their pattern does."""
+    """Return whether the runs are random, judging by replications or else by the fitted noise."""
     data = likelihood.data
     if likelihood.is_plainly_noisy:
         return True
@@ -94,5 +99,5 @@ def is_noisy(likelihood: QuasiLikelihood, fits: list[LaplaceFit], weights: np.nd
     noise_scale = weights @ [fit.noise_scale for fit in fits]
     scatter = np.sqrt(noise_scale * likelihood.variance(data.mean).mean())
     is_clear = weights @ [_noise_fraction(fit) for fit in fits] > _MOSTLY_NOISE
-    is_clear |= not data.region.numeric.any()  # categories have no pattern, and no points between
+    is_clear |= not data.region.numeric.any()  # with only categories, smoothness cannot be judged
     return bool(is_clear and scatter > _TRACE * np.ptp(data.mean) > 0)

@@ -27,7 +27,7 @@ from metalib.gp.stack import ProcessStack
 _QUANTILE_DIGITS = 1e-10  # the tolerance of a quantile, as a fraction of its first bracket
 
 Candidate = CandidateGP | ParametricCandidate
-Moments = tuple[float, Link, np.ndarray, np.ndarray]  # weight, link, linked mean, and its spread
+Moments = tuple[float, Link, np.ndarray, np.ndarray]  # weight, link, linked mean, (co)variance
 
 
 @stored(
@@ -38,15 +38,15 @@ Moments = tuple[float, Link, np.ndarray, np.ndarray]  # weight, link, linked mea
 )
 @dataclass(frozen=True, eq=False)
 class Posterior(Surface, MeanDistribution):
-    """As a surface, it is the weighted average of its components' fits."""
+    """A mixture of candidate models. Its `mean` is the weighted average of their predictions."""
 
     support: Support
-    resolution: float  # a mean this near to a bound that runs have reached may be on it
+    resolution: float  # an interval's end this near to a bound is put on it, if runs lie on a bound
     x: np.ndarray
     y: np.ndarray  # the averages of the runs
     candidates: list[Candidate]  # the most probable first
     crn_correlation: list[float]
-    deterministic: bool  # whether replications agreed, so that any scatter is the mean's own
+    deterministic: bool  # whether replications agreed, so that any scatter belongs to the mean
     noisy: bool  # whether the runs plainly vary at random, so that replications would help
 
     @property
@@ -78,7 +78,7 @@ class Posterior(Surface, MeanDistribution):
 
     @cached_property
     def _stacks(self) -> list[tuple[Callable[[np.ndarray], np.ndarray], dict[Link, np.ndarray]]]:
-        """Functions that give the linked means of components, each with their weights by link."""
+        """Groups of components: a function for their linked means, and their weights by link."""
         groups: dict[Any, list[tuple[Any, Link, float]]] = {}
         for each, surfaces in self._components.items():
             key = each.region.logs.tobytes() if isinstance(each, CandidateGP) else each
@@ -101,8 +101,8 @@ class Posterior(Surface, MeanDistribution):
         return total
 
     def _moments(self, x: np.ndarray, joint: bool = False) -> Iterator[Moments]:
-        """For each component, the variances of the linked mean or, if `joint`, its covariance."""
-        inside = np.clip(x, self.region.low, self.region.high)  # aliased terms are high powers
+        """Yield each component's weight, link, linked mean, and variances or `joint` covariance."""
+        inside = np.clip(x, self.region.low, self.region.high)  # high powers would explode outside
 
         def spread_of(surface: Surface, x: np.ndarray) -> np.ndarray:
             return surface.joint_covariance(x) if joint else surface.variance(x)
@@ -141,7 +141,7 @@ class Posterior(Surface, MeanDistribution):
         return np.column_stack([low, high])
 
     def joint_covariance(self, x: np.ndarray) -> np.ndarray:
-        """With each link taken as locally linear."""
+        """Return the covariance matrix of the mean at `x`, by the delta method for each link."""
         centre = self.mean(x)
         within = np.zeros((len(x), len(x)))
         between = []
@@ -164,7 +164,7 @@ class Posterior(Surface, MeanDistribution):
         return np.vstack(drawn)
 
     def cv_predict(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Leave-one-out in closed form, with the links and the kernels of all the points."""
+        """Return leave-one-out predictions in closed form, with the hyperparameters held fixed."""
         is_own = np.array_equal(x, self.x) and np.array_equal(y, self.y)
         predictions = np.zeros(len(x))
         for each, (surface, *_) in self._components.items():
@@ -176,12 +176,15 @@ class Posterior(Surface, MeanDistribution):
             else:
                 noise = 1 / (weights * slope**2)
                 process = surface if is_own else replace(surface, x=x, y=z, noise=noise)
-                left_out = process.y - process.loo_residuals()[0]
+                left_out = process.y - process.loo_residuals()
             predictions += each.weight * each.link.mean(left_out)
         return predictions
 
     def parameters(self) -> pd.DataFrame:
-        """Those of the most probable candidate, one without a trend if any, on its link's scale."""
+        """Return the parameters of the most probable candidate, preferring one without a trend.
+
+        They are on the scale of that candidate's link.
+        """
         firsts = [surfaces[0] for surfaces in self._components.values()]
         return min(firsts, key=lambda each: bool(getattr(each, "trend", None))).parameters()
 
@@ -196,7 +199,7 @@ class Posterior(Surface, MeanDistribution):
 
 
 class Marginals:
-    """The posterior at each point separately: a mixture of normals, through their links."""
+    """The marginal posterior at each point: a mixture of normals, each on its link's scale."""
 
     def __init__(self, moments: list[Moments]) -> None:
         self._groups = []  # for each link: its components' weights, means and standard deviations
@@ -208,7 +211,7 @@ class Marginals:
         return np.sum([weights @ link.mean(f) for link, weights, f, _ in self._groups], axis=0)
 
     def variance(self) -> np.ndarray:
-        """A component's standard deviation is taken as half the width of its 68% interval."""
+        """Return the variances, taking a component's SD as half the width of its 68% interval."""
         centre = self.mean()
         total = np.zeros(len(centre))
         for link, weights, f, std in self._groups:
@@ -217,7 +220,7 @@ class Marginals:
         return total
 
     def cdf(self, values: np.ndarray, points: Any = slice(None)) -> np.ndarray:
-        """The last axis of `values` runs over the points."""
+        """Return P(mean <= value). The last axis of `values` runs over the points."""
         below = 0
         for link, weights, f, std in self._groups:
             scores = (link(values)[..., None, :] - f[:, points]) / std[:, points]
@@ -225,7 +228,10 @@ class Marginals:
         return np.minimum(below, 1)
 
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
-        """For a column of probabilities. The components' own quantiles bracket the mixture's."""
+        """Return the quantiles for a column of probabilities, by root finding.
+
+        The least and the greatest of the components' quantiles bracket the mixture's quantile.
+        """
         from scipy.optimize.elementwise import find_root
 
         scores = special.ndtri(probabilities)[..., None]
@@ -234,7 +240,8 @@ class Marginals:
 
         def excess(fraction: Any, low: Any, width: Any, probability: Any, point: Any) -> Any:
             below = self.cdf((low + fraction * width).ravel(), point.ravel().astype(int))
-            # A bound may hold all the probability below it, which must not spoil the bracket.
+            # Fix the CDF at the bracket's ends, since a mass on a bound could hide the change of
+            # sign.
             below = np.select([fraction == 0, fraction == 1], [0, 1], below.reshape(low.shape))
             return below - probability
 

@@ -13,19 +13,19 @@ CORNER = 0.05  # with one input, the mean is close to two straight lines
 OWN_CURVE = 0.3  # the user's own curve, when that is what is judged
 
 # Normal priors, as (mean, standard deviation). Variances are relative to the response's own.
-LOG_VARIANCE = (0.5, 2.0)  # of a process that stands alone
-LOG_DISCREPANCY = (-5.5, 2.0)  # of one around a formula: an SD of 1% to 45% of the response's
-LOG_NOISE_SCALE = (-4.0, 3.5)  # of unknown noise: from a trace to all of the variance
+LOG_VARIANCE = (0.5, 2.0)  # of a process without a trend
+LOG_DISCREPANCY = (-5.5, 2.0)  # of a process around a formula: 1% to 45% of the response's SD
+LOG_NOISE_SCALE = (-4.0, 3.5)  # of unknown noise: from almost none to all of the variance
 LOG_LENGTH = (-0.5, 1.1)  # as a fraction of the range, times the root of the number of inputs
-WARPING_SD = 1.5  # of a coefficient, where 1 changes a log length scale by 0.5
-END_WARPING_SD = 2.5  # of the first and the last, since poles and roots lie at the ends
-FORMULA_VARIANCE = 3.0  # that a formula's terms share
+WARPING_SD = 1.5  # of a warping coefficient; a value of 1 changes a log length scale by 0.5
+END_WARPING_SD = 2.5  # of the first and last coefficients, since singularities lie at the ends
+FORMULA_VARIANCE = 3.0  # the total prior variance of a formula's terms
 
 # Standard deviations of aliased terms, as fractions of an input's effect.
 ALIASED_POWERS = (0.5, 0.1, 0.06, 0.02, 0.007, 0.002)  # of degree 1, 2, ...
 ALIASED_SQUARE = 0.36  # as a fraction of the curvature that all inputs show together
 ALIASED_PAIR = 0.1  # an interaction, as a fraction of the lesser of its two effects
 
-# A real response is none of these models, so its likelihood is taken at less than face value.
+# No candidate is exactly true, so the evidence for each is discounted.
 TEMPERING = 0.8  # the power to which the models' posterior odds are raised
-INFLATION_EXPONENT = 0.85  # of the cross-validated variance ratio; the draws allow for the rest
+INFLATION_EXPONENT = 0.85  # power of the cross-validated variance ratio that inflates the variance

@@ -25,14 +25,14 @@ _JITTERS = JITTER * 100.0 ** np.arange(5)  # tried in turn, until the matrix can
 class Solution(NamedTuple):
     """Generalised least squares for y ~ N(c, C), with an unknown constant c."""
 
-    factor: np.ndarray  # Cholesky's, of C
-    ones: np.ndarray  # a constant, whitened by it
+    factor: np.ndarray  # the lower Cholesky factor L of C
+    ones: np.ndarray  # L⁻¹ 1
     constant: float
-    residuals: np.ndarray  # whitened
+    residuals: np.ndarray  # L⁻¹ (y - c)
 
     @classmethod
     def of(cls, prior: np.ndarray, noise: np.ndarray, y: np.ndarray) -> "Solution":
-        """C is the sum of `prior` and `noise`, which is a matrix or its diagonal."""
+        """Solve with C = `prior` + `noise`, where `noise` is a matrix or its diagonal."""
         jitters = (jitter * prior.diagonal() for jitter in _JITTERS)
         if noise.ndim == 2:
             factor = cholesky(prior + noise, jitters)
@@ -49,7 +49,7 @@ class Solution(NamedTuple):
         return scipy.linalg.lapack.dtrtrs(self.factor, self.residuals, lower=True, trans=1)[0]
 
     def neg_log_likelihood(self) -> float:
-        """The restricted one, but for a constant."""
+        """Return the negative restricted (REML) log likelihood, up to a constant."""
         log_determinant = 2 * np.log(self.factor.diagonal()).sum() + np.log(self.ones @ self.ones)
         return float(self.residuals @ self.residuals + log_determinant) / 2
 
@@ -67,10 +67,10 @@ def _forward(factor: np.ndarray, sides: np.ndarray) -> np.ndarray:
 
 
 class Features(NamedTuple):
-    """Points as a process sees them. Processes that differ only in hyperparameters share it."""
+    """Scaled inputs and trend terms at some points, which do not depend on the hyperparameters."""
 
     positions: np.ndarray
-    terms: np.ndarray  # of the trend, whose coefficients are standard normal; perhaps none
+    terms: np.ndarray  # a column for each trend term, scaled to a standard normal coefficient
 
 
 @stored(
@@ -87,7 +87,7 @@ class Process(Surface):
     x: np.ndarray
     y: np.ndarray
     noise: np.ndarray  # the variance of each mean, or their covariance matrix
-    inflation: float = 1.0  # of the variance, because the kernel is itself estimated
+    inflation: float = 1.0  # factor on the posterior variance, since the kernel is estimated
     trend: Regression | None = None  # its `cov_factor` is that of its coefficients' prior
 
     @property
@@ -104,7 +104,7 @@ class Process(Surface):
         return Features(positions(self.region, x), terms)
 
     def _scaled(self, points: Features) -> Features:
-        """In this process's own length scales and standard deviation."""
+        """Express positions in length scales, and trend terms in process standard deviations."""
         warped = warp(points.positions, self.inverse_lengths, slice_starts(self.inverse_lengths))
         return Features(warped, points.terms / np.sqrt(self.amplitude))
 
@@ -113,7 +113,7 @@ class Process(Surface):
         return self._scaled(self.features(self.x))
 
     def _prior(self, rows: Features, columns: Features) -> np.ndarray:
-        """The prior covariance of scaled points, over `amplitude`."""
+        """Return the prior covariance between scaled points, divided by `amplitude`."""
         squares = scipy.spatial.distance.cdist(rows.positions, columns.positions, "sqeuclidean")
         covariance = KERNELS[self.kernel](squares)
         if self.trend:
@@ -127,12 +127,12 @@ class Process(Surface):
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """Of the design points, in the posterior mean."""
+        """The weight of each design point's covariance in the posterior mean."""
         return self.solution.weights()
 
     @property
     def trend_coefficients(self) -> np.ndarray:
-        """What the posterior mean has of each column of the trend's Jacobian."""
+        """The posterior mean of the coefficient of each column of the trend's Jacobian."""
         assert self.trend is not None
         return self.trend.cov_factor @ (self.weights @ self.design.terms) / np.sqrt(self.amplitude)
 
@@ -169,14 +169,13 @@ class Process(Surface):
     def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Process":
         return replace(self, x=x, y=y, noise=1 / weights * self.noise.any())
 
-    def loo_residuals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each mean less its prediction from the others, and its variance (Dubrule, 1983)."""
-        precision = self.solution.precision().diagonal()
-        return self.weights / precision, self.amplitude / precision
+    def loo_residuals(self) -> np.ndarray:
+        """Return each mean minus its prediction from the other points (Dubrule, 1983)."""
+        return self.weights / self.solution.precision().diagonal()
 
     def cv_predict(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Leave-one-out, with the hyperparameters of all the points."""
-        return y - self.refit(x, y, weights).loo_residuals()[0]
+        """Return leave-one-out predictions, with the hyperparameters held fixed."""
+        return y - self.refit(x, y, weights).loo_residuals()
 
     def parameters(self) -> pd.DataFrame:
         labels = map(self.region.label, range(len(self.region.inputs)))
@@ -219,5 +218,5 @@ class Process(Surface):
 
 
 def times_noise(noise: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """`noise` is a covariance matrix, or its diagonal."""
+    """Multiply `vector` by `noise`, which is a covariance matrix or its diagonal."""
     return noise @ vector if noise.ndim == 2 else noise * vector

@@ -15,17 +15,20 @@ from metalib.gp.process import Solution, times_noise
 
 
 class Prior(NamedTuple):
-    """The prior covariance at the design points, and the steps that lead to it."""
+    """The prior covariance at the design points, with the intermediate results for derivatives."""
 
     inverse_lengths: np.ndarray
     warped: np.ndarray
-    squares: np.ndarray
+    squares: np.ndarray  # squared distances between the warped points
     process: np.ndarray  # the kernel's part
-    covariance: np.ndarray  # with the trend's
+    covariance: np.ndarray  # the kernel's part plus the trend's
 
 
 class RestrictedLikelihood:
-    """Of θ: the log variance, the log noise scale, each log length scale, and any warping.
+    """The restricted likelihood as a function of the hyperparameters θ.
+
+    θ holds the log variance, the log noise scale, each input's log length scale, and then any
+    warping coefficients.
 
     `terms` has a column for each term of the trend, whose coefficients are standard normal.
     """
@@ -58,7 +61,8 @@ class RestrictedLikelihood:
         by_variance = np.vdot(by_covariance, prior.process)
         by_noise = np.vdot(by_covariance if noise.ndim == 2 else by_covariance.diagonal(), noise)
 
-        # For the others, Cᵢ = -S (u - u')(v - v'), where v is the derivative of the warped u.
+        # For a length scale or a warping coefficient, Cᵢ = -S (u - u')(v - v') elementwise. S is
+        # `slope`, u the warped position, and v the derivative of u by θᵢ.
         slope = np.exp(theta[0]) * KERNELS[kernel].slope(prior.squares)
         np.fill_diagonal(slope, 0)
         u = prior.warped.T[..., None]  # (features, points, 1)
@@ -82,7 +86,10 @@ class RestrictedLikelihood:
         return gradient / 2, products @ precision @ products.T / 2
 
     def _warp_derivatives(self, inverse_lengths: np.ndarray, size: int) -> np.ndarray:
-        """By the log length scale and the coefficients, as (features, points, 1 + bells)."""
+        """Differentiate the warped positions by the log length scale and warping coefficients.
+
+        The result has the shape (features, points, 1 + basis functions).
+        """
         bells = warping.basis((size - 2) // len(self.region.inputs) - 1)
         numeric = self.region.numeric[self.region.feature_inputs]
         by_coefficient = numeric[:, None, None] * inverse_lengths[..., None] * bells.T
@@ -91,6 +98,6 @@ class RestrictedLikelihood:
         )
 
     def _in_order(self, by_feature: np.ndarray) -> np.ndarray:
-        """From (features, 1 + bells, ...) to θ's order, summed over each input's features."""
+        """Sum an array of (features, 1 + basis functions, ...) by input, in the order of θ."""
         summed = (by_feature.T @ self._by_input).T
         return np.concatenate([summed[:, 0], summed[:, 1:].reshape(-1, *summed.shape[2:])])

@@ -18,19 +18,22 @@ from metalib.gp.noise_fit import is_mostly_noise
 from metalib.gp.trends import FormulaFit
 from metalib.noise.likelihood import QuasiLikelihood
 
-# These set the effort, not the answer: more of any of them changes little.
+# These limit the effort of the search. Raising them changes the posterior little.
 _WINDOW = 8.0  # a candidate whose log weight trails by more is not varied further
 _TREND_WINDOW = 4.0  # likewise around a formula, where less is to be gained
-_EFFORT = 5000  # the processes that are fitted, times the points ...
+_EFFORT = 5000  # limit on the number of fitted processes times the number of points ...
 _FEWEST_VARIANTS = 5  # ... but at least so many beyond the initial ones
 _TRENDS = 8  # the most promising formulas, which get a process around them
-_MANY_POINTS = 200  # the likelihood is then decisive, and runners-up need less attention
+_MANY_POINTS = 200  # from this size the likelihood is decisive, so fewer candidates are tried
 _FAR_WORSE = 1.5  # the ratio of leave-one-out errors at which warping is rejected
 _PROBES = 100  # points at which a curve is checked against the bounds
 
 
 def initial_fits(likelihood: QuasiLikelihood, links: list[Link]) -> list[LaplaceFit]:
-    """A process for each link and each choice of log inputs, with noise and perhaps without."""
+    """Fit a process for each link and choice of log inputs.
+
+    If the runs may be deterministic, each is also fitted without noise.
+    """
     log_variants = likelihood.data.region.log_variants()
     specs = [ModelSpec(region, link) for region in log_variants for link in links]
     fits = [LaplaceFit.initial(spec, likelihood) for spec in specs]
@@ -44,7 +47,10 @@ def initial_fits(likelihood: QuasiLikelihood, links: list[Link]) -> list[Laplace
 
 
 def search_kernels(initial: list[LaplaceFit]) -> list[LaplaceFit]:
-    """The initial fits and, best first, their neighbours: with warping, or another kernel."""
+    """Return the initial fits and their variants with warping or other kernels.
+
+    The search is best-first: the fit with the greatest weight is varied next.
+    """
     found, waiting = list(initial), list(initial)
     tried = {fit.spec.key for fit in initial}
     most = max(_EFFORT // len(initial[0].f), len(initial) + _FEWEST_VARIANTS)
@@ -65,7 +71,11 @@ def search_kernels(initial: list[LaplaceFit]) -> list[LaplaceFit]:
 
 
 def _predicts_far_worse(warped: LaplaceFit, parent: LaplaceFit) -> bool:
-    """Warping can gain without limit on an exactly flat part, at the expense of all the rest."""
+    """Return whether warping makes the leave-one-out error far larger.
+
+    On an exactly flat part of the response, warping can raise the likelihood without limit while it
+    spoils the fit elsewhere.
+    """
     residuals, variances = parent.loo_residuals
     squares = warped.loo_residuals[0] ** 2 / variances
     return not squares.sum() <= _FAR_WORSE**2 * (residuals**2 / variances).sum()
@@ -74,7 +84,10 @@ def _predicts_far_worse(warped: LaplaceFit, parent: LaplaceFit) -> bool:
 def trend_starts(
     formulas: list[FormulaFit], initial: list[LaplaceFit], full: QuasiLikelihood, rows: np.ndarray
 ) -> list[LaplaceFit]:
-    """Starts for the most promising formulas, which were fitted to the `whole` design."""
+    """Return unoptimised processes around the formulas with the best screening scores.
+
+    The formulas were fitted to the `full` design, and the processes use its `rows`.
+    """
     ranked = []
     for formula in formulas:
         if not formula.fit or formula.flaw:
@@ -108,7 +121,7 @@ def own_curve_starts(curve: Regression, initial: list[LaplaceFit]) -> list[Lapla
 
 
 def search_trends(starts: list[LaplaceFit], best: float) -> list[LaplaceFit]:
-    """The processes around formulas, with warping too for those near the `best` log weight."""
+    """Optimise the processes around formulas, and try warping on those near the `best` weight."""
     fits = [start.optimised() for start in starts]
     best = max([best, *(fit.log_weight for fit in fits)])
     near = [fit for fit in fits if fit.log_weight > best - _TREND_WINDOW]
@@ -139,7 +152,7 @@ def _base_fits(
 
 
 def _linked_mean(trend: Regression, base: LaplaceFit, likelihood: QuasiLikelihood) -> np.ndarray:
-    """The trend at the design points, kept to where IRLS can start from it."""
+    """Return the trend at the design points, moved off the bounds so that IRLS can start."""
     f = trend.mean(likelihood.data.x)
     return likelihood.damped_step(base.spec.link, f, f)
 
@@ -147,7 +160,7 @@ def _linked_mean(trend: Regression, base: LaplaceFit, likelihood: QuasiLikelihoo
 def _screening_score(
     glm: GLMFit, base: LaplaceFit, likelihood: QuasiLikelihood, f: np.ndarray
 ) -> float:
-    """The formula's log marginal likelihood, approximated as BIC does but with its own prior."""
+    """Approximate the formula's log marginal likelihood, like BIC but under the g-prior."""
     noise_scale = np.maximum(np.nan_to_num(glm.noise_scale, nan=1), LAST_DIGITS**2)
     mean = glm.link.inverse(glm.surface.mean(likelihood.data.x))
     deviance = likelihood.deviance(mean).sum() / noise_scale

@@ -15,7 +15,7 @@ _MOST_DISTANCES = 30_000  # computed at a time, so that they stay in the process
 
 
 class ProcessStack:
-    """The processes must agree in which inputs they take in logs."""
+    """The posterior means of processes that share their design points and their log inputs."""
 
     def __init__(self, processes: list[Process]) -> None:
         self._region = processes[0].region
@@ -33,7 +33,7 @@ class ProcessStack:
             self._trends.append((trend, rows, coefficients))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """As (processes, points)."""
+        """Return the means at `x`, with the shape (processes, points)."""
         size = 1 + _MOST_DISTANCES // self._weights.size
         means = self._constants + chunked(self._kernel_sums, positions(self._region, x), size).T
         for trend, rows, coefficients in self._trends:

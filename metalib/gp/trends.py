@@ -22,7 +22,7 @@ from metalib.noise.likelihood import QuasiLikelihood
 _HIGHEST_DEGREE, _HIGHEST_WITH_SEVERAL_INPUTS = 8, 5
 _MOST_TERMS = 130  # a longer formula is no easier to use than kriging
 _PROBES = 200
-_LOOSE = 4  # times the standard error at the points, between them; linearising then misleads
+_LOOSE = 4  # largest ratio of a curve's standard error between the points to that at them
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class FormulaFit:
     ending: str  # of its name, for log inputs or a link other than the identity
     probability: float
     fit: GLMFit | None = None
-    flaw: str = ""  # why it is of no use, if it is not
+    flaw: str = ""  # why the fit cannot be used, or ""
 
     @property
     def name(self) -> str:
@@ -46,14 +46,14 @@ class FormulaFit:
 
 
 def fit_formulas(likelihood: QuasiLikelihood, link: Link, f: np.ndarray) -> Iterator[FormulaFit]:
-    """Each formula with this link and these log inputs, starting from the linked means `f`."""
+    """Fit each formula with this link and these log inputs, from the linked means `f`."""
     ending = suffix(likelihood.data.region, link.name)
     for family, probability in _families(likelihood.data, curves=not ending):
         yield FormulaFit(family, ending, probability).fitted(likelihood, link, f)
 
 
 def flaw_of(surface: Surface, converged: bool, data: Data) -> str:
-    """What rules a fit out, however near the runs it passes."""
+    """Return the reason why a fit is unusable even if its residuals are small, or ""."""
     if isinstance(surface, NamedCurve) and surface.has_pole():
         return "has a pole inside the region"
     if not converged:
@@ -70,6 +70,7 @@ def flaw_of(surface: Surface, converged: bool, data: Data) -> str:
 
 
 def _families(data: Data, curves: bool) -> Iterator[tuple[LeastSquares, float]]:
+    """Yield each family to try, with its prior probability."""
     single = data.region.is_one_line
     polynomials: list[LeastSquares] = list(_polynomials(data, single))
     if centre_points(data.region, data.x) is not None:

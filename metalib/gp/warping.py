@@ -12,13 +12,13 @@ from metalib.core.region import Region
 
 SLICES = 128
 _HEIGHT = 0.5  # a coefficient of 1 changes the log length scale by this much
-_WIDTH = 1.2  # twice a basis function's variance, in gaps between them; neighbours then overlap
+_WIDTH = 1.2  # twice a basis function's variance, with their spacing as the unit
 _WITH_SEVERAL_INPUTS = 3  # basis functions: at each input's ends and middle
-_FEWEST, _MOST = 5, 16  # along a single input, which has two for every three points
+_FEWEST, _MOST = 5, 16  # basis functions for a single input: two for every three points
 
 
 def positions(region: Region, x: np.ndarray) -> np.ndarray:
-    """Features as fractions of their range. Two categories come out a whole range apart."""
+    """Scale numeric features to [0, 1], and put any two categories a distance of 1 apart."""
     features = region.features(x)
     return np.where(region.numeric[region.feature_inputs], (features + 1) / 2, features * 0.5**0.5)
 
@@ -29,7 +29,10 @@ def slice_starts(inverse_lengths: np.ndarray) -> np.ndarray:
 
 
 def warp(position: np.ndarray, inverse_lengths: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Positions in length scales, as (..., points, features). The outer slices go on for ever."""
+    """Return the warped positions, with the shape (..., points, features).
+
+    Outside the range, the first and the last slice are extended linearly.
+    """
     place = position * SLICES
     own = place.clip(0, SLICES - 1).astype(int)
     feature = np.arange(position.shape[1])
@@ -46,7 +49,7 @@ def slice_weights(position: np.ndarray) -> np.ndarray:
 
 @cache
 def basis(count: int) -> np.ndarray:
-    """Overlapping Gaussian bells along an input, as (bells, slices)."""
+    """Return overlapping Gaussian basis functions, with the shape (count, slices)."""
     offsets = np.linspace(0, count - 1, SLICES) - np.arange(count)[:, None]
     return np.exp(-(offsets**2) / _WIDTH) * _HEIGHT
 
@@ -58,7 +61,10 @@ def basis_size(points: int, inputs: int) -> int:
 
 
 def inverse_lengths_of(region: Region, hyperparameters: np.ndarray) -> np.ndarray:
-    """As (features, slices), from each input's log length scale and any warping coefficients."""
+    """Return the inverse length scales, with the shape (features, slices).
+
+    `hyperparameters` holds each input's log length scale, and then any warping coefficients.
+    """
     inputs = len(region.inputs)
     log_lengths = hyperparameters[:inputs]
     coefficients = hyperparameters[inputs:].reshape(inputs, -1)
