@@ -1,4 +1,4 @@
-"""Compiling the kernels with numba."""
+"""Compiling inner loops with numba."""
 
 from collections.abc import Callable
 from typing import Any

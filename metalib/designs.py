@@ -1,4 +1,4 @@
-"""Experimental designs. Each is a DataFrame with a column an input, as `simulate` takes it."""
+"""Experimental designs. Each is a DataFrame with one column per input, for `simulate`."""
 
 import itertools
 import math
@@ -28,26 +28,27 @@ __all__ = [
 
 _Ranges = Mapping[str, tuple[float, float]]
 _MOST_POINTS = 10_000_000
-_START_DISTANCES = 0.6, 0.9  # of a composite design's corners and axial points
-_MOST_CONSTRAINED = 100_000  # points, each of which takes many trials
-_SPARE = 4  # times the points are drawn under constraints, since whole numbers repeat
-_GIVES_WAY = 1e-4  # the weight of a moment that cannot be matched too
-_EXACTLY = 1e-15
+_START_DISTANCES = 0.6, 0.9  # starting values for the corner and axial distances in `minimum_bias`
+_MOST_CONSTRAINED = 100_000  # points in a constrained design; each needs many trial points
+_SPARE = 4  # a constrained design draws this multiple of its size, since duplicates are dropped
+_LOW_WEIGHT = 1e-4  # least-squares weight of the moments that cannot be matched exactly
+_TOLERANCE = 1e-15
 _LEAST_RESOLUTION, _USUAL_RESOLUTION = 3, 4
 
 
 def factorial(
     levels: Mapping[str, Sequence[Any] | np.ndarray], *, constraints: Texts = None
 ) -> pd.DataFrame:
-    """Every combination of the given levels.
+    """The full factorial design: every combination of the given levels.
 
     Args:
         levels: For each input, its values.
-        constraints: Linear ones between the inputs, such as "s < S": one text, or a list. Points
-            that break them are left out. They pass on to the runs, and to their models.
+        constraints: Linear constraints on the inputs, such as "s < S": a string or a list of them.
+            Points that violate them are left out. Runs of this design, and models fitted to those
+            runs, inherit the constraints.
 
     Returns:
-        The design, with a row a point.
+        The design, with one row per point.
 
     Raises:
         MetalibError: It would have no points, or more than 10,000,000.
@@ -80,22 +81,24 @@ def factorial(
 def fractional_factorial(
     levels: box.Inputs, size: int | None = None, *, resolution: int | None = None
 ) -> pd.DataFrame:
-    """A regular fraction of the two-level factorial design, with as little aliasing as was found.
+    """A two-level fractional factorial design, chosen by a search for minimum aberration.
 
-    At resolution III, main effects are aliased with two-factor interactions. At IV they are clear
-    of those, which are aliased with each other. At V neither is aliased with the other.
+    Two effects are aliased if the design cannot tell them apart. At resolution III, some main
+    effects are aliased with two-factor interactions. At IV none is, but some of those interactions
+    are aliased with each other. At V all main effects and two-factor interactions are distinct.
 
     Args:
         levels: For each input its two levels, which may be numbers or text. Of a `range` or a
             longer list, the first and the last are taken.
         size: The number of points, a power of two up to 512. By default the smallest that reaches
             the resolution.
-        resolution: The least that will do: 3, 4, 5 or more. Without a `size` the default is 4.
+        resolution: The lowest acceptable resolution, 3 or more. The default is 4, or 3 if
+            `size` is given.
 
     Returns:
-        The design, with a row a point, in standard order. Its `attrs` hold its "resolution" (None
-        for a full factorial), its "generators", and its "aliases": the groups of main effects and
-        two-factor interactions that cannot be told apart.
+        The design, with one row per point, in standard order. Its `attrs` hold its "resolution"
+        (None for a full factorial), its "generators", and its "aliases": the groups of main effects
+        and two-factor interactions that cannot be told apart.
 
     Raises:
         MetalibError: No design of this size reaches the resolution, or there are over 100 inputs.
@@ -154,12 +157,13 @@ def lattice(
 
     Args:
         ranges: For each input a (low, high), a `range` of whole numbers, or a list of its levels.
-        levels: How many each input gets: one count for all, or one for each. An input of whole
-            numbers gets no more than it has, and one of listed levels gets them all.
+            A list of just two numbers means (low, high).
+        levels: The number of levels: one count for all inputs, or one for each. A `range` gets at
+            most as many levels as it has values. A list of levels is used in full.
         constraints: As for `factorial`.
 
     Returns:
-        The design, with a row a point.
+        The design, with one row per point.
 
     Raises:
         MetalibError: A range is not (low, high), or a count is below 2.
@@ -190,20 +194,23 @@ def lattice(
 def latin_hypercube(
     ranges: box.Inputs, size: int, *, seed: int | np.random.Generator, constraints: Texts = None
 ) -> pd.DataFrame:
-    """Random points, one in each of `size` equal slices of every input.
+    """A Latin hypercube: random points, one in each of `size` equal intervals of every input.
 
-    A model that is fitted to them holds throughout the ranges, and not only between the points.
+    The region of a model fitted to this design is the whole of `ranges`, although the outermost
+    points lie slightly inside them.
 
     Args:
         ranges: For each input a (low, high), a `range` of whole numbers, or a list of its levels.
-            Whole numbers and levels each occur equally often, as far as `size` allows.
+            A list of just two numbers means (low, high). Whole numbers and levels each occur
+            equally often, as far as `size` allows.
         size: The number of points.
         seed: A whole number or a Generator.
-        constraints: As for `factorial`. They leave no equal slices, so the points are then the
-            first of a scrambled Halton sequence that keep to them, which are as evenly spread.
+        constraints: As for `factorial`. With constraints the design is not a Latin hypercube. It
+            consists of the first feasible points of a scrambled Halton sequence (an evenly spread
+            sequence), or of points from Gibbs sampling if too few of those are feasible.
 
     Returns:
-        The design, with a row a point.
+        The design, with one row per point.
 
     Raises:
         MetalibError: A range is not (low, high), or its levels mix text and numbers.
@@ -226,6 +233,7 @@ def latin_hypercube(
 def _constrained(
     ranges: box.Inputs, size: int, rng: np.random.Generator, constraints: Texts
 ) -> pd.DataFrame:
+    """`size` points that satisfy the constraints. They repeat only if too few are distinct."""
     if size > _MOST_CONSTRAINED:
         raise MetalibError(f"a design with constraints has at most {_MOST_CONSTRAINED:,} points")
     trials = min(OVERSAMPLING * _SPARE * size, _MOST_POINTS // len(ranges))
@@ -263,7 +271,7 @@ def _at_fractions(ranges: box.Inputs, unit: np.ndarray) -> pd.DataFrame:
             ends[name] = box.ends_of(name, given)
             columns[name] = _between(2 * fraction - 1, *ends[name])
             continue
-        if len(choices) <= size:  # from the middle of each slice, so that no level is missed
+        if len(choices) <= size:  # use each interval's midpoint, so that every level occurs
             fraction = (np.floor(fraction * size) + 0.5) / size
         columns[name] = [choices[i] for i in (fraction * len(choices)).astype(int)]
         if isinstance(choices, range):
@@ -274,16 +282,19 @@ def _at_fractions(ranges: box.Inputs, unit: np.ndarray) -> pd.DataFrame:
 def central_composite(
     ranges: _Ranges, *, corner: float = 1.0, axial: float = 1.0, centres: int = 1
 ) -> pd.DataFrame:
-    """Corners, axial points and centres, as for a quadratic (Box and Wilson, 1951).
+    """A central composite design, for fitting a quadratic (Box and Wilson, 1951).
+
+    It has the corners of a two-level factorial, two axial points for each input (at which the
+    other inputs are at their midpoints), and the centre point.
 
     Args:
         ranges: For each input, its (low, high).
-        corner: How far out the corners lie, as a fraction of each input's half-range.
-        axial: Likewise the axial points.
-        centres: How often the centre is listed.
+        corner: The corners' distance from the centre, as a fraction of each input's half-range.
+        axial: The axial points' distance from the centre, in the same units.
+        centres: The number of copies of the centre point.
 
     Returns:
-        The design, with a row a point.
+        The design, with one row per point.
 
     Raises:
         MetalibError: A range is not (low, high).
@@ -297,7 +308,7 @@ def central_composite(
     corners = factorial(dict.fromkeys(ranges, [-corner, corner])).to_numpy()
     star = axial * np.eye(count)
     middle = np.zeros((check_whole("centres", centres, 0), count))
-    return _stretch(np.vstack([corners, -star, star, middle]), ranges)
+    return _in_natural_units(np.vstack([corners, -star, star, middle]), ranges)
 
 
 def midpoints(design: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
@@ -324,18 +335,21 @@ def midpoints(design: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
 
 
 def minimum_bias(ranges: _Ranges, degree: int, size: int) -> pd.DataFrame:
-    """The design whose moments come nearest to the region's (Box and Draper, 1959).
+    """A design that minimises the bias of a polynomial whose degree is one too low.
+
+    Its moments match those of the uniform distribution on the ranges as closely as possible (Box
+    and Draper, 1959).
 
     Args:
         ranges: For each input, its (low, high).
-        degree: Of the polynomial to be fitted; moments count up to order 2 * degree + 1. With
-            several inputs it is 1 or 2.
+        degree: The degree of the polynomial to be fitted. Moments up to order 2 * degree + 1 are
+            matched. With several inputs the degree must be 1 or 2.
         size: The number of points. Several inputs get a central composite design, filled up with
             centres.
 
     Returns:
-        The design. Its `attrs["mismatch"]` is the largest miss of a moment on [-1, 1], which is
-        zero when an exact design exists.
+        The design. Its `attrs["mismatch"]` is the largest absolute error in a moment, with the
+        inputs scaled to [-1, 1]. It is zero if all the moments can be matched.
 
     Raises:
         MetalibError: The size is too small for the degree.
@@ -353,10 +367,10 @@ def minimum_bias(ranges: _Ranges, degree: int, size: int) -> pd.DataFrame:
     size = check_whole("size", size, least)
     unit = dict.fromkeys(ranges, (-1.0, 1.0))
 
-    def build(spots: np.ndarray) -> np.ndarray:
+    def build(distances: np.ndarray) -> np.ndarray:
         if count == 1:
-            return np.sort(np.r_[-spots, spots, np.zeros(size % 2)])[:, None]
-        corner, axial = spots
+            return np.sort(np.r_[-distances, distances, np.zeros(size % 2)])[:, None]
+        corner, axial = distances
         return central_composite(unit, corner=corner, axial=axial, centres=size - least).to_numpy()
 
     # Odd moments vanish by symmetry; a uniform input has E[x^p] = 1 / (p + 1) for even p.
@@ -364,26 +378,26 @@ def minimum_bias(ranges: _Ranges, degree: int, size: int) -> pd.DataFrame:
     powers = np.array([each for each in even if 0 < sum(each) <= 2 * degree])
     wanted = 1 / (powers + 1).prod(axis=1)
 
-    def mismatch(spots: np.ndarray) -> np.ndarray:
-        terms = (build(spots)[:, None] ** powers).prod(axis=2)
+    def mismatch(distances: np.ndarray) -> np.ndarray:
+        terms = (build(distances)[:, None] ** powers).prod(axis=2)
         return terms.mean(axis=0) - wanted
 
     priority = np.ones(len(powers))
     if count == 1:
         pairs = size // 2
         start = (np.arange(pairs) + 0.5) / pairs
-    else:  # a composite design has two distances to set, so the pure fourth moments give way
+    else:  # two distances cannot match all moments, so the pure fourth moments get a low weight
         start = np.array(_START_DISTANCES)
-        priority[powers.max(axis=1) > 2] = _GIVES_WAY
+        priority[powers.max(axis=1) > 2] = _LOW_WEIGHT
     best = scipy.optimize.least_squares(
-        lambda spots: priority * mismatch(spots),
+        lambda distances: priority * mismatch(distances),
         start,
         bounds=(0, 1),
-        ftol=_EXACTLY,
-        xtol=_EXACTLY,
+        ftol=_TOLERANCE,
+        xtol=_TOLERANCE,
         gtol=None,
     )
-    design = _stretch(build(best.x), ranges)
+    design = _in_natural_units(build(best.x), ranges)
     design.attrs["mismatch"] = float(np.abs(mismatch(best.x)).max())
     return design
 
@@ -399,11 +413,11 @@ def _need_inputs(ranges: Mapping[str, Any]) -> None:
 
 
 def _between(coded: np.ndarray, low: Any, high: Any) -> np.ndarray:
-    """Values from -1 to 1, as values from low to high."""
+    """Map values linearly from [-1, 1] to [low, high]."""
     return low * (1 - coded) / 2 + high * (1 + coded) / 2
 
 
-def _stretch(coded: np.ndarray, ranges: _Ranges) -> pd.DataFrame:
+def _in_natural_units(coded: np.ndarray, ranges: _Ranges) -> pd.DataFrame:
     _need_inputs(ranges)
     ends = {name: box.ends_of(name, pair) for name, pair in ranges.items()}
     low, high = np.transpose(list(ends.values()))

@@ -20,8 +20,8 @@ __all__ = [
 ]
 
 _NOT_THE_USER = "metalib", "contextlib", "functools"
-_NEAR = 3  # matches that a message offers, by spelling and as parts
-_MOST_LISTED = 25  # names in a message, if none is near
+_NEAR = 3  # the most suggestions of each kind in a message: similar spellings, and longer names
+_MOST_LISTED = 25  # the most names that a message lists when none is similar
 
 
 class MetalibError(ValueError):
@@ -81,8 +81,8 @@ class SimulationError(MetalibError):
     """A run failed.
 
     Attributes:
-        point: From `simulate`, the inputs of that run.
-        replication: Its number at that point.
+        point: The inputs of the failed run, if `simulate` raised the error.
+        replication: The replication number of the failed run.
         finished: A DataFrame of the runs that had finished.
 
     Example:
@@ -100,7 +100,7 @@ class SimulationError(MetalibError):
 
 
 class MetalibWarning(UserWarning):
-    """The call went through, but its result needs care.
+    """The call succeeded, but its result may be unreliable or may rest on an assumption.
 
     Example:
         >>> import metalib as ml
@@ -111,7 +111,7 @@ class MetalibWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn at the user's own line, however deep in the package the cause was found."""
+    """Issue a `MetalibWarning`, attributed to the first calling line outside this package."""
     frame = sys._getframe()
     level = 1
     while frame.f_back and _package(frame) in _NOT_THE_USER:

@@ -1,4 +1,4 @@
-"""Writing files so that a failure leaves the old ones whole, and users' text stays text."""
+"""Writing files atomically, and writing CSV that a spreadsheet will not run as formulas."""
 
 import contextlib
 import os
@@ -19,7 +19,7 @@ _STREAMS = "/dev/std", "/dev/fd/", "/proc/"  # these may stand for a file that a
 
 
 def write_atomically(path: Location, content: str) -> None:
-    """Replace a file in one step. A pipe or a device is written to, and stays what it is."""
+    """Replace a file in one step. A pipe or a device is appended to, and not replaced."""
     target = Path(path).expanduser()
     try:
         if str(target).startswith(_STREAMS) or (target.exists() and not target.is_file()):
@@ -50,7 +50,10 @@ def _replace(target: Path, content: str) -> None:
 
 @contextlib.contextmanager
 def draft_folder(parent: Path) -> Iterator[Path]:
-    """For files that are then moved out. On Windows, those from `tempfile`'s would stay private."""
+    """A temporary folder in `parent`, for files that are then moved into place.
+
+    `tempfile` is not used, because on Windows its files would stay readable by their owner only.
+    """
     draft = parent / f".draft-{uuid.uuid4().hex[:_DRAFT_DIGITS]}"
     draft.mkdir()
     try:
@@ -60,13 +63,15 @@ def draft_folder(parent: Path) -> Iterator[Path]:
 
 
 def as_meant(cell: Any) -> Any:
-    """Text without the apostrophe that `to_csv` puts in front of what looks like a formula."""
+    """Remove the apostrophe that `to_csv` puts before text that looks like a formula."""
     return (
-        cell[1:] if isinstance(cell, str) and cell[:1] == "'" and _inert(cell[1:]) == cell else cell
+        cell[1:]
+        if isinstance(cell, str) and cell[:1] == "'" and _escaped(cell[1:]) == cell
+        else cell
     )
 
 
-def _inert(cell: Any) -> Any:
+def _escaped(cell: Any) -> Any:
     runs = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
     return f"'{cell}" if runs and not re.fullmatch(r"[+-]\d*\.?\d+(e[+-]?\d+)?", cell) else cell
 
@@ -75,6 +80,6 @@ def to_csv(table: pd.DataFrame, **options: Any) -> str:
     """CSV in which text that a spreadsheet would run as a formula has an apostrophe in front."""
     safe = table.copy()
     for i in (i for i, dtype in enumerate(table.dtypes) if dtype.kind not in "biuf"):
-        safe.isetitem(i, table.iloc[:, i].map(_inert))
-    header = [_inert(name) for name in table.columns]
+        safe.isetitem(i, table.iloc[:, i].map(_escaped))
+    header = [_escaped(name) for name in table.columns]
     return safe.to_csv(index=False, header=header, lineterminator="\n", **options)

@@ -1,7 +1,7 @@
 """Regular two-level fractional factorial designs, in coded units of -1 and +1.
 
 With 2^m runs, the first m inputs form a full factorial. Every other input is a product of some of
-them, and a whole number names that product: its binary digits say which inputs take part.
+them, and an integer represents that product: bit i is set if input i is one of its factors.
 """
 
 import itertools
@@ -9,20 +9,21 @@ import itertools
 import numpy as np
 
 MOST_RUNS, MOST_INPUTS = 512, 100
-_KEPT = 40  # partial designs that the search goes on from
-_LONGEST_WORD = 8  # that the search compares; higher powers would overflow
+_KEPT = 40  # the width of the beam search: partial designs kept at each step
+_LONGEST_WORD = 8  # longest word length that the search compares; higher powers would overflow
 
 
 def products(runs: int) -> np.ndarray:
-    """A column for each product of the full factorial's inputs, in standard order."""
+    """The ±1 matrix whose column j is the product that j represents, in standard run order."""
     low_inputs = ~np.arange(runs)[:, None] & np.arange(runs)
     return 1 - 2 * (np.bitwise_count(low_inputs).astype(int) % 2)
 
 
 def least_aberration(inputs: int, runs: int) -> list[int]:
-    """The products of a design with few short words in its defining relation.
+    """The columns of the design with the least aberration (fewest short words) that was found.
 
-    Products of an odd number of inputs always reach resolution IV, so they get a search too.
+    A design that uses only products of an odd number of inputs always has resolution IV or more, so
+    those products are also searched separately.
     """
     every = [column for column in range(1, runs) if column.bit_count() > 1]
     odd = [column for column in every if column.bit_count() % 2]
@@ -49,9 +50,10 @@ def _search(inputs: int, runs: int, candidates: list[int]) -> tuple[tuple[int, .
 
 
 def _moments(row_sums: np.ndarray) -> list[tuple[int, ...]]:
-    """For each design, figures that order it as its numbers of words of length 3, 4, ... do.
+    """For each design, the sums over its runs of (x1 + ... + xk)^t, for t = 3, 4, ...
 
-    The sum over the runs of (x1 + ... + xk)^t counts the words of length t, beside shorter ones.
+    The sum for t increases with the number of words of length t, and otherwise depends only on
+    shorter words. So these tuples sort designs in the same order as their word-length patterns.
     """
     sums = [(row_sums**power).sum(axis=0) for power in range(3, _LONGEST_WORD + 1)]
     return list(map(tuple, np.transpose(sums).tolist()))
@@ -70,7 +72,7 @@ def resolution(columns: list[int]) -> int | None:
 
 
 def generators(names: list[str], columns: list[int]) -> list[str]:
-    """Such as "D = A*B*C"."""
+    """The design generators as equations, such as "D = A*B*C"."""
     equations = []
     for name, column in zip(names, columns, strict=True):
         factors = [each for i, each in enumerate(names) if column >> i & 1]

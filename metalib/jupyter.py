@@ -3,7 +3,7 @@
 import sys
 
 PLAIN = "tex2jax_ignore mathjax_ignore"  # HTML classes that keep users' dollar signs from MathJax
-MOST_ROWS = 30  # of a table that shows itself
+MOST_ROWS = 30  # rows shown when a table is displayed in a notebook
 
 
 def is_live() -> bool:

@@ -1,4 +1,4 @@
-"""metalib as a regressor for scikit-learn, which must be installed for this module alone."""
+"""metalib as a regressor for scikit-learn, which only this module needs."""
 
 from typing import Any, Self
 
@@ -32,7 +32,7 @@ class MetamodelRegressor(RegressorMixin, BaseEstimator):
 
     Attributes:
         model_: The fitted `Metamodel`, which has the intervals and the exports.
-        runs_: Its `Experiment`, for `assess`.
+        runs_: The training data as an `Experiment`, which `assess` takes.
 
     Example:
         >>> from metalib.sklearn import MetamodelRegressor

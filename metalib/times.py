@@ -9,7 +9,8 @@ from metalib.errors import MetalibError
 
 __all__ = ["Constant", "Exponential", "Gamma", "Lognormal", "Normal", "Triangular", "Uniform"]
 
-# The branches of the kernel's `draw`. It is cached by its own file, so never renumber these.
+# Codes for the compiled `draw` of the queue engine. Never renumber them: numba refreshes its cache
+# only when the file of `draw` changes.
 CONSTANT, EXPONENTIAL, UNIFORM, TRIANGULAR, NORMAL, LOGNORMAL, GAMMA, PYTHON = range(8)
 
 
@@ -33,7 +34,7 @@ class Time:
         return None
 
     def _arguments(self) -> tuple[float, ...]:
-        """What the kernel's `draw` takes for this distribution."""
+        """The parameters of this distribution, in the form that the compiled `draw` takes."""
         return self._values()
 
     def __str__(self) -> str:
@@ -41,7 +42,7 @@ class Time:
 
 
 def kernel_row(time: Time) -> tuple[float, ...]:
-    """The code and the three arguments that the kernel's `draw` takes."""
+    """The distribution's code and three parameters, padded with zeros, for the compiled `draw`."""
     a, b, c, *_ = *time._arguments(), 0, 0
     return tuple(map(float, (time._code, a, b, c)))
 
@@ -52,7 +53,7 @@ def is_never_positive(time: Time) -> bool:
 
 @dataclass(frozen=True)
 class Constant(Time):
-    """Always the same time. A plain number means the same.
+    """A fixed time. A plain number can be given in its place.
 
     Args:
         value: The time.
@@ -72,7 +73,7 @@ class Constant(Time):
 
 @dataclass(frozen=True)
 class Exponential(Time):
-    """Times without memory, as between arrivals at random.
+    """Exponentially distributed times, such as those between arrivals in a Poisson process.
 
     Args:
         mean: The mean time, and not the rate.
@@ -92,11 +93,11 @@ class Exponential(Time):
 
 @dataclass(frozen=True)
 class Uniform(Time):
-    """Equally likely times within a range.
+    """Times that are uniformly distributed between `low` and `high`.
 
     Args:
-        low: The shortest.
-        high: The longest.
+        low: The shortest time.
+        high: The longest time.
 
     Raises:
         MetalibError: A value is negative, or does not suit the distribution.
@@ -117,12 +118,12 @@ class Uniform(Time):
 
 @dataclass(frozen=True)
 class Triangular(Time):
-    """Times within a range, with a peak.
+    """Times with a triangular density, which rises from `low` to `mode` and falls to `high`.
 
     Args:
-        low: The shortest.
-        mode: The most likely.
-        high: The longest.
+        low: The shortest time.
+        mode: The most likely time.
+        high: The longest time.
 
     Raises:
         MetalibError: A value is negative, or does not suit the distribution.
@@ -144,11 +145,11 @@ class Triangular(Time):
 
 @dataclass(frozen=True)
 class Normal(Time):
-    """Normal times. Negative draws count as 0, which raises the mean.
+    """Normally distributed times. Negative draws are set to 0, which raises the mean.
 
     Args:
-        mean: Before that.
-        std: The standard deviation, likewise.
+        mean: The mean, before negative draws are set to 0.
+        std: The standard deviation, before negative draws are set to 0.
 
     Raises:
         MetalibError: A value is negative, or does not suit the distribution.
@@ -175,11 +176,11 @@ class _Positive(Time):
 
 @dataclass(frozen=True)
 class Lognormal(_Positive):
-    """Positive times with a long tail.
+    """Lognormally distributed times, which are positive and have a long right tail.
 
     Args:
-        mean: Of the time itself, and not of its logarithm.
-        std: The standard deviation, likewise.
+        mean: The mean of the time itself, and not of its logarithm.
+        std: The standard deviation of the time itself.
 
     Raises:
         MetalibError: A value is negative, or does not suit the distribution.
@@ -199,7 +200,7 @@ class Lognormal(_Positive):
 
 @dataclass(frozen=True)
 class Gamma(_Positive):
-    """Positive times. Erlang-k is `Gamma(mean, mean / sqrt(k))`.
+    """Gamma-distributed times. Erlang times with k phases are `Gamma(mean, mean / sqrt(k))`.
 
     Args:
         mean: The mean time.

@@ -1,1 +1,1 @@
-"""What all families stand on: the region, the noise, and the fitted `Metamodel`."""
+"""What all families share: the input region, the data, link functions and the `Metamodel`."""

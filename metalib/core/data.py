@@ -15,12 +15,12 @@ from metalib.errors import MetalibError
 from metalib.experiment import Experiment, box
 from metalib.experiment.groups import Groups, moments
 
-OF_RUNS = "of runs"  # in `derived`, of rows that are means: the single values behind them
+OF_RUNS = "of runs"  # key in `Groups.derived`: the single runs behind rows that are means
 
-_MOST_REMEMBERED = 3000  # points that a model keeps
+_MOST_REMEMBERED = 3000  # the most design points that a model stores
 
 
-_COLUMNS = "x", "n", "mean", "variance", "df"  # each has a row a point
+_COLUMNS = "x", "n", "mean", "variance", "df"  # the fields that have one row per design point
 
 
 @stored("runs", "x n mean variance df dead", dead="failed_x")
@@ -43,7 +43,7 @@ class PointStats:
 
 
 def region_of(experiment: Experiment) -> Region:
-    """With the ranges and the constraints that were declared, and the ties that the runs show."""
+    """The region of the runs, with declared ranges and constraints, and any linear equalities."""
     points = experiment.groups.points
     region = Region.of(points, box.ends(experiment.ranges, points))
     region = replace(region, inactive=experiment.inactive)
@@ -52,11 +52,13 @@ def region_of(experiment: Experiment) -> Region:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Data(PointStats):
+    """The statistics of each design point, with the experiment and the region they come from."""
+
     experiment: Experiment
-    groups: Groups  # all of its runs, as they were
+    groups: Groups  # all the experiment's runs, even if only some points are selected
     region: Region
-    statistic: Statistic | None = None  # that these observe, in place of the runs' mean
-    support: Support | None = None  # of that statistic
+    statistic: Statistic | None = None  # what the point means estimate, if not the mean response
+    support: Support | None = None  # the values that the statistic can take
 
     @classmethod
     def of(cls, experiment: Experiment, region: Region | None = None) -> "Data":
@@ -77,10 +79,11 @@ class Data(PointStats):
         return replace(self, **columns, groups=groups, statistic=statistic, support=support)
 
     def support_within(self, bounds: Any = None) -> Support:
-        """`bounds` are those of a run, if they were given."""
+        """The statistic's support if there is one, or else the runs', within any given `bounds`."""
         return self.support or Support.of(self.groups, bounds)
 
     def summary(self) -> PointStats:
+        """The point statistics and failed points that a model stores, subsampled if many."""
         kept = self.at_most(_MOST_REMEMBERED)
         failed_x = failed_design_points(self.experiment, self.region)
         failed_x = failed_x[evenly(len(failed_x), _MOST_REMEMBERED)]
@@ -88,7 +91,7 @@ class Data(PointStats):
         return PointStats(**columns, failed_x=failed_x if len(failed_x) else None)
 
     def joined(self, earlier: PointStats) -> "Data":
-        """With the earlier points that are not among these, so that no run can count twice."""
+        """Append the earlier points that are not among these, so that no run counts twice."""
         here = set(map(tuple, self.x))
         other = np.array([tuple(point) not in here for point in earlier.x])
         if not other.any():
@@ -105,7 +108,11 @@ class Data(PointStats):
         return replace(self, **moments(point, y)._asdict())
 
     def moment(self, order: int) -> np.ndarray:
-        """Each point's sample skewness (3) or kurtosis (4); without its runs, a normal sample's."""
+        """Each point's sample skewness (order 3) or kurtosis (order 4).
+
+        Where the single runs are unavailable or all equal, it is the expected value for a normal
+        sample of that size.
+        """
         groups = self.groups
         expected = (order == 4) * 3 * self.df / (self.df + 2)
         if not self.is_complete or groups.are_means:
@@ -130,5 +137,5 @@ class Data(PointStats):
         return table if table.shape[1] > 1 else None
 
     def signature(self) -> np.ndarray:
-        """Enough to tell these runs from validation data."""
+        """Four totals that distinguish these runs from others, such as validation data."""
         return np.array([len(self.n), self.n.sum(), np.abs(self.mean).sum(), self.variance.sum()])

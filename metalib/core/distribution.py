@@ -1,4 +1,4 @@
-"""Distributions: of the true mean, which intervals and decisions rest on, and of one run."""
+"""The distribution of the true mean response, and the distribution of a single run."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -19,16 +19,18 @@ class RunShape(ABC):
     @property
     @abstractmethod
     def is_parametric(self) -> bool:
-        """Whether the normal, gamma or beta of `Support` does as well."""
+        """Whether the normal, gamma or beta distribution of `Support` fits the runs as well."""
 
     @abstractmethod
     def quantiles(
         self, x: np.ndarray, mean: np.ndarray, std: np.ndarray, probabilities: np.ndarray
     ) -> np.ndarray:
-        """One for each point and its probability, not yet rounded to whole numbers."""
+        """The quantile at each point for that point's probability, not rounded to integers."""
 
 
 class MeanDistribution(ABC):
+    """The uncertainty about the true mean response, from which intervals and decisions follow."""
+
     @abstractmethod
     def variance(self, x: np.ndarray) -> np.ndarray: ...
 
@@ -47,7 +49,7 @@ class MeanDistribution(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Student(MeanDistribution):
-    """Student's t around a named family's estimate, which assumes that the family is right."""
+    """Student's t distribution around a fitted surface. It assumes that the family is right."""
 
     surface: Surface
     support: Support

@@ -14,14 +14,15 @@ from metalib.errors import DataError, RegionError, no_such
 from metalib.experiment.columns import describe
 from metalib.experiment.inactive import Inactive, filled
 
-_LOG_KNEE = 0.1  # of the lowest fitted value
+# Below this fraction of an input's lowest fitted value, its log is extended linearly.
+_LOG_KNEE = 0.1
 
 stored("inactive", "input when values placeholder")(Inactive)
 
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """Encoded points are (points, inputs) arrays, with a category as its place in `levels`."""
+    """Converts points to (points, inputs) float arrays. A category is its index in `levels`."""
 
     inputs: list[str]
     low: np.ndarray
@@ -35,7 +36,7 @@ class Encoding:
 
     @cached_property
     def _conditions(self) -> dict[int, tuple[int, list[Any], Any]]:
-        """For each input in `inactive`: the other input, its values and the placeholder."""
+        """For each conditional input: the controlling input, its codes, and the placeholder."""
 
         def code(i: int, value: Any) -> Any:
             levels = self.levels[i]
@@ -50,7 +51,7 @@ class Encoding:
         return conditions
 
     def effective(self, x: np.ndarray) -> np.ndarray:
-        """Encoded points, with its placeholder wherever an input does not apply."""
+        """Encoded points in which each input that does not apply is set to its placeholder."""
         result = x.copy() if self.inactive else x
         for i, (j, codes, placeholder) in self._conditions.items():
             result[..., i] = np.where(np.isin(x[..., j], codes), placeholder, x[..., i])
@@ -61,19 +62,20 @@ class Encoding:
         return [rule.input for rule in self.inactive if rule.rows(point).any()]
 
     def _effective_term(self, i: int, term: str, at_placeholder: float) -> str:
+        """Source code for `term` where input `i` applies, and for `at_placeholder` elsewhere."""
         j, codes, _ = self._conditions[i]
         is_off = " + ".join(f"(x[{j}] == {code})" for code in codes)
         return f"({term}*(1 - ({is_off})) + {at_placeholder}*({is_off}))"
 
     def indicator(self, i: int, code: int) -> str:
-        """1 if a categorical input has this level, as a part of an expression."""
+        """Source code that gives 1 if categorical input `i` has this level, and otherwise 0."""
         term = f"(x[{i}] == {code})"
         if i in self._conditions:
             return self._effective_term(i, term, int(code == self._conditions[i][-1]))
         return term
 
     def term(self, i: int) -> str:
-        """What `warp` makes of an input, as a part of an expression."""
+        """Source code for input `i`, or for its logarithm if it is in `logs`."""
         term = f"x[{i}]"
         if i in self._conditions:
             term = self._effective_term(i, term, self._conditions[i][-1])
@@ -96,7 +98,7 @@ class Encoding:
 
     @cached_property
     def feature_inputs(self) -> np.ndarray:
-        """The input behind each column of `features`."""
+        """For each column of `features`, the index of the input that it comes from."""
         columns = [len(levels) if levels else 1 for levels in self.levels]
         return np.repeat(np.arange(len(self.inputs)), columns)
 
@@ -120,7 +122,7 @@ class Encoding:
             raise DataError(f"the inputs have different numbers of values: {sizes}") from error
 
     def _by_name(self, points: Any) -> dict[str, Any]:
-        """An array that has a row a point, and a column for each input in their order."""
+        """Name the columns of an array with one row per point and the inputs in their order."""
         if len(self.inputs) == 1:
             return {self.inputs[0]: points}
         table = points if isinstance(points, np.ndarray) else np.array(points, object)
@@ -161,13 +163,13 @@ class Encoding:
         return pd.DataFrame(columns)
 
     def settings(self, x: np.ndarray) -> pd.DataFrame:
-        """Decoded, with whole numbers as such."""
+        """Decode points for display, with placeholders filled in and integer inputs as `int`."""
         x = self.effective(x)
         whole = itertools.compress(self.inputs, self.is_integer & (x % 1 == 0).all(axis=0))
         return self.decode(x).astype(dict.fromkeys(whole, int))
 
     def point(self, x: np.ndarray) -> dict[str, Any]:
-        """One encoded point by its inputs' names."""
+        """Decode one point to a dictionary from input names to values."""
         return self.settings(x[None]).to_dict("records")[0]
 
     def describe(self, point: np.ndarray) -> str:
@@ -193,6 +195,7 @@ class Encoding:
         return np.where(self.high > self.low, half, 1.0)
 
     def scale(self, x: np.ndarray) -> np.ndarray:
+        """Map each input's range to [-1, 1], after taking the logarithms that `logs` asks for."""
         return (self.warp(self.effective(x)) - self.centre) / self.radius
 
     def features(self, x: np.ndarray) -> np.ndarray:

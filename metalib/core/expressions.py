@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 LARGEST_EXPONENT = 700  # exp overflows a float just past it
-_REMEMBERED = 256  # compiled formulas; the catalogue needs about 60
+_REMEMBERED = 256  # size of the cache of compiled formulas; the catalogue needs about 60
 
 
 def _exp(z: Any) -> Any:
@@ -28,5 +28,8 @@ def _compiled(source: str) -> CodeType:
 
 
 def evaluate(source: str, values: dict[str, Any]) -> Any:
-    """`source` holds numbers, operators, `FUNCTIONS` and names of `values`; never a user's text."""
+    """Evaluate a formula of numbers, operators, `FUNCTIONS` and the names in `values`.
+
+    It uses `eval`, so `source` must never contain text from a user.
+    """
     return eval(_compiled(source), {"__builtins__": {}, **FUNCTIONS}, values)

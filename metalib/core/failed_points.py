@@ -1,4 +1,4 @@
-"""Design points at which every run failed, and the places that may be as bad."""
+"""Design points at which every run failed, and a test for being near one."""
 
 import numpy as np
 import scipy
@@ -7,11 +7,11 @@ from metalib.core.region import Region
 from metalib.experiment import Experiment
 from metalib.experiment.failures import FAILED, TRIED, failed_points
 
-_SAFETY_FACTOR = 2  # a safe place is so many times as far from failed points as from the others
+_SAFETY_FACTOR = 2  # see `near_failure`
 
 
 def failed_design_points(experiment: Experiment, region: Region) -> np.ndarray:
-    """Encoded. A level at which no run succeeded is no part of the region, and is left out."""
+    """The encoded points at which every run failed, except at levels that the region lacks."""
     if experiment.left_out.empty:
         return np.empty((0, len(region.inputs)))
     failed = failed_points(experiment)
@@ -24,7 +24,7 @@ def failed_design_points(experiment: Experiment, region: Region) -> np.ndarray:
 def near_failure(
     region: Region, failed_x: np.ndarray, succeeded: np.ndarray, x: np.ndarray
 ) -> np.ndarray:
-    """Which of `x` lie about as near to a failed point as to one with a result."""
+    """Which of `x` are less than twice as far from a failed point as from a successful one."""
     if not len(failed_x) or not len(x):
         return np.zeros(len(x), bool)
     spaced = region.as_spaced()

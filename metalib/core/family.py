@@ -21,7 +21,7 @@ class Family(ABC):
 
     @abstractmethod
     def _fit(self, data: Data, weighting: str) -> Metamodel:
-        """What a family supplies. Callers use `fit_family`."""
+        """Fit the family to the data. Subclasses implement this; callers use `fit_family`."""
 
 
 def assemble(

@@ -1,4 +1,4 @@
-"""A metamodel as the package sees it: on encoded points, with no checking of arguments."""
+"""The computations behind a `Metamodel`: on encoded points, with no checking of arguments."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -18,24 +18,28 @@ from metalib.core.support import Support
 from metalib.core.surface import Surface
 from metalib.errors import FitError
 
-_LEAST_VARIATION = 1e-8  # coefficient of variation; a gamma or a lognormal needs some
-_NEAR_BOUND = 0.1  # of an interval's width; a log or a logit comes near a bound, but never to it
+_LEAST_VARIATION = 1e-8  # least coefficient of variation; a gamma or lognormal needs one above 0
+_NEAR_BOUND = 0.1  # an interval's end within this fraction of its width from a bound moves onto it
 
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
     surface: Surface
     noise_sd: Surface  # the standard deviation of one run
-    df: float  # behind the variance of the mean
-    run_df: float  # behind `noise_sd`
-    signature: np.ndarray  # of the runs it was fitted to
-    between_variance: float = 0.0  # τ², of the true mean around a family that is plainly wrong
+    df: float  # degrees of freedom of the estimated variance of the mean
+    run_df: float  # degrees of freedom of `noise_sd`
+    signature: np.ndarray  # `Data.signature` of the runs that it was fitted to
+    between_variance: float = 0.0  # τ²: variance of the true mean around a fit with lack of fit
     shape: str = "normal"
-    support: Support = Support()  # unbounded, unless bounds were given or the choice was ours
-    posterior: MeanDistribution | None = None  # gives a formula's intervals, if it was chosen
+    # Unbounded, unless bounds were given or the model was chosen automatically.
+    support: Support = Support()
+    # Gives the intervals of an automatically chosen formula.
+    posterior: MeanDistribution | None = None
     runs: PointStats | None = None  # format 1 did not keep them
-    run_shape: RunShape | None = None  # of a chosen model, if its runs could show one
-    shape_warning: str = ""  # of a named family, whose runs contradict the shape that it assumes
+    # A run's distribution, estimated for an automatically chosen model.
+    run_shape: RunShape | None = None
+    # Set if the runs contradict the distribution that a named family assumes.
+    shape_warning: str = ""
     statistic: Statistic | None = None  # what is predicted, if it is not the mean
 
     @property
@@ -55,12 +59,12 @@ class FittedModel:
 
     @property
     def run_support(self) -> Support:
-        """With any floor or ceiling at which the runs pile up."""
+        """The values that a run can take, including any floor or ceiling seen in the runs."""
         return self.run_shape.support if self.run_shape else self.support
 
     @property
     def empirical_shape(self) -> RunShape | None:
-        """The runs' own shape, if it does better than the parametric one."""
+        """The empirical distribution of a run, or None if a parametric one fits as well."""
         return None if self.run_shape is None or self.run_shape.is_parametric else self.run_shape
 
     @property
@@ -76,11 +80,11 @@ class FittedModel:
         return self.support.clip(chunked(self.surface.mean, x))
 
     def std(self, x: np.ndarray) -> np.ndarray:
-        """Of one run."""
+        """The standard deviation of one run."""
         return np.maximum(chunked(self.noise_sd.mean, x), 0)
 
     def weights(self, data: Data) -> np.ndarray:
-        """One over the variance of each point's mean, as this model sees it."""
+        """The inverse variance of each point's mean, or its number of runs if any variance is 0."""
         variance = self.std(data.x) ** 2 / data.n + self.between_variance
         if (variance > 0).all():
             return 1 / variance
@@ -100,7 +104,7 @@ class FittedModel:
             return self.distribution.draws(x, size, np.random.default_rng(seed))
 
     def mean_interval(self, x: np.ndarray, level: float) -> np.ndarray:
-        """The lower and the upper ends, as (2, points)."""
+        """The interval for the true mean, as (2, points). It always contains the prediction."""
         ends = chunked(partial(self.distribution.interval, level=level), x).reshape(-1, 2)
         ends = _hull(ends.T, self.mean(x))
         return ends if self.predicts_runs else _for_quantile(self.support, ends)
@@ -123,11 +127,11 @@ class FittedModel:
             ends = mean + t * std
         if not (self.support.ends or self.mean_posterior):
             return ends
-        # Whatever the shapes of the two distributions, a run is no better known than its mean.
+        # The prediction interval for a run must contain the interval for the mean.
         return _hull(ends, *self.mean_interval(x, level))
 
     def run_quantiles(self, x: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-        """Of the runs that `sample` draws, before any rounding, as (probabilities, points)."""
+        """Quantiles of one run, before any rounding to integers, as (probabilities, points)."""
         mean, std, column = self.mean(x), self.std(x), probabilities[:, None]
         if self.shape != "normal":
             return self.support.clip(self._positive(x, mean, std).ppf(column))
@@ -166,7 +170,10 @@ class FittedModel:
 
 
 def _for_quantile(support: Support, ends: np.ndarray) -> np.ndarray:
-    """Unlike a mean, a quantile is a value that a run can take: whole, and often on a bound."""
+    """Extend a quantile's interval to values that a run can take: integers, and a nearby bound.
+
+    Unlike a mean, a quantile can equal a bound, which a log or logit link only approaches.
+    """
     reach = _NEAR_BOUND * np.ptp(ends, axis=0) * support.has_boundary_mass
     low = np.where(ends[0] < support.low + reach, support.low, ends[0])
     high = np.where(ends[1] > support.high - reach, support.high, ends[1])
@@ -177,7 +184,11 @@ def _for_quantile(support: Support, ends: np.ndarray) -> np.ndarray:
 def _widened(
     support: Support, mean: np.ndarray, of_run: np.ndarray, of_mean: np.ndarray
 ) -> np.ndarray:
-    """A run's interval with the error of its mean, added as a variance on the natural scale."""
+    """Widen a run's interval by the uncertainty of the mean.
+
+    On the scale of `natural_link`, each side's half-width becomes sqrt(run² + mean²), where run and
+    mean are the half-widths of the two intervals on that side.
+    """
     link, sides = natural_link(support), np.array([[-1], [1]])
     with np.errstate(invalid="ignore"):
         reach = np.maximum(sides * (link(of_run) - link(mean)), 0)
@@ -187,7 +198,7 @@ def _widened(
 
 
 def _hull(ends: np.ndarray, *values: np.ndarray) -> np.ndarray:
-    """An interval, stretched if need be to hold further values."""
+    """The smallest interval that contains `ends` and all the `values`."""
     low = np.min([ends[0], *values], axis=0)
     high = np.max([ends[1], *values], axis=0)
     return np.array([low, high])

@@ -47,11 +47,11 @@ class Link(ABC):
 
     @abstractmethod
     def inverse_source(self, f: str) -> str:
-        """`inverse` of an expression."""
+        """Source code for the inverse link of the expression `f`."""
 
     @abstractmethod
     def source(self, mean: str) -> tuple[str, str]:
-        """f and dμ/df, as expressions of the mean."""
+        """Source code for f and for dμ/df, given an expression for the mean."""
 
     def mean(self, f: np.ndarray) -> np.ndarray:
         """`inverse`, clipped to the support."""
@@ -145,5 +145,5 @@ class Logit(Link):
         return f"log({above} / {below})", f"{above} * {below} / {self._width!r}"
 
 
-# Each link needs as many finite bounds as its place in this table.
+# Each link needs as many finite bounds as its index in this table: 0, 1 or 2.
 LINKS: dict[str, type[Link]] = {"raw": Identity, "log": Log, "logit": Logit}

@@ -7,7 +7,7 @@ from metalib.core.metamodel import Metamodel, check_model
 from metalib.errors import MetalibError
 from metalib.experiment import Experiment
 
-_SAME = 1e-9  # by which sums of the same runs may differ, in another order or from a file
+_SAME = 1e-9  # relative tolerance for totals of the same runs, reordered or read from a file
 
 
 def data_for(model: Metamodel, experiment: Experiment) -> Data:
@@ -24,7 +24,7 @@ def data_for(model: Metamodel, experiment: Experiment) -> Data:
 
 
 def runs_of(model: Metamodel, experiment: Experiment) -> Experiment:
-    """Of an experiment with several responses, the one that the model is for."""
+    """The experiment with the model's response selected, if it has several responses."""
     check_model(model)
     others = getattr(experiment, "responses", [])[1:]
     return experiment.of(source_of(model)) if source_of(model) in others else experiment
@@ -36,5 +36,5 @@ def source_of(model: Metamodel) -> str:
 
 
 def is_validation_data(model: Metamodel, data: Data) -> bool:
-    """Whether these are other runs than the model was fitted to."""
+    """Whether these runs differ from those that the model was fitted to."""
     return not np.allclose(data.signature(), model.coded.signature, rtol=_SAME, atol=0)

@@ -21,7 +21,7 @@ from metalib.errors import (
 from metalib.files import Location, write_atomically
 
 
-# `storage`, `export` and `selection` stand above this file, and register these four.
+# `storage`, `export` and `selection` import this module, and register these four functions.
 @singledispatch
 def to_html(model: Any) -> str:
     raise NotImplementedError
@@ -45,7 +45,7 @@ def to_source(model: Any, language: str, name: str | None) -> str:
 def from_parts(
     name: str, response: str, weighting: str, converged: bool, **parts: Any
 ) -> "Metamodel":
-    """`parts` are the fields of a `FittedModel`."""
+    """Build a `Metamodel`. `parts` are the fields of its `FittedModel`."""
     return Metamodel(name, response, weighting, FittedModel(**parts), converged)
 
 
@@ -74,14 +74,15 @@ class Metamodel:
     """A fitted metamodel. `fit` and `load` make one.
 
     Its methods take `points` as a DataFrame, a mapping of each input to its values, or an array
-    with a row a point. With one input, a flat list or array holds several points. With several
+    with one row per point. With one input, a flat list or array holds several points. With several
     inputs it is one point, so that `scipy.optimize.minimize(model.predict, x0)` works.
 
     Attributes:
-        name: The family, in words.
+        name: A description of the family, such as "polynomial of degree 2".
         response: What it predicts, such as "wait" or "90th percentile of wait".
-        weighting: As it was given to `fit`.
-        converged: False if a curve did not settle on one set of parameters.
+        weighting: The `weighting` argument that `fit` was given.
+        converged: False if a curve's fit did not converge, or the data do not determine its
+            parameters.
 
     Example:
         >>> import metalib as ml
@@ -122,7 +123,10 @@ class Metamodel:
 
     @property
     def parameters(self) -> pd.DataFrame:
-        """`estimate` and `std_error` of each parameter. Polynomials are in rising raw powers."""
+        """`estimate` and `std_error` of each parameter.
+
+        A polynomial's are the coefficients of powers of the unscaled inputs, lowest degree first.
+        """
         of_mean = self.coded.surface.parameters()
         noise_sd = self.coded.noise_sd
         if not hasattr(noise_sd, "covariance"):
@@ -138,14 +142,14 @@ class Metamodel:
         return surface.covariance()
 
     def predict(self, points: Any, outside: str = "warn") -> np.ndarray:
-        """The mean response, or the quantile or the probability that was fitted.
+        """Predict the mean response, or the quantile or the probability if one was fitted.
 
         Args:
             points: Where to predict; see `Metamodel`.
-            outside: What a point outside the fitted region gets: "warn", "raise" or "allow".
+            outside: What to do if a point is outside the fitted region: "warn", "raise" or "allow".
 
         Returns:
-            An array with a value a point.
+            An array with one value per point.
 
         Raises:
             DataError: An input is missing, or is not a finite number.
@@ -162,17 +166,19 @@ class Metamodel:
         return self.coded.mean(x)
 
     def std(self, points: Any, outside: str = "warn") -> np.ndarray:
-        """The standard deviation of one run.
+        """Predict the standard deviation of the response between replications at each point.
 
         Args:
             points: As for `predict`.
             outside: As for `predict`.
 
         Returns:
-            An array with a value a point.
+            An array with one value per point.
 
         Raises:
-            DataError: As `predict` does, and likewise `RegionError`.
+            DataError: As for `predict`.
+            RegionError: As for `predict`.
+            MetalibError: The model predicts a quantile.
 
         Example:
             >>> import metalib as ml
@@ -192,12 +198,13 @@ class Metamodel:
 
         Args:
             points: As for `predict`.
-            level: The probability that an interval holds its value.
-            kind: "mean" or "run".
+            level: The confidence level. It applies to each point separately.
+            kind: "mean" for the true mean response, or "run" for a prediction interval, which also
+                includes the noise of one run.
             outside: As for `predict`.
 
         Returns:
-            A row a point, with `low` and `high`.
+            A table with one row per point, and the columns `low` and `high`.
 
         Raises:
             FitError: The fit passes through every point, so that the noise is unknown.
@@ -224,18 +231,19 @@ class Metamodel:
         return pd.DataFrame({"low": low, "high": high}, index)
 
     def sample(self, points: Any, rng: np.random.Generator, outside: str = "warn") -> np.ndarray:
-        """One draw a point, standing in for a run.
+        """Draw one random response at each point, in place of running the simulation.
 
-        A chosen model's draws have the shape of the runs nearby. A named family's are normal, or
-        as its `Distribution` or its bounds say, with a warning if the runs contradict that.
+        If `fit` chose the model, the draws follow the distribution of the runs near each point.
+        If you named the family, they are normal, unless a `Distribution` or `bounds` implies
+        another distribution. You get a warning if the runs contradict that assumption.
 
         Args:
             points: As for `predict`.
-            rng: The source of the draws.
+            rng: A NumPy random generator, such as `np.random.default_rng(1)`.
             outside: As for `predict`.
 
         Returns:
-            An array with a value a point.
+            An array with one value per point.
 
         Raises:
             FitError: The noise is unknown, or a gamma or lognormal model predicts 0 or less.
@@ -278,14 +286,15 @@ class Metamodel:
         return to_formula(self, language, variables or {})
 
     def source(self, language: str = "python", name: str | None = None) -> str:
-        """The prediction of any family as a function that needs nothing but a standard library.
+        """Source code for a function that predicts, using only the language's standard library.
 
         Args:
             language: "python", "c" or "javascript".
-            name: Of the function; by default the response's, made into an identifier.
+            name: The function's name. By default it is made from the name of the response.
 
         Returns:
-            The source of a function of the `inputs` in their order, with levels as they are.
+            The source code. The function takes the `inputs` in order, and takes a categorical
+            input as the level itself, such as "fifo".
 
         Raises:
             MetalibError: The function would not give what `predict` does, as with a polynomial of

@@ -1,4 +1,4 @@
-"""A part of a region, which encodes points as the whole does: narrower ranges, or fixed inputs."""
+"""Subregions, with narrower ranges or fixed inputs. They encode points as the full region does."""
 
 import numbers
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from metalib.experiment.columns import describe, in_words
 
 
 def holding(region: Region, fixed: Mapping[str, Any] | None) -> Region:
-    """With these inputs at their values, which need not be whole."""
+    """The subregion with these inputs fixed. An integer input may be fixed at a fraction."""
     fixed = dict(fixed if fixed is not None else {})
     check_known("input", fixed, region.inputs)
     box = replace(region, constraints=[], values={})
@@ -37,7 +37,7 @@ def holding(region: Region, fixed: Mapping[str, Any] | None) -> Region:
 
 
 def leaving_free(region: Region, fixed: Mapping[str, Any] | None) -> Region:
-    """Like `holding`, for a search, which needs something to vary."""
+    """Like `holding`, but raise an error if no input is left to vary."""
     part = holding(region, fixed)
     if not part.polytope.free.any():
         raise MetalibError(f"fixed must leave an input free: {fixed}")
@@ -53,7 +53,7 @@ def point_with(region: Region, given: Mapping[str, Any] | None) -> np.ndarray:
 
 
 def narrowed(region: Region, within: Mapping[str, Any] | None) -> Region:
-    """`within` gives some inputs a (low, high), a `range`, a list of levels, or one value."""
+    """The subregion in which inputs are limited to a (low, high), a `range`, a list or a value."""
     if within is None:
         return region
     if not isinstance(within, Mapping):
@@ -76,7 +76,7 @@ def narrowed(region: Region, within: Mapping[str, Any] | None) -> Region:
 
 
 def _numbers(region: Region, i: int, given: Any) -> tuple[float, float, np.ndarray | None]:
-    """The ends that lie within the fitted range and, if they were listed, the values."""
+    """The requested (low, high), clipped to the fitted range, and any listed values within it."""
     name, least, greatest = region.inputs[i], region.low[i], region.high[i]
     if isinstance(given, numbers.Real):
         given = [given]
@@ -102,7 +102,7 @@ def _numbers(region: Region, i: int, given: Any) -> tuple[float, float, np.ndarr
 
 
 def range_in_words(region: Region, i: int) -> str:
-    """Such as "6 to 9", or "fifo or edd"."""
+    """The values that input `i` can take, as text such as "6 to 9" or "fifo or edd"."""
     levels = region.levels[i]
     codes = region.values.get(i, range(len(levels or [])))
     if len(codes):

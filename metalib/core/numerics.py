@@ -8,11 +8,11 @@ import numpy as np
 import scipy
 
 HUGE = 1e150  # its square is still finite
-TINY = 1e-150  # stands for 0 where that would divide; its square is still a float
+TINY = 1e-150  # replaces 0 in a divisor; its square does not underflow
 LAST_DIGITS = 1e-12  # the relative error that arithmetic may have left in a value
 
 _CHUNK = 2000  # points predicted at a time, which bounds the memory
-_RANK = 1e-13  # of the largest singular value; a smaller one is rounding
+_RANK = 1e-13  # singular values below this fraction of the largest count as 0
 _JITTERS = 10.0 ** np.arange(-7, 4)  # fractions of the largest variance, tried in turn
 
 
@@ -24,7 +24,10 @@ def _thread_pools() -> Any:
 
 
 def one_thread() -> Any:
-    """Small matrices are quicker on one thread, and results then ignore the number of cores."""
+    """A context that limits BLAS to one thread.
+
+    That is faster for small matrices, and makes results independent of the number of cores.
+    """
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
@@ -34,12 +37,12 @@ def tails(level: float) -> np.ndarray:
 
 
 def finite(predictions: np.ndarray) -> np.ndarray:
-    """A curve that is undefined somewhere is off there by more than any tolerance."""
+    """Replace NaN and infinities by ±HUGE, so that an undefined prediction fails any tolerance."""
     return np.clip(np.nan_to_num(predictions, nan=np.inf), -HUGE, HUGE)
 
 
 def rounding_variance(values: np.ndarray) -> float:
-    """A variance that is lost in the rounding of these values."""
+    """The square of the floating-point error in these values, as a floor for a variance."""
     rounding = LAST_DIGITS * np.abs(values).max() or LAST_DIGITS
     return float(rounding) ** 2
 

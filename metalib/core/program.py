@@ -1,4 +1,4 @@
-"""A prediction as a small program, in a subset of Python that C and JavaScript can mirror.
+"""A prediction as a small program, in a subset of Python that translates to C and JavaScript.
 
 It has assignments, loops over ranges, arithmetic, min, max, int and a few functions of floats. The
 encoded point is x, and the result is y. Names that begin with i are integers; all arrays are flat.
@@ -22,7 +22,7 @@ class Program:
         self.lines += lines
 
     def table(self, values: Any) -> str:
-        """The name of a constant array. Equal ones are held once."""
+        """Add a constant array, unless an equal one exists, and return its name."""
         values = np.ravel(values).astype(float).tolist()
         equal = (name for name, each in self.tables.items() if each == values)
         name = next(equal, f"t{len(self.tables)}")
@@ -33,7 +33,10 @@ class Program:
         self.scratch[name] = max(size, self.scratch.get(name, 0))
 
     def features(self, region: Region, numeric: str = "{}", indicator: str = "{}") -> int:
-        """Fill u as `Region.features` does, and return its length. The templates transform them."""
+        """Add statements that put `Region.features` in the array u, and return its length.
+
+        `numeric` and `indicator` are format strings that transform each kind of feature.
+        """
         features = []
         for i, levels in enumerate(region.levels):
             if levels:
@@ -45,7 +48,7 @@ class Program:
         return len(features)
 
     def layer(self, weights: np.ndarray, activation: str) -> None:
-        """Pass u through a dense layer. `weights` has a row a unit, with its bias last."""
+        """Pass u through a dense layer. `weights` has one row per unit, with the bias last."""
         units, width = weights.shape
         table = self.table(weights)
         self._reserve("u", units)

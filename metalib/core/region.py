@@ -1,4 +1,4 @@
-"""The region that a metamodel holds in: a box of inputs, less what constraints rule out."""
+"""The region in which a metamodel is valid: ranges of the inputs, and linear constraints."""
 
 import itertools
 from collections.abc import Mapping
@@ -18,12 +18,12 @@ from metalib.linear.polytope import OVERSAMPLING, Polytope
 from metalib.linear.ties import find_ties
 
 _LOG_RATIO = 5  # over a smaller ratio of high to low, a logarithm is close to a straight line
-_WIDEST_RATIO = 200  # of an input that was not spaced in logs; beyond it, its log gets a shift
-_MOST_CORNERS = 64  # in a sample of the region; with more inputs than six, a random choice of them
-_REMEMBERED = 32  # Halton samples, which are slow to set up
-_ROUNDING = 1e-9  # of a range; a point so little beyond it is taken as inside
-_CENTRE_POINTS = 200  # whose mean is the middle of a constrained region
-_FINER = 10**4, 10**2, 10, 1  # times the steps, where round values would break a constraint
+_WIDEST_RATIO = 200  # above this high / low, an input not spaced in logs is shifted before its log
+_MOST_CORNERS = 64  # with more corners than this (over six inputs), a random sample is used
+_REMEMBERED = 32  # size of the cache of Halton samples, which are slow to set up
+_ROUNDING = 1e-9  # a point outside a range by less than this fraction of it counts as inside
+_CENTRE_POINTS = 200  # sample size for estimating the centroid of a constrained region
+_FINER = 10**4, 10**2, 10, 1  # multiples of `steps` that `rounded` tries, from finest to coarsest
 
 
 @stored(
@@ -33,12 +33,13 @@ _FINER = 10**4, 10**2, 10, 1  # times the steps, where round values would break 
 )
 @dataclass(frozen=True, eq=False)
 class Region(Encoding):
-    constraints: list[str] = field(default_factory=list)  # linear ones, between the inputs
-    values: dict[int, np.ndarray] = field(default_factory=dict)  # of inputs that take only these
+    constraints: list[str] = field(default_factory=list)  # linear, such as "s < S"
+    # The allowed values of listed inputs.
+    values: dict[int, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, points: pd.DataFrame, declared: Mapping[str, list[float]]) -> "Region":
-        """The box of these points, stretched to any ends that their design `declared`."""
+        """The bounding box of these points, extended to any range that their design `declared`."""
         levels = [_levels(column) for _, column in points.items()]
         values = []
         for name, own in zip(points, levels, strict=True):
@@ -66,7 +67,7 @@ class Region(Encoding):
         return region
 
     def with_ties(self, x: np.ndarray) -> "Region":
-        """With any further linear equalities that all these points keep to."""
+        """Add as constraints any further linear equalities that all these points satisfy."""
         if self.numeric.sum() < 2:
             return self
         names = list(itertools.compress(self.inputs, self.numeric))
@@ -90,7 +91,7 @@ class Region(Encoding):
         return self.in_logs(self.log_spaced)
 
     def log_variants(self) -> list["Region"]:
-        """The log inputs worth trying: those that the design spaced in logs, none, and all."""
+        """Copies that take logs of the log-spaced inputs, of no input, and of all that allow it."""
         choices = self.log_spaced, np.zeros_like(self.logs), np.isfinite(self.shift)
         return [self.in_logs(np.array(which)) for which in dict.fromkeys(map(tuple, choices))]
 
@@ -129,12 +130,12 @@ class Region(Encoding):
         return is_outside
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
-        """Encoded points for points of the unit cube, with each category equally likely."""
+        """Map the unit cube linearly to encoded points, with equal intervals for the levels."""
         x = self.low + unit * (self.high - self.low + ~self.numeric)
         return np.minimum(np.where(self.numeric, x, np.floor(x)), self.high)
 
     def spaced(self, unit: np.ndarray) -> np.ndarray:
-        """Like `from_unit`, but in logs where the design was, and whole where an input is."""
+        """Like `from_unit`, but geometric for log-spaced inputs, and rounded to allowed values."""
         x = self.from_unit(unit)
         logs = self.log_spaced
         shift = self.shift[logs]
@@ -156,13 +157,13 @@ class Region(Encoding):
         return self.spaced(_halton(len(self.inputs), size, seed=0))
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        """Like `sample`, but other points each time."""
+        """Like `sample`, but randomised by `rng`."""
         halton = scipy.stats.qmc.Halton(len(self.inputs), rng=rng)
         drawn = self.spaced(halton.random(size * (OVERSAMPLING if self.constraints else 1)))
         return self.polytope.sample(drawn, size, rng)
 
     def everywhere(self, size: int) -> np.ndarray:
-        """So many points within the region, and as many and more on its boundary."""
+        """`size` evenly spread points, followed by `boundary_points(size)`."""
         return np.vstack([self.sample(size), self.boundary_points(size)])
 
     def middle(self) -> np.ndarray:
@@ -173,9 +174,10 @@ class Region(Encoding):
         return np.where(self.numeric, middle, self.low)
 
     def along(self, i: int, point: np.ndarray, size: int) -> np.ndarray:
-        """Encoded points that sweep one input, or take each of its levels, and hold the others.
+        """Encoded points on a line through `point`, along which input `i` covers its range.
 
-        The sweep ends where it would break a constraint. Inputs that are tied to it give way.
+        A categorical input takes each of its levels. The line ends where it would violate a
+        constraint. Other inputs are fixed, unless an equality constraint makes them change too.
         """
         low, high, levels = self.low[i], self.high[i], self.levels[i]
         direction = self.polytope.directions(point[None], i)
@@ -193,7 +195,7 @@ class Region(Encoding):
         return np.clip(x, self.low, self.high) if self.constraints else x
 
     def settable(self, line: np.ndarray) -> np.ndarray:
-        """A sweep's distinct points in order, once inputs of whole numbers are rounded to them."""
+        """The distinct feasible points of a line, in order, after rounding integer inputs."""
         x = np.where(self.is_integer, line.round(), line)
         if self.constraints:
             completed = self.polytope.completed(x)
@@ -203,7 +205,10 @@ class Region(Encoding):
         return x[np.sort(first_rows)]
 
     def rounded(self, x: np.ndarray, steps: int) -> np.ndarray:
-        """Points with round values, of which an input's range holds at least `steps`."""
+        """Round each input to a power of ten, chosen so that its range has at least `steps` steps.
+
+        A point is rounded more finely if it would otherwise violate a constraint.
+        """
         if not (self.constraints or self.values):
             return self._rounded(x, steps)
         result = x
@@ -214,7 +219,7 @@ class Region(Encoding):
 
     def _rounded(self, x: np.ndarray, steps: int) -> np.ndarray:
         spaced = self.as_spaced()
-        slope = np.where(spaced.logs, x + spaced.shift, 1)  # of an input by its encoded value
+        slope = np.where(spaced.logs, x + spaced.shift, 1)  # dx / d(warped x)
         widest = 2 * spaced.radius * slope / steps
         step = 10 ** np.floor(np.log10(widest))
         step = np.where(self.is_integer, np.maximum(step, 1), step)
@@ -238,7 +243,7 @@ class Region(Encoding):
         return self.spaced(np.vstack([corners, faces]))
 
     def _constrained_boundary(self, size: int) -> np.ndarray:
-        """Points within, with some inputs or all of them moved as far as they can go."""
+        """Boundary points, made by moving inputs of interior points as far as is feasible."""
         x = self.sample(_MOST_CORNERS + size)
         rng = np.random.default_rng(0)
         ends = rng.integers(2, size=x.shape).astype(float)
@@ -265,7 +270,10 @@ def _levels(column: pd.Series) -> list[Any] | None:
 
 
 def _spacing(values: np.ndarray) -> tuple[float, bool]:
-    """For an input's sorted levels: the shift of its log, and whether they are even in logs."""
+    """From an input's sorted values: the shift c for log(x + c), and whether it is log-spaced.
+
+    The shift is NaN if a logarithm is not worth trying.
+    """
     if values[0] < 0 or len(values) < 3:
         return np.nan, False
     shift = 0.0 if values[0] > 0 else float(values[1])
@@ -280,5 +288,6 @@ def _spacing(values: np.ndarray) -> tuple[float, bool]:
 
 
 def _unevenness(values: np.ndarray) -> float:
+    """The largest distance of sorted values from equal spacing, as a fraction of their range."""
     even = np.linspace(values[0], values[-1], len(values))
     return float(np.abs(values - even).max() / np.ptp(values))

@@ -1,4 +1,4 @@
-"""The tables in which a module enters its families and the stored keys of its classes."""
+"""Registries of the families that `fit` takes by name, and of the classes that can be saved."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar

@@ -1,4 +1,4 @@
-"""What a model may predict of the runs in place of their mean."""
+"""Statistics of the response other than its mean: a quantile, or an exceedance probability."""
 
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar
@@ -10,10 +10,11 @@ if TYPE_CHECKING:
 
 
 class Statistic(ABC):
-    """Each is fitted as the mean of something else, so that one engine serves them all."""
+    """A statistic that is fitted as the mean of transformed runs, by the methods for a mean."""
 
     response: str
-    is_mean_of_runs: ClassVar[bool]  # whether each run has a value of its own, which can be drawn
+    # Whether it averages a function of each run alone, so that runs can be drawn.
+    is_mean_of_runs: ClassVar[bool]
 
     @property
     def name(self) -> str:
@@ -21,28 +22,29 @@ class Statistic(ABC):
 
     @abstractmethod
     def in_words(self, response: str) -> str:
-        """Its name, with this for the response's."""
+        """The statistic's name for this response, such as "90th percentile of wait"."""
 
     @property
     @abstractmethod
     def arguments(self) -> dict[str, float]:
-        """Those of `fit` that ask for it."""
+        """The keyword arguments of `fit` that request this statistic."""
 
     @abstractmethod
     def observe(self, data: "Data") -> "Data":
-        """Data whose true mean at each point is the statistic there."""
+        """Transform the data so that the expected value at each point is the statistic."""
 
     @abstractmethod
     def check(self, data: "Data") -> None:
-        """Refuse runs that are too few to show it."""
+        """Raise an error if there are too few runs to estimate the statistic."""
 
     @abstractmethod
     def estimate(self, y: np.ndarray, risk: float) -> tuple[float, float, float]:
-        """From the runs at one point, with a lower and an upper bound that each have this risk.
+        """The estimate from the runs at one point, and its lower and upper confidence bounds.
 
-        A run that failed, and so is NaN, counts against each bound.
+        Each bound is one-sided, with confidence 1 - `risk`. A failed run (NaN) is given the value
+        that is least favourable to each bound.
         """
 
     def fewest_runs(self, risk: float) -> int:
-        """That give both of those bounds."""
+        """The fewest runs for which `estimate` can give both confidence bounds."""
         return 1

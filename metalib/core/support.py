@@ -17,8 +17,8 @@ from metalib.experiment.columns import refuse
 from metalib.experiment.groups import Groups
 
 _PERCENT = 100.0
-_LEAST_SHAPE, _MOST_SHAPE = 1e-6, 1e12  # of a gamma or beta, between which SciPy is reliable
-_LEAST_FRACTION = 1e-12  # of a beta's mean, from either end
+_LEAST_SHAPE, _MOST_SHAPE = 1e-6, 1e12  # gamma and beta shapes for which SciPy is reliable
+_LEAST_FRACTION = 1e-12  # keeps the mean of a beta distribution away from 0 and 1
 
 
 @stored(
@@ -26,13 +26,13 @@ _LEAST_FRACTION = 1e-12  # of a beta's mean, from either end
 )
 @dataclass(frozen=True)
 class Support:
-    """What a run, and so a mean, can be."""
+    """The range of values that a run, and therefore a mean, can take."""
 
     low: float = -math.inf
     high: float = math.inf
     is_integer: bool = False  # whether all runs were whole numbers
     has_boundary_mass: bool = False  # whether some run lay on a bound
-    assumed: bool = False  # whether the bounds were read off the runs, and not given
+    assumed: bool = False  # whether the bounds were inferred from the runs, and not given
 
     @classmethod
     def of(cls, groups: Groups, bounds: Any = None) -> "Support":
@@ -59,13 +59,13 @@ class Support:
         return np.minimum(np.maximum(y, self.low), self.high)
 
     def clip_source(self, y: str, margin: float = 0.0) -> str:
-        """`inside`, for an expression."""
+        """Source code that clips the expression `y` to [low + margin, high - margin]."""
         if math.isfinite(self.low):
             y = f"max({y}, {self.low + margin!r})"
         return f"min({y}, {self.high - margin!r})" if math.isfinite(self.high) else f"({y})"
 
     def distance_to_bound(self, y: np.ndarray) -> np.ndarray:
-        """About the distance to the nearer bound: y for a wait, y (1 - y) for a proportion."""
+        """The distance to the only bound, or (y - low)(high - y) / (high - low) for two, or 1."""
         above = self.clip(y) - self.low
         below = self.high - self.clip(y)
         if self.ends == 2:
@@ -79,7 +79,7 @@ class Support:
         """The lower and the upper ends of a central interval for a run, given a finite bound."""
         tail = (1 - level) / 2
         low, high = self.quantiles(mean, std, np.array([[tail], [1 - tail]]))
-        if self.has_boundary_mass:  # about as often as a Poisson count is zero
+        if self.has_boundary_mass:  # P(run on the bound) ≈ exp(-(distance / std)²), as for Poisson
             reach = std * np.sqrt(-np.log(tail))
             low = np.where(mean - self.low < reach, self.low, low)
             high = np.where(self.high - mean < reach, self.high, high)
@@ -87,7 +87,7 @@ class Support:
         return self.clip(ends.round() if self.is_integer else ends)
 
     def quantiles(self, mean: np.ndarray, std: np.ndarray, probabilities: Any) -> np.ndarray:
-        """Of a normal run, a gamma's distance from the one bound, or a beta between two."""
+        """Quantiles of a run: normal with no bound, gamma with one, and beta with two."""
         if not self.ends:
             return mean + std * special.ndtri(probabilities)
         *shapes, scale = self._parameters(mean, std)
@@ -102,13 +102,13 @@ class Support:
         return self.as_runs(self._from_distance(draw(*shapes) * scale), rng)
 
     def as_runs(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Within the bounds, and whole if runs are. Rounding at random keeps the mean."""
+        """Clip to the bounds. An integer response is first rounded at random, without bias."""
         if self.is_integer:
             values = np.floor(values + rng.random(len(values)))
         return self.clip(values)
 
     def _parameters(self, mean: np.ndarray, std: np.ndarray) -> tuple[Any, ...]:
-        """The shape of the gamma or the two of the beta, and then the scale."""
+        """By the method of moments: the gamma's shape or the beta's two, and then the scale."""
         distance_to_bound = np.maximum(self.distance_to_bound(mean), TINY)
         variance = np.maximum(std, TINY) ** 2
         if self.ends == 1:
@@ -124,7 +124,11 @@ class Support:
 
 
 def _suggested(groups: Groups) -> tuple[float, float]:
-    """Runs that are never negative are taken to stay so; likewise proportions and percentages."""
+    """Infer the bounds from the runs: none, (0, 1), (0, 100) or (0, infinity).
+
+    The upper bound is 100 only if no run exceeds it, and several belong to points whose mean is
+    100.
+    """
     y = groups.y
     if y.min() < 0:
         return -math.inf, math.inf

@@ -14,7 +14,7 @@ from metalib.core.region import Region
 from metalib.core.registry import stored
 from metalib.errors import MetalibError
 
-_MOST_INTERPOLATED = 1000  # points; with more, each value comes from its neighbours alone
+_MOST_INTERPOLATED = 1000  # with more points, only the nearest neighbours are interpolated
 _NEIGHBOURS = 16
 _SMOOTHING = 1e-9  # keeps the interpolation solvable where points nearly coincide
 
@@ -51,7 +51,7 @@ class Surface(ABC):
         return None
 
     def write(self, program: Program) -> None:
-        """Add the statements that leave `mean` in y."""
+        """Add statements to `program` that compute `mean` and assign it to y."""
         expression = self.expression()
         if expression is None:
             raise MetalibError(
@@ -60,7 +60,7 @@ class Surface(ABC):
         program.add(f"y = {expression}")
 
     def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Surface":
-        """The same form fitted to other means, of which only `mean` need be right."""
+        """Fit the same model to other data. Only `mean` of the result need be valid."""
         raise NotImplementedError
 
     def cv_predict(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The runs of a simulation experiment, as both `simulate` and `read` hand them over."""
+"""The runs of a simulation experiment, as `simulate` and `read` return them."""
 
 from metalib.experiment.experiment import Experiment
 

@@ -1,7 +1,8 @@
-"""The ranges that a design was asked to fill, and its constraints, which travel in its `attrs`.
+"""The ranges and constraints that a design was made for, which are stored in its `attrs`.
 
-pandas keeps `attrs` through filters and arithmetic. So each range is noted with the extreme points
-of its design, and counts only at an end where the runs still reach that far.
+pandas keeps `attrs` when a table is filtered or transformed, after which a range may be out of
+date. So each range is stored with the design's minimum and maximum, and an end of the range applies
+only if the runs still span the corresponding extreme.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,6 +21,7 @@ Inputs = Mapping[str, tuple[float, float] | range | Sequence[Any]]
 
 
 def declare(design: pd.DataFrame, ranges: Mapping[str, tuple[float, float]]) -> pd.DataFrame:
+    """Store [name, low, high, minimum, maximum] for each range in the design's `attrs`."""
     design.attrs[KEY] = [
         [name, float(low), float(high), float(design[name].min()), float(design[name].max())]
         for name, (low, high) in ranges.items()
@@ -59,7 +61,7 @@ def choices_of(name: str, given: Any) -> Sequence[Any] | None:
 
 
 def listed_values(name: str, given: Any) -> np.ndarray | None:
-    """The sorted values of a numeric input, unless it takes all, or all whole, in its range."""
+    """The sorted values of a listed numeric input; None for an interval or a `range` of step 1."""
     choices = choices_of(name, given)
     if choices is None or (isinstance(choices, range) and abs(choices.step) == 1):
         return None
@@ -75,7 +77,7 @@ def ends_of(name: str, pair: Any) -> tuple[float, float]:
 
 
 def constraints_of(table: Any, inputs: Sequence[str]) -> list[str]:
-    """Those that a design came with. One is dropped, with a warning, if its inputs are gone."""
+    """The constraints in a table's `attrs`. Any on missing inputs are dropped with a warning."""
     kept = []
     for text in getattr(table, "attrs", {}).get(CONSTRAINTS, []):
         try:
@@ -87,7 +89,7 @@ def constraints_of(table: Any, inputs: Sequence[str]) -> list[str]:
 
 
 def polytope_of(points: pd.DataFrame, constraints: Texts) -> tuple[Polytope, np.ndarray]:
-    """The box of these points under the constraints, and the points with 0 for any text."""
+    """The feasible part of the points' bounding box, and the points with any text set to 0."""
     numeric = np.array([dtype.kind in "iuf" for dtype in points.dtypes])
     is_integer = np.array([dtype.kind in "iu" for dtype in points.dtypes])
     x = np.zeros(points.shape)

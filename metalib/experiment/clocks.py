@@ -1,11 +1,12 @@
-"""Telling a clock by its values: it increases within each run, whatever it is called."""
+"""Recognising a time column (a clock) by its values, which increase within each run."""
 
 import numpy as np
 import pandas as pd
 
 from metalib.experiment.columns import FIRST_ROWS
 
-_FEWEST_EVEN, _FEWEST_UNEVEN = 4, 8  # rises in a run, by equal steps and by any; fewer prove little
+# Increases per run that identify a clock, with equal and with unequal steps.
+_FEWEST_EVEN, _FEWEST_UNEVEN = 4, 8
 _SIGNIFICANT = 3  # standard errors of a serial correlation
 
 
@@ -26,7 +27,7 @@ def _in_order(column: pd.Series) -> pd.Series:
 
 
 def mostly_increases(column: pd.Series) -> bool:
-    """A quick look at the first rows, which rules out most columns."""
+    """Whether increases are over twice as common as decreases in the first rows: a quick screen."""
     steps = _in_order(column.head(FIRST_ROWS)).diff()
     return bool((steps > 0).sum() > 2 * (steps < 0).sum())
 
@@ -38,7 +39,10 @@ def restarts(column: pd.Series, group: np.ndarray) -> np.ndarray:
 
 
 def increases_evenly(column: pd.Series, group: np.ndarray, fewest: int = 2) -> bool:
-    """Whether, in each group, a column rises by equal steps, and perhaps starts afresh."""
+    """Whether a column rises by equal steps in each group, always from the same first value.
+
+    It may restart within a group, but must rise at least `fewest` times per start on average.
+    """
     values = _in_order(column)
     steps = values.groupby(group).diff()
     rises = steps[steps > 0]
@@ -71,7 +75,7 @@ def increases_within(column: pd.Series, group: np.ndarray, may_repeat: bool) -> 
 def is_serially_correlated(response: pd.Series, group: np.ndarray) -> bool:
     """Von Neumann's ratio of successive differences to the variance, on ranks within the groups.
 
-    Replications come in no particular order, whereas each step of a run is like the one before.
+    Replications are independent, whereas successive time steps of a run are positively correlated.
     """
     ranks = clock_values(response).groupby(group).rank()
     by_group = ranks.groupby(group)

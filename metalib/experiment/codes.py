@@ -1,4 +1,4 @@
-"""Numbers that are no results: the codes by which a simulation reports that a run failed."""
+"""Detecting codes, such as -999, that a simulation returns in place of a result when it fails."""
 
 import re
 
@@ -8,16 +8,16 @@ import pandas as pd
 from metalib.digits import as_typed
 from metalib.experiment.columns import in_words
 
-_FEWEST_OTHERS = 3  # distinct values that a code must stand apart from; -1 and 1 may both be honest
-# The gap between a code and the other values is at least so many times their range.
+_FEWEST_OTHERS = 3  # other distinct values needed to suspect a code; -1 and 1 may both be results
+# The gap between a code and the other values must exceed this multiple of their range.
 _GAP_OF_NINES, _GAP_BELOW, _GAP_ABOVE = 0.1, 1, 10
 _NINES = re.compile(r"-?99(9+|9*\.9+)")
-_SMALL_SCORE = 3  # up to which -1, 0, 1, ... may be an honest scale
-_SAMPLE = 10_000  # values that show the usual spacing
+_SMALL_SCORE = 3  # values -1, 0, 1, ... up to this may be a real scale
+_SAMPLE = 10_000  # values used to estimate the typical spacing
 
 
 def failure_code_warnings(responses: pd.DataFrame, are_runs: bool = True) -> list[str]:
-    """One for each repeated value that stands apart from all the others."""
+    """A warning for each repeated minimum or maximum that is far from all the other values."""
     names_by_code: dict[float, list[str]] = {}
     for name, column in responses.items():
         for code in dict.fromkeys([column.min(), column.max()]):
@@ -38,7 +38,10 @@ def failure_code_warnings(responses: pd.DataFrame, are_runs: bool = True) -> lis
 
 
 def _stands_apart(y: np.ndarray, code: float) -> bool:
-    """Zero is never suspected, and a ceiling only if it is made of nines or is very far out."""
+    """Whether `code` looks like a failure code: repeated, and far from the other values of y.
+
+    It must be a nonzero integer, or consist of nines such as 99.9.
+    """
     is_nines = bool(_NINES.fullmatch(as_typed(code)))
     if code == 0 or not (is_nines or code % 1 == 0) or (y == code).sum() < 2:
         return False

@@ -10,7 +10,7 @@ from metalib.digits import as_typed
 from metalib.errors import DataError
 
 MOST_CODES = 20  # distinct numbers that may be codes for categories; more are measurements
-FIRST_ROWS = 1000  # are looked at first, since they usually settle a question about a column
+FIRST_ROWS = 1000  # rows examined first, since they usually settle a question about a column
 
 
 def refuse(column: pd.Series, bad: Any, expected: str) -> None:
@@ -48,7 +48,7 @@ def input_column(column: pd.Series) -> pd.Series:
 
 
 def group_numbers(table: pd.DataFrame, sort: bool = False) -> np.ndarray:
-    """For each row, the number of its combination of values. A missing value is one like others."""
+    """Number each row's combination of values from 0. A missing value counts as a value."""
     numbers = np.zeros(len(table), int)
     for _, column in table.items():
         codes, levels = pd.factorize(column, sort=sort, use_na_sentinel=False)
@@ -68,13 +68,13 @@ def first_rows(numbers: np.ndarray) -> np.ndarray:
 
 
 def beside(points: pd.DataFrame, **columns: Any) -> pd.DataFrame:
-    """Points with further columns. An input that has one of their names gets "(input)" added."""
+    """Append columns to points. An input with the same name as one gets the suffix "(input)"."""
     renamed = points.rename(columns={name: f"{name} (input)" for name in columns})
     return pd.concat([renamed, pd.DataFrame(columns, points.index)], axis=1)
 
 
 def in_words(names: list[str], joint: str = "and") -> str:
-    """Such as "a, b and c"."""
+    """Join names as in "a, b and c"."""
     *first, last = names
     return f"{', '.join(first)} {joint} {last}" if first else last
 

@@ -22,25 +22,26 @@ ERROR = "metalib error"  # the column of `left_out` that says why; no user's col
 
 
 class Experiment:
-    """Simulation results, one row a run. Rows with equal inputs are replications of one point.
+    """Simulation results, one row per run. Rows with equal inputs are replications of one point.
 
     Args:
         frame: The runs, as a DataFrame or a mapping of columns. For anything less tidy, use `read`.
         inputs: The columns of the inputs, which hold numbers, text or true/false. Numbers in a
-            column of the type `category` are levels, with nothing between them.
-        response: The column of the response. Of several, the first is the one that is fitted, and
-            `of` gives the others.
+            column of the type `category` are treated as the levels of a categorical input.
+        response: The column of the response, or a list of columns. The first is the one that is
+            fitted, and the method `of` selects another.
         count: When the rows are already means, the column with the number of runs behind each.
-        std: Then also the column with the standard deviation of one run.
-        common_random_numbers: Whether runs that share a `replication` (that column, or else the
-            order within the point) shared their random numbers.
-        constraints: Linear ones between the inputs, such as "s < S": one text, or a list. Models
-            of these runs keep to them. An exact linear tie is found without being declared.
+        std: With `count`, the column with the standard deviation of the runs behind each mean.
+        common_random_numbers: Whether runs with the same replication number used the same random
+            numbers. The number is the column `replication`, or else a run's order at its point.
+        constraints: Linear constraints on the inputs, such as "s < S": a string or a list of them.
+            Models of these runs inherit them. A linear equality that all the runs satisfy is
+            detected automatically.
 
     Attributes:
-        runs: The table. An edit to it counts in all that follows.
-        notes: What was set aside or assumed.
-        constraints: Those that were declared, here or for the design.
+        runs: The table of runs. If you edit it, later fits and tests use the edited table.
+        notes: Messages about any data that were left out, and any assumptions that were made.
+        constraints: The constraints that were declared, here or for the design.
 
     Raises:
         DataError: A column is missing, or a value is not usable.
@@ -138,10 +139,10 @@ class Experiment:
         """The same runs with another of their `responses`.
 
         Args:
-            response: Its name.
+            response: The name of the response.
 
         Returns:
-            An experiment of its own. A run that has no finite value for this response is among its
+            A separate experiment. A run that has no finite value for this response is among its
             `failures`, with a warning.
 
         Raises:
@@ -159,11 +160,11 @@ class Experiment:
         other.response, other._others = response, self.responses
         other.runs, other.notes = self.runs.copy(), list(self.notes)
         if response != self.response:
-            other._sort_out()
+            other._split_usable()
         return other
 
-    def _sort_out(self) -> None:
-        """Let this response alone decide which rows are runs and which are left out."""
+    def _split_usable(self) -> None:
+        """Divide all rows between `runs` and `left_out`, by whether this response is finite."""
         table = pd.concat([self.runs, self.left_out]) if len(self.left_out) else self.runs
         table = table.reset_index(drop=True)
         y = as_numbers(table[self.response])
@@ -180,10 +181,10 @@ class Experiment:
         self.runs = kept.astype(types).reset_index(drop=True)
 
     def summary(self) -> pd.DataFrame:
-        """The runs, point by point.
+        """The number of runs, and their mean and standard deviation, at each design point.
 
         Returns:
-            A row a point: the inputs, `n`, `mean` and `std`, which is NaN where it is unknown.
+            One row per point: the inputs, `n`, `mean` and `std`, which is NaN where it is unknown.
 
         Example:
             >>> import metalib as ml

@@ -10,7 +10,7 @@ FAILED, TRIED = "metalib failed", "metalib tried"  # names that no input has
 
 
 def failed_points(experiment: Experiment) -> pd.DataFrame:
-    """A row for each point with a failure: its inputs, and the runs that FAILED and were TRIED."""
+    """One row per point with a failed run: its inputs, and the counts FAILED and TRIED."""
     groups = experiment.groups
     failed = experiment.left_out.reindex(columns=experiment.inputs).dropna()
     if failed.empty:

@@ -1,4 +1,4 @@
-"""An experiment's runs at one moment, grouped by design point. This is what the fits work on."""
+"""A snapshot of an experiment's runs, grouped by design point. The fits work on this."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -48,7 +48,7 @@ class Roles(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Of each point's runs."""
+    """The count, mean, degrees of freedom and sample variance of the runs at each point."""
 
     n: np.ndarray
     mean: np.ndarray
@@ -59,7 +59,7 @@ class Moments(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Groups:
     roles: Roles
-    source: dict[str, pd.Series]  # the columns that all else was worked out from
+    source: dict[str, pd.Series]  # copies of the columns used, by which edits are detected
     y: np.ndarray  # of each row
     point: np.ndarray  # of each row, as a row number of `points`
     points: pd.DataFrame
@@ -67,9 +67,7 @@ class Groups:
     mean: np.ndarray
     df: np.ndarray
     variance: np.ndarray
-    derived: dict[Any, Any] = field(
-        default_factory=dict
-    )  # costly results that fits and tests share
+    derived: dict[Any, Any] = field(default_factory=dict)  # a cache that fits and tests share
 
     @classmethod
     def of(cls, table: pd.DataFrame, roles: Roles) -> "Groups":
@@ -129,7 +127,7 @@ def _watched(table: pd.DataFrame, roles: Roles) -> list[str]:
 
 
 def row_sizes(table: pd.DataFrame, roles: Roles) -> tuple[Any, Any, Any]:
-    """For each row, or for all: its runs, and the degrees of freedom and squares within it."""
+    """Each row's number of runs, degrees of freedom and sum of squares; scalars if constant."""
     if not roles.count:
         return 1.0, 0.0, 0.0
     count = finite_numbers(table[roles.count])
@@ -144,7 +142,7 @@ def row_sizes(table: pd.DataFrame, roles: Roles) -> tuple[Any, Any, Any]:
 def moments(
     point: np.ndarray, y: np.ndarray, count: Any = 1.0, df: Any = 0.0, squares: Any = 0.0
 ) -> Moments:
-    """The last three arguments are those of `row_sizes`."""
+    """Pool the rows of each point. The last three arguments are the results of `row_sizes`."""
 
     def totals(values: Any) -> np.ndarray:
         return np.bincount(point, np.broadcast_to(values, len(point)))

@@ -1,4 +1,7 @@
-"""Inputs that do not apply at some values of another, as a batch size does not without batches."""
+"""Conditional inputs, which have no effect at some values of another input.
+
+For example, a batch size does not apply when batching is switched off.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +23,7 @@ class Inactive:
     placeholder: Any = field(compare=False)  # the value that it is given there
 
     def rows(self, points: Any) -> np.ndarray:
-        """Of a DataFrame or a mapping of columns, those to which the input does not apply."""
+        """A mask of the points at which the input does not apply."""
         column = points[self.when]
         if not isinstance(column, pd.Series):
             column = pd.Series(np.ravel(np.array(column, object)))
@@ -35,7 +38,7 @@ class Inactive:
 
 
 def find_inactive(name: str, is_empty: np.ndarray, points: pd.DataFrame) -> Inactive | None:
-    """The rule, if an input is empty in just the rows with certain values of another input."""
+    """An `Inactive`, if an input is empty in exactly the rows with certain values of another."""
     given = pd.Series(points[name].unique()).dropna()
     if given.empty or not is_empty.any():
         return None
@@ -60,7 +63,7 @@ def _is_switch(name: str, column: pd.Series, is_empty: np.ndarray, points: pd.Da
 
 
 def filled(points: Any, rules: Sequence[Inactive]) -> Mapping[str, Any]:
-    """The points' columns, with its placeholder wherever an input does not apply."""
+    """The points' columns, with each input set to its placeholder where it does not apply."""
     columns = {name: points[name] for name in points}
     for rule in rules:
         if rule.when in columns:

@@ -11,7 +11,8 @@ RUN_NAMES = (
 )
 _NUMBERED = r"[ _.-]?(number|num|no|nr|id|#|index|idx)?"
 RUN_COLUMN = re.compile(rf"\[?((random|rng)[ _-]?)?({RUN_NAMES}){_NUMBERED}\]?")
-STEP = re.compile(r"\[step\]|step|ticks?")  # a clock by its name alone
+# Names that identify a clock with little further evidence.
+STEP = re.compile(r"\[step\]|step|ticks?")
 CLOCK = re.compile(
     rf"({STEP.pattern}|((sim(ulation)?|model|current)[ _.]?)?(time([ _]?step)?|clock)|t|now|steps"
     rf"|cycle|period|round|turn|generation|epoch|second|minute|hour|day|week|month|year){_NUMBERED}"
@@ -28,7 +29,7 @@ INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")  # marks that editors l
 
 
 def key(name: object) -> str:
-    """What is compared of a name: not its case, stray spaces or Unicode form."""
+    """A name normalised for comparison, ignoring case, extra spaces, quotes and Unicode form."""
     plain = INVISIBLE.sub("", str(name))
     return " ".join(unicodedata.normalize("NFKC", plain).casefold().split()).strip("'\"")
 

@@ -1,7 +1,7 @@
-"""Is a row a run? Many tables have a row for each agent, customer or time step of a run.
+"""Detecting tables that have a row for each agent, customer or time step, and not for each run.
 
-A run is known by its inputs and its run number. Where a table has none, an increasing column or a
-column of agents shows that the rows of a point are not its replications.
+A run is identified by its inputs and its run number. In a table without run numbers, an increasing
+column or a column of agents shows that the rows of a point are not replications.
 """
 
 from dataclasses import dataclass
@@ -24,11 +24,11 @@ from metalib.experiment.names import (
     matching,
 )
 
-MOST_LEVELS = 200  # of a column that may be a swept input ...
-_MOST_COUNTED = 10  # ... or of one that counts 1, 2, 3, as agents do and servers may
-_MOST_REPLICATIONS = 30  # that a column of an unknown name is taken to count
+MOST_LEVELS = 200  # the most distinct values in a column that may be an input of the design
+_MOST_COUNTED = 10  # a column that counts 1, 2, 3 beyond this numbers agents, and is not an input
+_MOST_REPLICATIONS = 30  # the most that a counter with an unknown name is assumed to number
 _MOST_BATCHES = 5  # of replications with the same numbers, appended to one table
-_EVEN = 0.8  # of the combinations in a sweep must have been run
+_EVEN = 0.8  # the fraction of combinations that must occur equally often in a factorial design
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +37,10 @@ class SeveralRows:
 
     run: np.ndarray  # of each row, counted from 0
     known_by: list[str]  # the columns of run numbers
-    clock: str | None = None  # the column of time steps, if its name and its values both say so
+    # The column of time steps, if both its name and its values suggest one.
+    clock: str | None = None
     varying: tuple[str, ...] = ()  # other columns that tell a run's rows apart
-    ambiguity: str = ""  # why the rows are taken as runs after all
+    ambiguity: str = ""  # if set, why each row is nevertheless treated as a run
 
     def __str__(self) -> str:
         by = f" by {', '.join(map(repr, self.known_by))}" if self.known_by else ""
@@ -58,7 +59,7 @@ def runs_of_several_rows(
 ) -> SeveralRows | None:
     """The runs in a table, or None if each row is one.
 
-    `results` are the response and then any other columns that say nothing of this. If the caller
+    `results` are the response and then any other columns to ignore. If the caller
     is `certain` that rows are to be combined, a point without run numbers is one run.
     """
     others = table.columns[~table.columns.duplicated(keep=False)]
@@ -89,7 +90,7 @@ def runs_of_several_rows(
 
 
 def _may_count_replications(column: pd.Series, run: np.ndarray) -> bool:
-    """Whether a column counts 1, 2, 3, and either not far or under a name such as "index"."""
+    """Whether a column counts 1, 2, 3, and has few values or a name such as "index"."""
     is_counter = column.dtype.kind in "iu" and (column.groupby(run).diff().dropna() <= 1).all()
     is_short = column.nunique() <= _MOST_REPLICATIONS
     return bool(is_counter and (is_short or INDEX.fullmatch(key(column.name))))
@@ -102,7 +103,7 @@ def _without_numbers(
     counters: list[str],
     run: np.ndarray,
 ) -> SeveralRows | None:
-    """A point is one run if something counts its steps, or tells its agents apart."""
+    """Without run numbers, a point's rows are one run if a column holds time steps or agents."""
     steps = [name for name in matching(CLOCK, varying) if clocks.increases_evenly(table[name], run)]
     steps += [name for name in increasing if name not in counters][:1]
     agents = [
@@ -125,7 +126,11 @@ def _with_recurring_numbers(
     increasing: list[str],
     run: np.ndarray,
 ) -> SeveralRows | None:
-    """A number that recurs from point to point may also recur across a sweep, or in batches."""
+    """Interpret rows that share both their inputs and their run number.
+
+    They are separate runs if an input that was not named tells them apart, or if the table appears
+    to be several batches of replications. Otherwise they are parts of one run.
+    """
     are_apart = np.diff(run).all()  # no run has two rows next to each other
     telling = [*filter(is_bookkeeping, varying), *([] if are_apart else increasing)]
     recurs = group_numbers(table[numbers]).max() < run.max()
@@ -179,7 +184,7 @@ def _clock(table: pd.DataFrame, varying: list[str], run: np.ndarray, numbered: b
 
 
 def _is_clock(name: str, steps: pd.Series, run: np.ndarray, numbered: bool) -> bool:
-    """The less a column's name and the run numbers say, the more its values must."""
+    """Whether a column is a clock. The test is stricter without run numbers or a `STEP` name."""
     is_step = bool(STEP.fullmatch(key(name)))
     if not numbered:
         return is_step and clocks.increases_evenly(steps, run)

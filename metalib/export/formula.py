@@ -1,4 +1,4 @@
-"""A surface's expression, rewritten for Python, C, a spreadsheet or a reader."""
+"""Translating a surface's expression to Python, C, a spreadsheet formula or plain text."""
 
 import ast
 import re
@@ -19,7 +19,10 @@ _FIRST_ROW = 2  # of a sheet, under its header
 
 
 def translate(expression: str, language: str, region: Region, given: Mapping[str, str]) -> str:
-    """`expression` has numbers, x[i], x[i] == level, + - * / **, sum, min, max, exp, log, atan."""
+    """Print an expression in a language, with the variable names that are `given` or defaults.
+
+    `expression` has numbers, x[i], x[i] == level, + - * / **, sum, min, max, exp, log and atan.
+    """
     check_known("input", given, region.inputs)
     names: list[str] = []
     taken = [*given.values(), *(["max", "fmax"] if "max(" in expression else [])]

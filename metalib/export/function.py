@@ -12,7 +12,7 @@ from metalib.core.region import Region
 from metalib.export.printer import ATOM, LANGUAGES, Printer, identifiers
 
 _WIDTH = 100
-_TAKEN = (  # by the programs, or by one of the languages
+_TAKEN = (  # names that the programs use, or that one of the languages reserves
     "x y s p u v i i2 i3 i4 total max sum range fmax sqrt tanh Math Array Error NAN ValueError let "
     "var new this null function delete export extends instanceof typeof catch throw super debugger "
     "arguments eval undefined interface package private protected public implements main time y0 "
@@ -103,7 +103,7 @@ def written(
 
 
 def _harmless(comment: str) -> str:
-    """Users' text must not end a comment or a script tag, nor join the next line to it."""
+    """Replace characters that could end a comment or a script tag, or continue the line."""
     return re.sub(r"[^ -~]|[\\<]|\?\?", "_", comment)
 
 

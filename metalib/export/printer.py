@@ -13,7 +13,7 @@ _RESERVED = set(
     "register restrict short signed sizeof static struct switch true typedef union unsigned void "
     "volatile math min exp log atan pow fmin strcmp".split()
 )
-_SUM, _PRODUCT, ATOM = 1, 2, 3  # how tightly a piece of text binds
+_SUM, _PRODUCT, ATOM = 1, 2, 3  # levels of operator precedence
 
 
 def c_string(text: str) -> str:
@@ -35,11 +35,11 @@ def _spreadsheet_equals(name: str, level: Any) -> str:
 
 
 class Language(NamedTuple):
-    prefix: str = ""  # of its functions
+    prefix: str = ""  # put before function names, such as "math."
     functions: dict[str, str] = {}  # noqa: RUF012  (those that have other names; never changed)
-    power: str = ""  # its operator, if it has one
+    power: str = ""  # the exponentiation operator, if there is one
     number: str = "{!r}"
-    equals: Callable[[str, Any], str] = "({} == {!r})".format  # 1 if a variable has a level
+    equals: Callable[[str, Any], str] = "({} == {!r})".format  # code for "variable is level"
 
 
 _SPREADSHEET = {"exp": "EXP", "log": "LN", "atan": "ATAN", "min": "MIN", "max": "MAX"}
@@ -77,7 +77,7 @@ class Printer:
         return True
 
     def text(self, node: Any, binding: int = _SUM) -> str:
-        """In brackets, unless it binds at least so tightly."""
+        """The node's text, in parentheses if its precedence is lower than `binding`."""
         text, own = self.write(node)
         return text if own >= binding else f"({text})"
 

@@ -14,8 +14,8 @@ from metalib.export.formula import translate
 from metalib.export.function import SYNTAX, written
 
 _PROBES = 1000  # points at which a formula is checked against its bounds
-_CHECKS = 12  # corners, and as many points within, at which an export is checked
-_FAITHFUL = 1e-5  # of the predictions' range: the error that an export may have
+_CHECKS = 12  # the most corners, and the number of interior points, at which an export is checked
+_FAITHFUL = 1e-5  # the largest error allowed in an export, relative to the range of the predictions
 
 
 @to_formula.register
@@ -59,7 +59,7 @@ def _source(model: Metamodel, language: str, name: str | None) -> str:
 
 
 def _bounded(expression: str, model: FittedModel) -> str:
-    """The expression, cut off at any bound that it would pass within the region."""
+    """The expression, clipped at any bound of the response that it crosses within the region."""
     support, region = model.support, model.region
     if not support.ends:
         return expression
@@ -72,7 +72,7 @@ def _bounded(expression: str, model: FittedModel) -> str:
 
 
 def _check(model: Metamodel, export: Callable[[np.ndarray], Iterable[float]]) -> None:
-    """Refuse a function of encoded points that does not reproduce the predictions."""
+    """Raise an error unless `export`, a function of encoded points, reproduces the predictions."""
     region = model.coded.region
     corners = region.boundary_points(0)[:_CHECKS]
     x = np.vstack([corners, region.sample(_CHECKS)])

@@ -1,4 +1,4 @@
-"""The formulas and the networks. Each module here is imported, and registers itself."""
+"""Polynomials, curves and neural networks. Importing each module here registers its classes."""
 
 import importlib
 import pkgutil

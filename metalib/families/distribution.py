@@ -12,18 +12,18 @@ from metalib.errors import FitError, MetalibError, check_choice
 
 @dataclass(frozen=True)
 class Distribution(Family):
-    """One family for the mean and one for the standard deviation of a run.
+    """A model of a run's distribution: one family for its mean, one for its standard deviation.
 
     With `weighting="equal"` both fits are unweighted, as in Santos and Santos (2007).
 
     Args:
         mean: The family for the mean.
         std: The family for the standard deviation.
-        shape: Of the draws and the run intervals: "normal", or "lognormal" or "gamma", which
-            stay positive.
+        shape: The distribution that `sample` and prediction intervals use: "normal", "lognormal" or
+            "gamma". The last two give only positive values.
 
     Raises:
-        MetalibError: One of them is not a family, or the shape is unknown.
+        MetalibError: `mean` or `std` is not a family, or the shape is unknown.
 
     Example:
         >>> import metalib as ml
@@ -52,7 +52,7 @@ class Distribution(Family):
             raise FitError(
                 "a model of the standard deviation needs replications at two or more points"
             )
-        # A sample standard deviation varies about as much as a mean of twice as many runs.
+        # For normal runs Var(s) ≈ σ² / (2 df), which is the variance of a mean of 2 df runs.
         spread = replace(spread, mean=np.sqrt(spread.variance), n=2 * spread.df)
         mean = fit_family(data, self.mean, weighting)
         std = fit_family(spread, self.std, weighting)

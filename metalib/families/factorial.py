@@ -1,4 +1,4 @@
-"""The model of a two-level factorial with a centre point: effects, and one common curvature."""
+"""The model for a two-level factorial with a centre point: effects, and one curvature term."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,10 @@ def _within(region: Region, x: np.ndarray) -> np.ndarray:
 
 
 def centre_points(region: Region, x: np.ndarray) -> np.ndarray | None:
-    """Which points are centres, if two or more inputs are otherwise at their ends only."""
+    """A mask of the centre points, or None if the design is not two-level with a centre point.
+
+    At least two inputs must have a middle level, and must take it only at the centre points.
+    """
     within = _within(region, x)
     curved = within.sum(axis=0) > 0
     centres = within.sum(axis=1) > 0
@@ -38,7 +41,7 @@ def is_two_level(region: Region, x: np.ndarray) -> bool:
 
 @dataclass(frozen=True)
 class Factorial(LeastSquares):
-    """Main effects, with or without the interactions of pairs and the curvature."""
+    """Main effects, with or without two-factor interactions and a curvature term."""
 
     interactions: bool
     curvature: bool
@@ -74,23 +77,24 @@ register(*FACTORIALS)
 @stored("curved", "region theta root terms curved", root="cov_factor")
 @dataclass(frozen=True, eq=False)
 class CurvedSurface(PolynomialSurface):
-    """A polynomial, and last the curvature: how far the corners lie above the centre.
+    """A polynomial plus a curvature term.
 
-    The design cannot say which input is curved, so each takes an equal share.
+    The last parameter is the mean at the corners minus the mean at the centre. The inputs'
+    quadratic effects are aliased with each other, so the curvature is divided equally among them.
     """
 
     curved: np.ndarray  # the inputs that have a middle level
 
     @cached_property
-    def _flat(self) -> PolynomialSurface:
+    def _polynomial(self) -> PolynomialSurface:
         return PolynomialSurface(self.region, self.theta[:-1], np.empty(0), self.terms)
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        bowl = (self.region.scale(x)[:, self.curved] ** 2).mean(axis=1)
-        return np.column_stack([super().jacobian(x), bowl])
+        mean_square = (self.region.scale(x)[:, self.curved] ** 2).mean(axis=1)
+        return np.column_stack([super().jacobian(x), mean_square])
 
     def reported(self) -> tuple[list[str], np.ndarray, np.ndarray]:
-        names, values, slopes = self._flat.reported()
+        names, values, slopes = self._polynomial.reported()
         slopes = np.pad(slopes, (0, 1))
         slopes[-1, -1] = 1
         return [*names, "curvature"], np.r_[values, self.theta[-1]], slopes
@@ -98,4 +102,4 @@ class CurvedSurface(PolynomialSurface):
     def expression(self) -> str:
         squares = [f"{self.region.scaled_term(i)}**2" for i in np.flatnonzero(self.curved).tolist()]
         fraction = float(self.theta[-1] / len(squares))
-        return f"{self._flat.expression()} + {fraction!r}*({' + '.join(squares)})"
+        return f"{self._polynomial.expression()} + {fraction!r}*({' + '.join(squares)})"

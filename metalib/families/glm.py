@@ -1,4 +1,4 @@
-"""A formula with a link, fitted as a generalised linear model is (McCullagh and Nelder, 1989)."""
+"""A polynomial or curve with a link, fitted as a GLM is (McCullagh and Nelder, 1989)."""
 
 from dataclasses import dataclass, replace
 from typing import cast
@@ -13,14 +13,14 @@ from metalib.core.registry import stored
 from metalib.families.regression import LeastSquares, Regression, least_squares
 from metalib.noise.likelihood import QuasiLikelihood
 
-_TOLERANCE = 1e-3  # of IRLS, in standard errors
-_DIVERGED = 10  # in logs, beyond where the last step of IRLS began
+_TOLERANCE = 1e-3  # of iteratively reweighted least squares (IRLS), in standard errors
+_DIVERGED = 10  # a last IRLS step that raises a log mean by more than this has diverged
 
 
 @stored("linked", "region theta root inner link", root="cov_factor")
 @dataclass(frozen=True, eq=False)
 class Linked(Regression):
-    """The inverse link of a formula. The parameters are the formula's."""
+    """The inverse link applied to a polynomial or curve, `inner`, whose parameters it reports."""
 
     inner: Regression
     link: Link
@@ -43,7 +43,7 @@ class Linked(Regression):
         return inner and self.link.inverse_source(inner)
 
     def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Linked":
-        """With these weights throughout, from the present fit."""
+        """Refit by IRLS from the present fit, with fixed variances of 1 / weights."""
         points = PointStats(x, weights, y, np.zeros(len(y)), np.zeros(len(y)))
         likelihood = QuasiLikelihood.unit(cast(Data, points), self.link.support)
         inner, _ = _irls(self.inner, likelihood, self.link, self.inner.mean(x))
@@ -52,9 +52,9 @@ class Linked(Regression):
 
 @dataclass(frozen=True, eq=False)
 class GLMFit:
-    surface: Regression  # of the linked mean
+    surface: Regression  # the linear predictor, on the scale of the link
     link: Link
-    noise_scale: float  # 1 if the noise was fixed
+    noise_scale: float  # the Pearson estimate of dispersion; 1 if the noise was fixed
     converged: bool
 
     @property
@@ -66,7 +66,7 @@ class GLMFit:
 
 
 def suffix(region: Region, scale: str) -> str:
-    """What log inputs and a link add to a family's name."""
+    """The end of a model's name that gives its log inputs and link: " on the log scale", say."""
     logs = [region.label(i) for i in np.flatnonzero(region.logs).tolist()]
     words = f" in {', '.join(logs)}" if logs else ""
     if scale != Identity.name:
@@ -75,7 +75,7 @@ def suffix(region: Region, scale: str) -> str:
 
 
 def fit_glm(family: LeastSquares, likelihood: QuasiLikelihood, link: Link, f: np.ndarray) -> GLMFit:
-    """By quasi-likelihood, starting from the linked means `f` at the design points."""
+    """Fit by quasi-likelihood, starting from the linear predictor `f` at the design points."""
     data = likelihood.data
     z, variance = likelihood.working_response(link, f)
     surface, converged = least_squares(family, replace(data, mean=z), 1 / variance)
@@ -91,7 +91,7 @@ def fit_glm(family: LeastSquares, likelihood: QuasiLikelihood, link: Link, f: np
     if correlation.ndim == 2:
         bread = bread @ np.linalg.cholesky(basis.T @ correlation @ basis)
     surface = replace(surface, cov_factor=np.sqrt(noise_scale) * bread)
-    # Where the variance rises steeply, a fit can gain by leaving some points far below it.
+    # If the variance rises steeply with the mean, IRLS can drift to means far above the data.
     diverged = isinstance(link, Log) and (fitted - f).max() > _DIVERGED
     return GLMFit(surface, link, noise_scale, converged and not diverged)
 

@@ -19,20 +19,25 @@ from metalib.errors import FitError, check_whole
 from metalib.families.regression import LeastSquares, Regression
 
 _MOST_TERMS, _MOST_CELLS, _HIGHEST_DEGREE = 2000, 100_000_000, 50
-_ALONE = 1e-12  # a point with a leverage this near to 1 cannot be predicted from the others
-_INDEPENDENT = 1e-9  # the least part of a term that earlier terms must leave unexplained
-_MOST_CANCELLING = 100  # times the fit's own terms; raw powers beyond that lose the digits shown
+_LEVERAGE_TOLERANCE = 1e-12  # a point with leverage this near 1 has no leave-one-out prediction
+_INDEPENDENT = 1e-9  # a term is dropped if its relative residual on the earlier terms is smaller
+# Raw powers are not exported if their terms are this many times larger than the Legendre
+# coefficients, because they would lose digits by cancellation.
+_MOST_CANCELLING = 100
 _LARGEST_FLOAT = 1e308
-_REMEMBERED = 64  # tables of Legendre coefficients
+_REMEMBERED = 64  # size of the cache of tables of Legendre coefficients
 
 
 @dataclass(frozen=True)
 class Polynomial(LeastSquares):
-    """The family of all terms up to a total degree. A text or true/false input counts as degree 1.
+    """A polynomial with all terms up to a total degree, including interactions.
+
+    A text or true/false input enters through indicator variables, each of which has degree 1.
 
     Args:
-        degree: From 0 to 50. Among several inputs, one with k levels enters up to the power k - 1,
-            which is all that it can show. Of shares that sum to 1, one is left out.
+        degree: From 0 to 50. With several inputs, one that has k levels in the design enters only
+            up to the power k - 1, since higher powers cannot be estimated. If inputs are linearly
+            dependent, as proportions that sum to 1 are, one of them is left out.
 
     Raises:
         MetalibError: The degree is not a whole number.
@@ -67,7 +72,7 @@ class Polynomial(LeastSquares):
 
 
 def terms_of(family: Polynomial, data: Data) -> np.ndarray:
-    """(terms, inputs): a numeric input's power, or the level that a category must have."""
+    """The terms as (terms, inputs). An entry is a power, or a category's level (0 if absent)."""
     numeric = data.region.numeric
     highest = [len(np.unique(column)) - 1 for column in data.x.T]
     if len(highest) == 1 and numeric[0]:
@@ -92,7 +97,7 @@ def terms_of(family: Polynomial, data: Data) -> np.ndarray:
 
 
 def _without_inactive(region: Region, terms: np.ndarray) -> np.ndarray:
-    """An input cannot interact with the level at which it does not apply, in any design."""
+    """Drop the terms that no design can estimate, because an input does not always apply."""
     if not region.inactive:
         return terms
     basis = PolynomialSurface.blank(region, terms).jacobian(region.everywhere(10 * len(terms)))
@@ -109,7 +114,7 @@ def _redundant(data: Data) -> list[int]:
 
 
 def _powers(highest: list[int], numeric: np.ndarray, degree: int) -> Iterator[tuple[int, ...]]:
-    """Each way to spend at most `degree` on these inputs. Any level but the first costs 1."""
+    """Every term of at most this total degree. An indicator of a level has degree 1."""
     if not highest:
         yield ()
         return
@@ -130,7 +135,7 @@ class PolynomialSurface(Regression):
         return PolynomialSurface(region, np.empty(0), np.empty(0), terms)
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        basis = np.ones((len(self.terms), len(x)))  # a row a term, since rows are quick to copy
+        basis = np.ones((len(self.terms), len(x)))  # one row per term, since rows are quick to copy
         x = self.region.effective(x)
         scaled = self.region.scale(x)
         for i, powers in enumerate(self.terms.T):
@@ -142,7 +147,7 @@ class PolynomialSurface(Regression):
         return np.ascontiguousarray(basis.T)
 
     def rank(self, x: np.ndarray) -> int:
-        """The number of terms that these points tell apart."""
+        """The rank of the design matrix: the number of terms that these points can estimate."""
         basis, _ = decompose(self.jacobian(x))
         return basis.shape[1]
 
@@ -154,16 +159,16 @@ class PolynomialSurface(Regression):
         sqrt_weights = np.sqrt(weights)
         basis, inverse = decompose(terms * sqrt_weights[:, None])
         theta = inverse @ (y * sqrt_weights @ basis)
-        residual = y - terms @ theta  # fitting this too wins back digits that rounding took
+        residual = y - terms @ theta  # one step of iterative refinement reduces rounding error
         return replace(self, theta=theta + inverse @ (residual * sqrt_weights @ basis))
 
     def cv_predict(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """In closed form, from the leverages (Allen, 1974)."""
+        """Leave-one-out predictions in closed form, from the leverages (Allen, 1974)."""
         sqrt_weights = np.sqrt(weights)
         basis, _ = decompose(self.jacobian(x) * sqrt_weights[:, None])
         free = 1 - (basis**2).sum(axis=1)
         residual = y - basis @ (y * sqrt_weights @ basis) / sqrt_weights
-        return y - residual / np.where(free > _ALONE, free, np.nan)
+        return y - residual / np.where(free > _LEVERAGE_TOLERANCE, free, np.nan)
 
     def _expansion(self, raw: bool) -> np.ndarray:
         """The matrix from Legendre coefficients to those of powers of the raw or scaled inputs."""
@@ -195,7 +200,7 @@ class PolynomialSurface(Regression):
         return "*".join(factors) or "intercept"
 
     def expression(self) -> str:
-        """In raw powers, which read best, unless their terms cancel too far."""
+        """Source code in powers of the raw inputs, or of scaled ones if raw terms would cancel."""
         region = self.region
         values = self.reported()[1]
         furthest = np.maximum(-region.warp(region.low), region.warp(region.high))
@@ -222,7 +227,7 @@ class PolynomialSurface(Regression):
 def _legendre_powers(size: int, centre: float, radius: float) -> np.ndarray:
     """Entry (j, k) is the coefficient of x^j in the Legendre polynomial k of (x - centre) / radius.
 
-    The arithmetic is exact, so that raw coefficients lose nothing more than they must.
+    The arithmetic is exact, so the only error is in the final rounding.
     """
     c, h = Fraction(centre), Fraction(radius)
     table = np.zeros((size, size), np.longdouble)

@@ -1,4 +1,4 @@
-"""Weighted least squares, as polynomials and curves share it."""
+"""Weighted least squares, for both polynomials and curves."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -17,23 +17,23 @@ from metalib.core.surface import NoiseSD, Surface
 from metalib.noise.likelihood import QuasiLikelihood
 from metalib.noise.model import fit_noise, is_skewed, run_variances
 
-_PLAINLY_WRONG = 1e-4  # the level of the chi-square test, which the misfit must fail twice over
+_LACK_OF_FIT_LEVEL = 1e-4  # χ² must exceed twice its critical value at this level
 _BETWEEN_GRID = np.geomspace(1e-8, 1.01, 65)  # as fractions of the residuals' mean square
-_BETWEEN_ROUNDS = 3  # of estimating it and fitting again
+_BETWEEN_ROUNDS = 3  # of estimating the between-point variance and refitting
 
 
 @dataclass(frozen=True, eq=False)
 class Regression(Surface):
-    theta: np.ndarray  # the working parameters
-    cov_factor: np.ndarray  # their covariance is root @ root.T
+    theta: np.ndarray  # the parameters as they are fitted, which `reported` converts for users
+    cov_factor: np.ndarray  # the covariance of theta is cov_factor @ cov_factor.T
 
     @abstractmethod
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        """Derivatives by the working parameters, as (points, parameters)."""
+        """The derivatives of the mean with respect to theta, as (points, parameters)."""
 
     @abstractmethod
     def reported(self) -> tuple[list[str], np.ndarray, np.ndarray]:
-        """The parameters that users see: names, values, and derivatives by the working ones."""
+        """The parameters that users see: their names, values, and Jacobian in theta."""
 
     @abstractmethod
     def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Regression": ...
@@ -47,7 +47,7 @@ class Regression(Surface):
         return cov_factor @ cov_factor.T
 
     def combination(self, coefficients: np.ndarray, program: Program) -> str:
-        """`jacobian` times these coefficients as an expression, for a formula that is linear."""
+        """Source code for `jacobian(x) @ coefficients`, if the surface is linear in theta."""
         return str(replace(self, theta=coefficients).expression())
 
     def parameters(self) -> pd.DataFrame:
@@ -73,18 +73,19 @@ class LeastSquares(Family):
         noise = (1.0 if variances is None else variances) / data.n  # the variance of each mean
         assumed = noise
         if automatic and is_skewed(data):
-            # A low mean then comes with a low variance, and must not gain weight by it.
+            # With skewed runs, a low sample mean tends to have a low sample variance, and weights
+            # from those variances would bias the fit. Use a fitted variance function instead.
             unit = QuasiLikelihood.unit(data, Support())
             assumed = fit_noise(unit, data, data.mean).variance(data.mean)
         surface, converged = self._solve(data, 1 / assumed)
         between_variance = _between_variance(data, surface, noise) if automatic else 0.0
-        if between_variance:  # a wrong family must not be bent to suit its most precise points
+        if between_variance:  # adding τ² stops the most precise points from dominating
             noise = assumed = noise + between_variance
             surface, converged = self._solve(data, 1 / assumed)
 
         df, pooled = _pooled(data, surface) if variances is None else (data.df.sum(), 1.0)
         run_df = df
-        # The covariance is a sandwich, whose meat is the noise as the weighted fit sees it.
+        # The sandwich estimator, which is valid even if the weights are not inverse variances.
         spread = np.sqrt(assumed)[:, None]
         basis, bread = decompose(surface.jacobian(data.x) / spread)
         meat = basis * np.sqrt(noise / assumed)[:, None]
@@ -114,7 +115,7 @@ class LeastSquares(Family):
 
 
 def least_squares(family: LeastSquares, data: Data, weights: np.ndarray) -> tuple[Regression, bool]:
-    """A family's best surface, as yet without a covariance, and whether it converged."""
+    """The weighted least-squares surface, without a covariance, and whether the fit converged."""
     return family._solve(data, weights)
 
 
@@ -127,20 +128,23 @@ def _pooled(data: Data, surface: Regression) -> tuple[float, float]:
 
 
 def _shared_df(centred: np.ndarray, df: float) -> float:
-    """Points that move together say less about the noise: Satterthwaite's (1946) count."""
+    """Satterthwaite's (1946) degrees of freedom for the noise, when points are correlated."""
     energy = np.linalg.svd(centred, compute_uv=False) ** 2
     independent = energy.sum() ** 2 / (energy @ energy or 1)
     return max(df, independent * df)
 
 
 def _between_variance(data: Data, surface: Regression, noise: np.ndarray) -> float:
-    """0, or for a plainly wrong family the variance that makes its residuals look like noise.
+    """The between-point variance τ², or 0 unless the lack of fit is highly significant.
 
-    This is Paule and Mandel's estimate (1982), found on a grid.
+    This is Paule and Mandel's estimate (1982), found on a grid: the τ² for which the sum of
+    residual² / (noise + τ²) equals the residual degrees of freedom.
     """
     df_resid = len(noise) - len(surface.theta)
     squares = (data.mean - surface.mean(data.x)) ** 2
-    if not (df_resid and (squares / noise).sum() > 2 * special.chdtri(df_resid, _PLAINLY_WRONG)):
+    if not (
+        df_resid and (squares / noise).sum() > 2 * special.chdtri(df_resid, _LACK_OF_FIT_LEVEL)
+    ):
         return 0.0
     between_variance = 0.0
     for _ in range(_BETWEEN_ROUNDS):

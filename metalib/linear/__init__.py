@@ -1,1 +1,1 @@
-"""Linear constraints between inputs: reading them, keeping to them, and finding them in runs."""
+"""Linear constraints on inputs: parsing them, sampling under them, and detecting them in runs."""

@@ -16,7 +16,7 @@ Texts = str | Sequence[str] | None
 _LONGEST = 2000  # characters
 _PLACEHOLDER = "metalib_input_"  # stands for a name, which need not be an identifier
 _SYMBOLS = str.maketrans({"≤": "<=", "≥": ">=", "×": "*", "·": "*", "−": "-", "\n": " "})
-_RELATIONS = {  # each as a sign for the left side less the right, and how that compares with 0
+_RELATIONS = {  # each operator as (sign, relation), meaning sign * (left - right) relation 0
     ast.Lt: (1, "<"),
     ast.LtE: (1, "<="),
     ast.Gt: (-1, "<"),
@@ -37,7 +37,7 @@ class LinearConstraint:
 
 
 def listed(texts: Texts) -> list[str]:
-    """One text, several or none, as a list without repeats."""
+    """Convert a string, a list of strings or None to a list without duplicates."""
     if texts is None:
         return []
     each: list[Any] = list(texts) if isinstance(texts, list | tuple) else [texts]
@@ -49,7 +49,7 @@ def listed(texts: Texts) -> list[str]:
 def parse_constraints(
     texts: Texts, inputs: Sequence[str], numeric: Sequence[bool] | np.ndarray
 ) -> list[LinearConstraint]:
-    """A chain such as "0 <= a - b <= 5" gives a constraint for each link."""
+    """Parse constraints. A chain such as "0 <= a - b <= 5" gives one for each comparison."""
     constraints = []
     for text in listed(texts):
         parser = _Parser(text, inputs, numeric)
@@ -69,7 +69,7 @@ def parse_constraints(
 def parse_expression(
     text: str, inputs: Sequence[str], numeric: Sequence[bool] | np.ndarray
 ) -> np.ndarray:
-    """The coefficient of each input, and then the constant."""
+    """Parse a linear expression into the coefficient of each input, and then the constant."""
     parser = _Parser(text, inputs, numeric)
     return parser.terms(parser.tree())
 

@@ -1,4 +1,4 @@
-"""The points of a box that keep to linear constraints.
+"""The feasible set: the points within the inputs' ranges that satisfy linear constraints.
 
 Each equality makes one input dependent: its value follows from the others'. Points are drawn by
 rejection or, where that finds too few, by Gibbs sampling (Smith, 1984).
@@ -15,12 +15,12 @@ from metalib.errors import RegionError
 from metalib.linear.parsing import LinearConstraint
 
 OVERSAMPLING = 32  # points of the box that are tried for each one that is wanted
-ROUNDED = 0.011  # of a range; shares that were rounded to two decimals miss their sum by so much
+ROUNDED = 0.011  # of a range: allows for proportions that were rounded to two decimals
 
-_OF_RANGE, _OF_SIZE = 1e-9, 1e-13  # the error of floating point that a constraint allows for
-_STRICT = 1000  # times that error, by which "<" keeps from its bound
+_OF_RANGE, _OF_SIZE = 1e-9, 1e-13  # a constraint's tolerance, relative to range and magnitude
+_STRICT = 1000  # a strict inequality must hold by this many tolerances
 _SWEEPS = 40  # of Gibbs sampling
-_DIGITS = 13  # that a dependent input keeps, so that 1 - 0.3 - 0.6 is 0.1
+_DIGITS = 13  # significant digits kept in a dependent input, so that 1 - 0.3 - 0.6 is 0.1
 _MOST_SECONDS = 10  # that a search for one feasible point may take
 
 
@@ -30,7 +30,8 @@ class Polytope:
     high: np.ndarray
     is_integer: np.ndarray
     constraints: Sequence[LinearConstraint]
-    values: Mapping[int, np.ndarray] = field(default_factory=dict)  # of inputs that take only these
+    # The allowed values of listed inputs.
+    values: Mapping[int, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def _matrix(self) -> np.ndarray:
@@ -55,7 +56,7 @@ class Polytope:
 
     @cached_property
     def equalities(self) -> np.ndarray:
-        """Their coefficients, a row each."""
+        """The coefficients of the equality constraints, with one row for each."""
         return self._matrix[self._is("==")]
 
     @cached_property
@@ -64,7 +65,11 @@ class Polytope:
 
     @cached_property
     def dependent(self) -> list[int]:
-        """Those that most often have a value: wide continuous inputs, or else finely spaced."""
+        """The inputs that the equalities are solved for, one for each independent equality.
+
+        Wide continuous inputs are preferred, and then discrete ones with small coefficients,
+        because their solved values are the most likely to be feasible.
+        """
         weights = np.abs(self.equalities).sum(axis=0)
         widths = self.high - self.low
         order = np.lexsort([-weights * widths, weights * self.is_discrete])
@@ -89,7 +94,7 @@ class Polytope:
         return self.violations(x).sum(axis=1) == 0
 
     def broken(self, x: np.ndarray) -> np.ndarray:
-        """As (points, constraints), for points that a user may have rounded."""
+        """Which constraints each point violates, allowing for rounded values in equalities."""
         terms = np.abs(self._matrix) * (self.high - self.low)
         is_rounded = self._is("==") & terms[:, ~self.is_integer].any(axis=1)
         slack = np.where(is_rounded, ROUNDED * terms.max(axis=1), 0)
@@ -103,7 +108,10 @@ class Polytope:
         return x
 
     def completed(self, x: np.ndarray) -> np.ndarray:
-        """Snapped, with the dependent inputs as near as they can be to what the others leave."""
+        """Move inputs to allowed values, and solve the equalities for the dependent inputs.
+
+        The dependent inputs are then moved to allowed values too, so the result may be infeasible.
+        """
         x = self.snapped(x)
         if not self.dependent:
             return x
@@ -125,19 +133,20 @@ class Polytope:
         return np.linalg.pinv(self.equalities[:, self.dependent])
 
     def directions(self, x: np.ndarray, i: int) -> np.ndarray:
-        """How each point moves as input `i` rises by 1, if the equalities are to hold.
+        """The change in each point per unit increase in input `i`, such that the equalities hold.
 
-        The others give way in proportion to their distance from their low ends, which for shares
-        is Cox's direction (1971). If all are at those ends, it is in proportion to their ranges.
+        The other inputs change in proportion to their distances from their lower bounds, which for
+        mixtures is Cox's direction (1971). If all are at those bounds, they change in proportion to
+        their ranges.
         """
         if not self.equalities[:, i].any():
             return np.tile(np.eye(1, len(self.low), i), (len(x), 1))
-        by_distance = self._giving_way(x - self.low, i)
-        by_range = self._giving_way((self.high - self.low)[None], i)
+        by_distance = self._weighted_directions(x - self.low, i)
+        by_range = self._weighted_directions((self.high - self.low)[None], i)
         return np.where(by_distance[:, [i]] != 0, by_distance, by_range)
 
-    def _giving_way(self, weights: np.ndarray, i: int) -> np.ndarray:
-        """For each row of weights a direction, which is 0 if the equalities cannot hold."""
+    def _weighted_directions(self, weights: np.ndarray, i: int) -> np.ndarray:
+        """One direction for each row of weights, or 0 if the equalities cannot be kept."""
         unit = np.eye(1, len(self.low), i)[0]
         weighted = self.equalities * (weights * (1 - unit))[:, None]
         multipliers = np.linalg.pinv(weighted @ self.equalities.T) @ self.equalities[:, i]
@@ -161,7 +170,7 @@ class Polytope:
         return least, greatest
 
     def moved(self, x: np.ndarray, i: int, fractions: np.ndarray) -> np.ndarray:
-        """With input `i` at these fractions of its reach. A point that cannot move stays."""
+        """Move input `i` to these fractions of its feasible interval, where that is feasible."""
         directions = self.directions(x, i)
         least, greatest = self.reach(x, i, directions)
         if self.is_integer[i]:
@@ -172,7 +181,7 @@ class Polytope:
         return np.where(self.holds(new)[:, None], new, x)
 
     def sample(self, drawn: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-        """So many points, from `OVERSAMPLING` times as many that were drawn evenly in the box."""
+        """`size` feasible points, from `OVERSAMPLING` times as many uniform points in the box."""
         x = self.completed(drawn)
         found = x[self.holds(x)]
         if len(found) >= size:
@@ -185,7 +194,7 @@ class Polytope:
         return x
 
     def _gibbs_step(self, x: np.ndarray, i: int, rng: np.random.Generator) -> np.ndarray:
-        """Only the dependent inputs give way, so that the direction is the same at all points."""
+        """Redraw input `i` uniformly in its feasible interval, adjusting only dependent inputs."""
         direction = np.eye(1, len(self.low), i)[0]
         direction[self.dependent] = -self._inverse @ self.equalities[:, i]
         least, greatest = self.reach(x, i, np.tile(direction, (len(x), 1)))
@@ -195,7 +204,7 @@ class Polytope:
         return np.where(self.holds(new)[:, None], new, x)
 
     def nearest(self, target: np.ndarray) -> np.ndarray:
-        """The point nearest to a target in the sum of scaled distances, by integer programming."""
+        """A feasible point near the target: by `completed`, or else by integer programming."""
         point = self.completed(target[None])
         if self.holds(point)[0]:
             return point[0]
@@ -206,7 +215,10 @@ class Polytope:
         return point[0]
 
     def _by_programming(self, target: np.ndarray) -> np.ndarray:
-        """The unknowns are the point, its distances, and a 0/1 choice of each listed value."""
+        """Minimise the sum of scaled absolute distances to the target, as a mixed-integer program.
+
+        The variables are the point, its distances, and a 0/1 indicator of each listed value.
+        """
         count = len(target)
         listed = [(i, value) for i, values in self.values.items() for value in values]
         point, distance, choice = np.split(np.eye(2 * count + len(listed)), [count, 2 * count])

@@ -1,4 +1,4 @@
-"""Linear equalities that all the points of a table keep to, such as shares that sum to 1."""
+"""Finding linear equalities that all points satisfy, such as proportions that sum to 1."""
 
 from collections.abc import Sequence
 
@@ -6,14 +6,15 @@ import numpy as np
 
 from metalib.linear.polytope import ROUNDED
 
-_SPARE_POINTS = 3  # beyond the coefficients; with fewer, a tie could be a coincidence
+_SPARE_POINTS = 3  # points needed beyond the number of inputs, to rule out a coincidence
 _EXACT = 1e-9  # of a range
-_OF_QUARTILES = 0.05  # of the interquartile range, so that one far point cannot make a tie
+# Tolerance relative to the interquartile range, which an outlier cannot inflate.
+_OF_QUARTILES = 0.05
 _MOST_DIGITS = 15
 
 
 def find_ties(x: np.ndarray, inputs: Sequence[str], is_integer: np.ndarray) -> list[str]:
-    """As constraints in text. Each input is regressed on those that were independent so far."""
+    """The equalities, as text. Each input is regressed on those found independent so far."""
     if len(x) < len(inputs) + _SPARE_POINTS:
         return []
     widths = np.ptp(x, axis=0)

@@ -18,11 +18,14 @@ from metalib.storage.migrations import from_format_1
 from metalib.storage.writing import FORMAT, VERSION, checksum
 
 _ARRAYS = {"numbers": float, "integers": np.int64, "flags": bool}
-_OPTIONAL = {"dead", "constraints", "inactive", "run_shape", "shape_warning", "statistic"}  # keys
+# Keys that a file may lack.
+_OPTIONAL = {"dead", "constraints", "inactive", "run_shape", "shape_warning", "statistic"}
 _MOST_BYTES = 500_000_000
 _MOST_VERSIONS = 1000
-_MOST_UNITS = 1000  # of a power or a layer: more than any fit has, and few enough to evaluate
-_SAME, _SAME_NEAR_ZERO = 1e-6, 1e-9  # by which a curve's values may differ on another machine
+# Largest power or layer size accepted; more would be too costly to evaluate.
+_MOST_UNITS = 1000
+# Relative and absolute tolerances for a curve's values, which vary between machines.
+_SAME, _SAME_NEAR_ZERO = 1e-6, 1e-9
 
 
 def load(path: Location, *functions: Callable[..., Any]) -> Metamodel:
@@ -30,7 +33,8 @@ def load(path: Location, *functions: Callable[..., Any]) -> Metamodel:
 
     Args:
         path: The file.
-        *functions: Any curves of your own that the model holds.
+        *functions: The Python functions of any curves of your own in the model, since a file
+            stores only their names and parameters.
 
     Returns:
         The metamodel.
@@ -76,7 +80,7 @@ def load(path: Location, *functions: Callable[..., Any]) -> Metamodel:
 
 
 def _try_out(model: Metamodel) -> None:
-    """Use the model once, so that damage shows now and not in the middle of a study."""
+    """Evaluate the model once, so that a damaged file fails on loading and not later."""
     region = model.coded.region
     if not (np.isfinite([region.low, region.high]).all() and (region.low <= region.high).all()):
         raise ValueError("the region is not a finite box")
@@ -115,6 +119,7 @@ def _decode(value: Any, functions: tuple[Callable[..., Any], ...]) -> Any:
 
 
 def _own_curve(fields: dict[str, Any], functions: tuple[Callable[..., Any], ...]) -> OwnCurve:
+    """Rebuild a user's curve with the given function that has its name and its stored values."""
     name = fields["name"]
     wanted = f"{name}(x, {', '.join(fields['names'])})"
     for function in functions:

@@ -4,7 +4,7 @@ from typing import Any
 
 
 def from_format_1(value: Any) -> Any:
-    """Format 1 had no bounds, no posterior, no record of the runs, and no whole or log inputs."""
+    """Add the keys that format 1 lacks: bounds, posterior, runs, and integer and log inputs."""
     if not isinstance(value, dict):
         return value
     value = {key: from_format_1(each) for key, each in value.items()}
@@ -13,7 +13,7 @@ def from_format_1(value: Any) -> Any:
         support = unbounded | {"whole": False, "touched": False, "assumed": False}
         return value | {"support": support, "posterior": None, "runs": None}
     if value["kind"] == "sigmoids":
-        return value | {"most_epochs": 750}  # the only length of training that there was
+        return value | {"most_epochs": 750}  # fixed at this value in format 1
     if value["kind"] == "region":
         size = len(value["inputs"])
         no = {"kind": "flags", "shape": [size], "values": [False] * size}

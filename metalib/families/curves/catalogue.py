@@ -18,8 +18,8 @@ def _both_signs(values: np.ndarray) -> np.ndarray:
     return np.r_[-values, values]
 
 
-# Starting values for each kind of parameter, from the design's x. Each spans what a curve can show
-# within that range, in steps from which Levenberg-Marquardt converges.
+# Starting values for each kind of parameter, from the design's x. Each grid covers the values that
+# give distinct curves over that range, finely enough for Levenberg-Marquardt to converge.
 Grid = Callable[[np.ndarray], np.ndarray]
 GRIDS: dict[str, Grid] = {
     "centre": lambda x: np.r_[
@@ -45,7 +45,7 @@ class Entry:
     starts: dict[str, str] = field(default_factory=dict)  # nonlinear parameter: its grid
     domain: str = ""  # "> 0" or ">= 0", if x is bounded
     textbook: str = ""  # the form whose parameters are reported, if another is fitted
-    reported: dict[str, str] = field(default_factory=dict)  # those, from the fitted ones
+    reported: dict[str, str] = field(default_factory=dict)  # their formulas in the fitted ones
 
     @cached_property
     def names(self) -> list[str]:
@@ -104,7 +104,7 @@ CATALOGUE = {
     ),
 }
 
-# Trends for the posterior alone. A corner is common where a capacity sets in, but the lines to its
-# sides are seldom straight enough to hand over as a formula.
+# Curves used only as mean functions of a Gaussian process. A kink is common where a capacity is
+# reached, but the response on each side is seldom straight enough to report this as a formula.
 TRENDS = {"corner": Entry("a + b*(x - x0) + d*((x - c)**2)**0.5", {"c": "between"})}
 ENTRIES = CATALOGUE | TRENDS

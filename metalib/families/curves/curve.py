@@ -16,18 +16,19 @@ from metalib.families.curves.catalogue import CATALOGUE, ENTRIES
 from metalib.families.curves.surfaces import CurveSurface, NamedCurve, OwnCurve
 from metalib.families.regression import LeastSquares, Regression
 
-_START_POINTS = 300  # on which starting values are searched for
+_START_POINTS = 300  # the most points used in the search for starting values
 _BETTER = 1 - 1e-6  # a later start must win by more than rounding
 
 
 @dataclass(frozen=True)
 class Curve(LeastSquares):
-    """The family of one nonlinear curve, fitted by weighted Levenberg-Marquardt.
+    """A nonlinear curve, fitted by weighted least squares (the Levenberg-Marquardt method).
 
     Args:
         function: A name in `Curve.catalogue()`, or your own `f(x, a, b, ...)`. With several
             inputs, f gets x of shape (inputs, points).
-        start: For your own, starting values in order or by name. By default they are searched for.
+        start: Starting values for the parameters of your own function, as a list or by name. By
+            default they are found by a search.
 
     Raises:
         MetalibError: The name is unknown, or `start` does not match the parameters.
@@ -43,7 +44,7 @@ class Curve(LeastSquares):
     function: str | Callable[..., Any]
     start: Sequence[float] | Mapping[str, float] | None = None
 
-    _calls = 600  # of the function, from each start
+    _calls = 600  # the most evaluations of the function from each start
     _tolerance = 1e-12
     _most_starts = 10
 
@@ -59,11 +60,11 @@ class Curve(LeastSquares):
 
     @staticmethod
     def catalogue() -> pd.DataFrame:
-        """The curves that have names.
+        """List the built-in curves, which `Curve` and `fit` take by name.
 
         Returns:
-            A row a curve, with its `formula` and what it `needs` of x. In a formula, x0 and x1 are
-            the ends of the fitted range.
+            One row per curve, with its `formula` and, under `needs`, any restriction on x. In a
+            formula, x0 and x1 are the ends of the fitted range.
 
         Example:
             >>> import metalib as ml
@@ -136,9 +137,9 @@ class Curve(LeastSquares):
 
 
 class Trend(Curve):
-    """A curve as the automatic choice tries it: of the catalogue, or of `TRENDS`."""
+    """A curve of the catalogue or of `TRENDS`, fitted with less effort for the automatic choice."""
 
-    _calls = 60  # one that suits the runs needs about 30; the others run away for ever
+    _calls = 60  # a curve that suits the data needs about 30; the others diverge
     _tolerance = 1e-8
     _most_starts = 2
 

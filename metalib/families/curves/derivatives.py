@@ -8,12 +8,12 @@ _OUTER = {"exp": "exp({})", "log": "1 / ({})", "atan": "1 / (1 + ({})**2)"}
 
 
 def derivative(formula: str, direction: Mapping[str, float]) -> str:
-    """How fast the formula changes while each named parameter changes at its given rate."""
+    """The directional derivative, where `direction` gives each parameter's rate of change."""
     return _change(ast.parse(formula, mode="eval").body, direction) or "0.0"
 
 
 def _change(node: ast.expr, direction: Mapping[str, float]) -> str:
-    """By the rules of calculus. The empty text stands for 0."""
+    """Differentiate a node recursively. An empty string represents 0."""
     match node:
         case ast.Name(id=name) if name in direction:
             return repr(float(direction[name]))

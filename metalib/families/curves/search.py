@@ -1,7 +1,7 @@
-"""Levenberg-Marquardt, and a search for starting values for a function we know nothing about.
+"""Levenberg-Marquardt, and a search for starting values for an arbitrary function.
 
-The search's odds and efforts are a matter of judgement. The benchmark `curves` measures them on
-NIST's nonlinear regression problems.
+The search's probabilities and budgets were set by judgement. The benchmark `curves` measures them
+on NIST's nonlinear regression problems.
 """
 
 from collections.abc import Callable
@@ -16,35 +16,33 @@ _HUGE = 1e100  # stands in for a residual that is not finite
 _TINY = 1e-300  # stands in for a size of 0
 _OUT_OF_CALLS = 5  # MINPACK's status
 
-# Steps for a derivative, tried in turn: as a fraction of the parameter, or as such if that is 0.
+# Finite-difference steps, tried in turn: (relative step, absolute step if the relative one is 0).
 _STEPS = (1e-6, 1e-12), (1e-3, 1e-9), (0, 1e-7)
-_LOST = 1e-10  # of the function's size; a smaller change is mostly rounding
+_LOST = 1e-10  # a relative change in the function below this is mostly rounding error
 
-# A candidate is usually an input's size to some power, times a factor of some decades.
+# Most candidate values are ±max|x|^power * 10^z, for a random input x and a normal z.
 _POWERS = [0, 1, -1, -2, -3, 2]
 _POWER_PROBABILITIES = [0.3, 0.15, 0.35, 0.1, 0.07, 0.03]
-_DECADES = [0.7, 2.5]  # deviations of the factor, equally likely
-_POSITIVE = 0.75
-_PLACES = (
-    0.15  # this fraction is a place in an input's range instead, as the centre of a peak is ...
-)
-_PLACES_AND_WIDTHS = 0.25  # ... and up to this fraction, a part of that range
+_DECADES = [0.7, 2.5]  # the standard deviation of z is one of these, with equal probability
+_POSITIVE = 0.75  # the probability of a plus sign
+_PLACES = 0.15  # the probability of a location in an input's range instead, as for a peak's centre
+_PLACES_AND_WIDTHS = 0.25  # the probability of either a location or a width within that range
 
 # The test of linearity.
 _LINEARITY_CANDIDATES, _LINEARITY_PROBES = 150, 25
 _PROBE_STEPS = 0.2, 0.6  # as fractions of each parameter
-_STRAIGHT = 1e-9  # the bend that rounding may cause, as a fraction of the values
+_STRAIGHT = 1e-9  # a relative second difference below this counts as linear
 _SINGULAR = 1e-12  # of the largest singular value, in solving for the linear parameters
 _BLOCK = 64  # LAPACK's workspace, for each column
 
 # The effort. A round is about one step of Levenberg-Marquardt.
-_BUDGET = 70_000  # calls of the function ...
-_FULL_BUDGET_SIZE = 3  # ... from so many nonlinear parameters on
+_BUDGET = 70_000  # evaluations of the function
+_FULL_BUDGET_SIZE = 3  # with fewer nonlinear parameters, the budget is reduced in proportion
 _POOL_A_PARAMETER, _LARGEST_POOL = 400, 1500
 _FIRST_REFINED = 12
 _OFFSPRING = 40  # candidates, of which the best is refined
-_INHERITING = 0.6  # the fraction of offspring that vary a good solution in ...
-_MOST_VARIED = 2  # ... at most so many parameters
+_INHERITING = 0.6  # the probability that a batch of candidates is made by varying a good solution
+_MOST_VARIED = 2  # the most parameters that are then varied
 _PARENTS, _FINALISTS = 4, 3
 _ROUNDS, _FINAL_ROUNDS = 15, 100
 _ROUGHLY = 1e-7  # the tolerance of a refinement
@@ -60,11 +58,11 @@ class Solution(NamedTuple):
 def minimise(
     residuals: Function,
     start: np.ndarray,
-    jacobian: Function | None = None,
-    calls: int = 600,
-    tolerance: float = 1e-12,
+    jacobian: Function | None,
+    calls: int,
+    tolerance: float,
 ) -> Solution:
-    """By MINPACK's Levenberg-Marquardt (Moré, 1978)."""
+    """Minimise the sum of squared residuals by MINPACK's Levenberg-Marquardt (Moré, 1978)."""
 
     def finite(theta: np.ndarray) -> np.ndarray:
         values = residuals(theta)
@@ -97,7 +95,9 @@ def differences(function: Function, theta: np.ndarray) -> np.ndarray:
 
 
 class Search:
-    """Solves for the parameters that enter linearly (Golub and Pereyra, 1973), and seeks the rest.
+    """A random search for starting values, with variable projection (Golub and Pereyra, 1973).
+
+    Parameters that enter linearly are found by least squares, so only the others are searched.
 
     Candidates come from the magnitudes in the data, their inverses and powers. The best are
     refined, then varied a few parameters at a time. The random numbers are fixed, and the effort

@@ -17,12 +17,12 @@ from metalib.families.curves.search import Search, Solution, differences, minimi
 from metalib.families.regression import Regression
 
 _TRIALS = 200  # of random parameters, to find a point at which a curve is never finite
-_TRIAL_SPREAD = 2  # the standard deviation of their logs
-_REFIT = {"calls": 40, "tolerance": 1e-8}  # from a fit to nearly the same runs
-_COMPLEX_STEP = 1e-20  # of a parameter (Squire and Trapp, 1998); nothing cancels, so any will do
+_TRIAL_SPREAD = 2  # the standard deviation of the logs of those parameters
+_REFIT = {"calls": 40, "tolerance": 1e-8}  # enough when starting from a fit to similar data
+_COMPLEX_STEP = 1e-20  # relative step (Squire and Trapp, 1998); it can be tiny, as nothing cancels
 _SINGULAR = 1e-10  # of the largest singular value, in solving for the linear parameters
 _POLE_PROBES = 2001  # points along the range, at which a denominator must keep its sign
-_FINGERPRINT_POINTS = 7  # values by which a user's curve is known again
+_FINGERPRINT_POINTS = 7  # values stored so that `load` can recognise a user's function
 _GIVEN_START_ROUNDS = 200  # of refining a user's start with the linear parameters solved for
 _LEAST_FLOAT, _LARGEST_FLOAT = 1e-300, 1e300
 
@@ -32,7 +32,7 @@ class CurveSurface(Regression):
     name: str
     names: list[str]
 
-    worst_condition = 1e9  # of the scaled Jacobian, at which parameters still count as determined
+    worst_condition = 1e9  # the scaled Jacobian's largest condition number in `is_determined`
 
     def evaluate(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -54,7 +54,7 @@ class CurveSurface(Regression):
             return self.slopes(x, self.theta)
 
     def why_not_finite(self, x: np.ndarray, start: np.ndarray | None) -> str:
-        """The message for a failed fit, with the point at fault and whether the start is."""
+        """The message for a failed fit, which names the point or the start that caused it."""
         trials = np.random.default_rng(0).lognormal(0, _TRIAL_SPREAD, (_TRIALS, len(self.names)))
         trials *= np.random.default_rng(1).choice([-1, 1], trials.shape)
         with np.errstate(all="ignore"):
@@ -76,7 +76,7 @@ class CurveSurface(Regression):
         return f"no parameters were found at which {self.name} is finite at all points"
 
     def is_determined(self, x: np.ndarray) -> bool:
-        """False if parameters can trade off without limit, as when they run away to infinity."""
+        """Whether the parameters are identifiable, judged by the Jacobian's condition number."""
         slopes = self.jacobian(x)
         scaled = slopes / (np.abs(slopes).max(axis=0) + _LEAST_FLOAT)
         return bool(np.linalg.cond(scaled) < self.worst_condition)
@@ -122,7 +122,7 @@ class NamedCurve(CurveSurface):
         return self._value(self.entry.formula, x[:, 0], theta)
 
     def _derivatives(self, source: str, x: Any, theta: np.ndarray) -> np.ndarray:
-        """By a complex step, which is exact in any units."""
+        """The derivatives in theta by the complex-step method, which is accurate in any units."""
         step = _COMPLEX_STEP * np.where(theta == 0, _COMPLEX_STEP, np.abs(theta))
         stepped = theta[:, None] + 1j * np.diag(step)
         slopes = self._value(source, x, stepped).imag / step
@@ -193,7 +193,7 @@ class NamedCurve(CurveSurface):
 @stored("own", "region theta root name names witness", root="cov_factor", witness="fingerprint")
 @dataclass(frozen=True, eq=False)
 class OwnCurve(CurveSurface):
-    fingerprint: np.ndarray  # what `probe` gave, by which `load` knows the function again
+    fingerprint: np.ndarray  # the values of `probe` after fitting, which `load` checks
     function: Callable[..., Any]
 
     def probe(self) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Neural networks, trained as is usual today or as in the 1999 paper."""
+"""Neural networks, trained by Levenberg-Marquardt or as in Kilmer, Smith and Shuman (1999)."""

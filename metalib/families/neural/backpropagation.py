@@ -29,7 +29,7 @@ class Sigmoids(Surface):
     stop: float
     most_epochs: int
     epochs: int
-    replications: float  # if not 0, the net gives the variance of a mean of so many runs
+    replications: float  # if not 0, the network predicts the variance of a mean of this many runs
     partner: Surface | None = None  # the net for the variance of the mean
 
     def inputs(self, x: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from metalib.noise.model import run_variances
 
 _MOST_WEIGHTS = 1000
 _FEWEST_POINTS, _MOST_POINTS = 5, 50_000
-_STARTS = 4  # from random weights; the best evidence wins
+_STARTS = 4  # from random weights; the fit with the highest marginal likelihood is kept
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,14 @@ class Neural(Family):
 
     Args:
         hidden: The number of units in each hidden layer.
-        method: "levenberg_marquardt" trains from several starts, with a weight decay that the data
-            set. "backpropagation" is the method of Kilmer, Smith and Shuman (1999).
-        train_on: For backpropagation, the "means" or all "replications".
-        stop: For backpropagation, the error at which it ends, as a fraction of the scaled range.
-        seed: Of the starting weights.
-        epochs: For backpropagation, the most passes through the data.
+        method: "levenberg_marquardt" trains from several random starts, with a penalty on large
+            weights (weight decay) that is estimated from the data. "backpropagation" is the
+            method of Kilmer, Smith and Shuman (1999).
+        train_on: For backpropagation, whether to train on the "means" or on all "replications".
+        stop: For backpropagation, the root mean square error at which training stops, with the
+            response scaled to lie between 0 and 1.
+        seed: The seed for the random starting weights, and for the order of backpropagation.
+        epochs: For backpropagation, the largest number of passes through the data.
 
     Raises:
         MetalibError: An argument is out of range, or does not belong to the method.

@@ -17,10 +17,10 @@ from metalib.families.neural.training import (
     layers_of,
 )
 
-QUICK_STARTS = 2  # where less is at stake: in cross-validation, and for the noise
+QUICK_STARTS = 2  # random starts in cross-validation, and for the network of the noise
 
 _STEPS = 195
-_LEAST_SPREAD = 1e-30  # stands in for that of a constant response
+_LEAST_SPREAD = 1e-30  # replaces the standard deviation of a constant response
 
 
 @stored("network", "region sizes seed theta centre spread root exp", root="cov_factor")
@@ -84,7 +84,10 @@ class NetworkSurface(Surface):
     def train(
         self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, starts: int, fixed_noise: bool
     ) -> tuple["NetworkSurface", float]:
-        """The network with the best evidence, and the factor on 1 / weights that it leaves."""
+        """Train from several starts, and keep the network with the highest marginal likelihood.
+
+        Also returns the dispersion s², where the variance of each y is s² / weight.
+        """
         network = self.scaled_to(y)
         problem = network.problem(x, y, weights)
         unit = weights.mean() * network.spread**2

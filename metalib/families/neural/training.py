@@ -9,18 +9,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-_FIRST_WEIGHTS = 0.5  # their standard deviation
-_STEPS_AN_UPDATE = 5  # of the evidence, the noise and the decay
+_FIRST_WEIGHTS = 0.5  # the standard deviation of the starting weights
+_STEPS_AN_UPDATE = 5  # steps between updates of the evidence, the noise and the decay
 _FEWEST_UPDATES = 7
-_CONVERGED_UPDATES, _CONVERGED = (
-    3,
-    0.3,
-)  # so many within so much of -2 log evidence end the training
+# Training ends when -2 log evidence varies by less than _CONVERGED over this many updates.
+_CONVERGED_UPDATES, _CONVERGED = 3, 0.3
 _FIRST_DECAY, _MOST_DECAY = 1e-4, 1e3
-_FIRST_DECAYING_STEP = 15  # earlier, a net that has not yet learned would be decayed to nothing
+_FIRST_DECAYING_STEP = 15  # updating the decay earlier would shrink untrained weights to 0
 _DAMPING_FACTOR, _MOST_DAMPING, _MOST_TRIES = 3, 1e12, 12
 _TINY = 1e-12  # the least decay, damping and noise
-_SINGLE_PRECISION = 5000  # with more points the Jacobian has it, which halves the time
+_SINGLE_PRECISION = 5000  # with more points the Jacobian is float32, which halves the time
 _ROWS = 1000  # of the Jacobian that are held at a time
 
 
@@ -49,7 +47,7 @@ def forward(layers: list[np.ndarray], features: np.ndarray) -> list[np.ndarray]:
 
 
 def backward(layers: list[np.ndarray], features: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """The output's derivatives by the weights, with each row times its factor."""
+    """The Jacobian of the output with respect to the weights, with each row times its factor."""
     values = forward(layers, features)
     delta = factors[:, None]
     blocks = []
@@ -64,11 +62,11 @@ class Problem(NamedTuple):
     features: np.ndarray
     y: np.ndarray
     sqrt_weights: np.ndarray
-    least_noise: float = _TINY  # known noise keeps the network from chasing it
+    least_noise: float = _TINY  # a floor on the noise variance, which prevents overfitting
 
 
 class Estimate(NamedTuple):
-    cost: float  # -2 log evidence, but for a constant
+    cost: float  # -2 log evidence (marginal likelihood), up to a constant
     theta: np.ndarray
     cov_factor: np.ndarray
     noise: float
@@ -76,7 +74,7 @@ class Estimate(NamedTuple):
 
 
 class Training:
-    """One descent from random weights. It can be continued on another problem."""
+    """The state of one training run from random weights. It can be continued on other data."""
 
     def __init__(self, sizes: list[int], rng: np.random.Generator) -> None:
         self.sizes = sizes
@@ -140,7 +138,7 @@ class Training:
     def _step(
         self, problem: Problem, residual: np.ndarray, hessian: np.ndarray, gradient: np.ndarray
     ) -> np.ndarray:
-        """Damp the step more and more, until it is an improvement. Returns the new residuals."""
+        """Take one step, raising the damping until the cost falls. Returns the new residuals."""
         self.steps += 1
         theta, decay = self.theta, self.decay
         cost = residual @ residual + decay * (theta @ theta)
