@@ -110,10 +110,11 @@ def fractional_factorial(
         (8, 4, ['D = A*B*C'])
     """
     _need_inputs(levels)
-    names, pairs = list(levels), [_two_levels(name, given) for name, given in levels.items()]
+    names = list(levels)
+    pairs = [fractional.two_levels(name, given) for name, given in levels.items()]
     usual = _USUAL_RESOLUTION if size is None else _LEAST_RESOLUTION
     wanted = check_whole("resolution", usual if resolution is None else resolution, 3)
-    for runs in _fraction_sizes(len(names), size):
+    for runs in fractional.sizes_to_try(len(names), size):
         columns = fractional.least_aberration(len(names), runs)
         reached = fractional.resolution(columns)
         if reached is None or reached >= wanted:
@@ -131,23 +132,6 @@ def fractional_factorial(
     design.attrs["generators"] = fractional.generators(names, columns)
     design.attrs["aliases"] = fractional.aliases(names, columns)
     return design
-
-
-def _two_levels(name: str, given: Any) -> tuple[Any, Any]:
-    choices = box.choices_of(name, given) or box.ends_of(name, given)
-    if len(choices) < 2:
-        raise MetalibError(f"{name!r} needs two levels, not {given!r}")
-    return choices[0], choices[-1]
-
-
-def _fraction_sizes(inputs: int, size: int | None) -> list[int]:
-    if inputs > fractional.MOST_INPUTS:
-        raise MetalibError(f"a fractional factorial has at most {fractional.MOST_INPUTS} inputs")
-    powers = (2**power for power in range(inputs + 1))
-    sizes = [each for each in powers if inputs < each <= fractional.MOST_RUNS]
-    if size is not None and size not in sizes:
-        raise MetalibError(f"for {inputs} inputs the size must be one of {sizes}, not {size!r}")
-    return sizes if size is None else [int(size)]
 
 
 def lattice(

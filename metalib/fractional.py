@@ -5,12 +5,35 @@ them, and an integer represents that product: bit i is set if input i is one of 
 """
 
 import itertools
+from typing import Any
 
 import numpy as np
 
-MOST_RUNS, MOST_INPUTS = 512, 100
+from metalib.errors import MetalibError
+from metalib.experiment import box
+
+_MOST_RUNS, _MOST_INPUTS = 512, 100
 _KEPT = 40  # the width of the beam search: partial designs kept at each step
 _LONGEST_WORD = 8  # longest word length that the search compares; higher powers would overflow
+
+
+def two_levels(name: str, given: Any) -> tuple[Any, Any]:
+    """The low and the high level of an input: the first and the last of those given."""
+    choices = box.choices_of(name, given) or box.ends_of(name, given)
+    if len(choices) < 2:
+        raise MetalibError(f"{name!r} needs two levels, not {given!r}")
+    return choices[0], choices[-1]
+
+
+def sizes_to_try(inputs: int, size: int | None) -> list[int]:
+    """The requested number of runs if it is possible, or by default every possible number."""
+    if inputs > _MOST_INPUTS:
+        raise MetalibError(f"a fractional factorial has at most {_MOST_INPUTS} inputs")
+    powers = (2**power for power in range(inputs + 1))
+    sizes = [each for each in powers if inputs < each <= _MOST_RUNS]
+    if size is not None and size not in sizes:
+        raise MetalibError(f"for {inputs} inputs the size must be one of {sizes}, not {size!r}")
+    return sizes if size is None else [int(size)]
 
 
 def products(runs: int) -> np.ndarray:

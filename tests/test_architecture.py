@@ -9,9 +9,10 @@ import metalib as ml
 
 # A part may import only from parts on lower floors.
 FLOORS = [
-    {"errors", "digits", "jupyter", "compiling", "fractional"},
+    {"errors", "digits", "jupyter", "compiling"},
     {"linear"},
     {"experiment", "files", "times"},
+    {"fractional"},
     {"designs"},
     {"running", "queues", "reading"},
     {"core"},
