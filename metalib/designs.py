@@ -343,6 +343,7 @@ def minimum_bias(ranges: _Ranges, degree: int, size: int) -> pd.DataFrame:
         >>> ml.designs.minimum_bias({"x": (-1, 1)}, degree=1, size=2)["x"].round(3).tolist()
         [-0.577, 0.577]
     """
+    _need_inputs(ranges)
     count = len(ranges)
     degree = check_whole("degree", degree, 1)
     if count > 1 and degree > 2:
@@ -402,7 +403,6 @@ def _between(coded: np.ndarray, low: Any, high: Any) -> np.ndarray:
 
 
 def _in_natural_units(coded: np.ndarray, ranges: _Ranges) -> pd.DataFrame:
-    _need_inputs(ranges)
     ends = {name: box.ends_of(name, pair) for name, pair in ranges.items()}
     low, high = np.transpose(list(ends.values()))
     return box.declare(pd.DataFrame(_between(coded, low, high), columns=list(ranges)), ends)

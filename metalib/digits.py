@@ -19,7 +19,7 @@ def shown(value: float, gap: float = math.inf, least: int = 4) -> str:
     if 0 < abs(gap) < abs(value) < math.inf:
         needed = _exponent(value) - _exponent(gap) + _GAP_DIGITS
         digits = max(least, min(needed, _MOST_DIGITS))
-    return f"{_rounded(value, digits):.{_FLOAT_DIGITS}g}"
+    return f"{to_digits(value, digits):.{_FLOAT_DIGITS}g}"
 
 
 def span(low: float, high: float, least: int = 4, joint: str = "to") -> str:
@@ -29,7 +29,7 @@ def span(low: float, high: float, least: int = 4, joint: str = "to") -> str:
 
 def as_typed(value: float) -> str:
     """Format a value in full if it has at most ten significant digits, and otherwise rounded."""
-    if _rounded(value, _MOST_DIGITS) == value:
+    if to_digits(value, _MOST_DIGITS) == value:
         return shown(value, least=_MOST_DIGITS)
     return shown(value, _TYPED_GAP, _TYPED_DIGITS)
 
@@ -44,5 +44,6 @@ def _exponent(value: float) -> int:
     return math.floor(math.log10(abs(value)))
 
 
-def _rounded(value: float, digits: int) -> float:
+def to_digits(value: float, digits: int) -> float:
+    """Round to a number of significant digits."""
     return float(f"{value:.{digits}g}")

@@ -10,15 +10,6 @@ from typing import Any
 
 import numpy as np
 
-__all__ = [
-    "DataError",
-    "FitError",
-    "MetalibError",
-    "MetalibWarning",
-    "RegionError",
-    "SimulationError",
-]
-
 _NOT_THE_USER = "metalib", "contextlib", "functools"
 _NEAR = 3  # the most suggestions of each kind in a message: similar spellings, and longer names
 _MOST_LISTED = 25  # the most names that a message lists when none is similar

@@ -12,6 +12,7 @@ import scipy
 
 from metalib.core.encoding import Encoding
 from metalib.core.registry import stored
+from metalib.digits import to_digits
 from metalib.errors import RegionError, check_choice, warn
 from metalib.linear.parsing import Texts, listed, parse_constraints
 from metalib.linear.polytope import OVERSAMPLING, Polytope
@@ -224,8 +225,8 @@ class Region(Encoding):
         step = 10 ** np.floor(np.log10(widest))
         step = np.where(self.is_integer, np.maximum(step, 1), step)
         step = np.where(self.numeric, step, 1)
-        without_noise = np.vectorize(lambda value: float(f"{value:.15g}"), otypes=[float])
-        clean = without_noise(np.round(x / step) * step)
+        multiples = np.round(x / step) * step
+        clean = np.vectorize(to_digits, otypes=[float])(multiples, 15)  # 3 * 0.1 becomes 0.3
         at_end = (x == self.low) | (x == self.high)
         return np.clip(np.where(at_end, x, clean), self.low, self.high)
 

@@ -67,14 +67,16 @@ class Experiment:
         constrain(self, box.constraints_of(frame, self.inputs) + listed(constraints))
         several = runs_of_several_rows(self.runs, self.inputs, [*self.responses, count, std])
         if several is not None and not several.ambiguity:
-            self.notes.append(
+            self._note(
                 f"the rows are not runs: {several}. Each counts as a replication here, which makes "
                 "tests and intervals wrong; pass the table to read, perhaps with per_run="
             )
-            warn(self.notes[-1])
         for warning in failure_code_warnings(self.runs[self.responses].select_dtypes("number")):
-            self.notes.append(warning)
-            warn(warning)
+            self._note(warning)
+
+    def _note(self, message: str) -> None:
+        self.notes.append(message)
+        warn(message)
 
     def _set_up(
         self, frame: Any, inputs: Any, response: Any, count: Any, std: Any, common: bool
@@ -172,8 +174,7 @@ class Experiment:
         if not usable.any():
             raise DataError(f"no run has a finite value of {self.response!r}")
         if lost := int((~usable[: len(self.runs)]).sum()):
-            self.notes.append(f"{lost} runs have no value of {self.response!r}, and are left out")
-            warn(self.notes[-1])
+            self._note(f"{lost} runs have no value of {self.response!r}, and are left out")
         why = table.get(ERROR, pd.Series(None, table.index, object))
         self.left_out = table.assign(**{ERROR: why.fillna(f"no value of {self.response}")})[~usable]
         kept = table.assign(**{self.response: y})[usable][list(self.runs)]
@@ -248,12 +249,11 @@ def constrain(experiment: Experiment, constraints: Texts) -> None:
     for constraint, broken in zip(polytope.constraints, polytope.broken(x).T, strict=True):
         if broken.any():
             first = describe(points[broken].head(1).to_dict("records")[0])
-            experiment.notes.append(
+            experiment._note(
                 f"{broken.sum():,} of the {len(points):,} rows break {constraint.text}, first at "
                 f"{first}. Models are fitted to those rows too, but every answer will keep the "
                 "constraint"
             )
-            warn(experiment.notes[-1])
 
 
 def of_runs(table: pd.DataFrame, roles: Roles, responses: list[str]) -> Experiment:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from metalib.digits import to_digits
 from metalib.linear.polytope import ROUNDED
 
 _SPARE_POINTS = 3  # points needed beyond the number of inputs, to rule out a coincidence
@@ -45,9 +46,9 @@ def _shortest(coefficients: np.ndarray, x: np.ndarray, slack: float) -> tuple[np
     """The coefficients and the bound, with the fewest digits that the points agree with."""
     coefficients = coefficients * np.sign(coefficients[coefficients != 0][0])
     for digits in range(1, _MOST_DIGITS + 1):
-        rounded = np.array([float(f"{each:.{digits}g}") for each in coefficients])
+        rounded = np.array([to_digits(each, digits) for each in coefficients])
         sums = x @ rounded
-        bound = float(f"{sums.mean():.{digits}g}") if abs(sums.mean()) > slack else 0.0
+        bound = to_digits(sums.mean(), digits) if abs(sums.mean()) > slack else 0.0
         if np.abs(sums - bound).max() <= slack:
             break
     return rounded, bound
