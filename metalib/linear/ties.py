@@ -1,19 +1,21 @@
-"""Linear equalities that all the points of a table keep to, such as shares that sum to 1."""
+"""Finding linear equalities that all points satisfy, such as proportions that sum to 1."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from metalib.digits import to_digits
 from metalib.linear.polytope import ROUNDED
 
-_SPARE_POINTS = 3  # beyond the coefficients; with fewer, a tie could be a coincidence
+_SPARE_POINTS = 3  # points needed beyond the number of inputs, to rule out a coincidence
 _EXACT = 1e-9  # of a range
-_OF_QUARTILES = 0.05  # of the interquartile range, so that one far point cannot make a tie
+# Tolerance relative to the interquartile range, which an outlier cannot inflate.
+_OF_QUARTILES = 0.05
 _MOST_DIGITS = 15
 
 
 def find_ties(x: np.ndarray, inputs: Sequence[str], is_integer: np.ndarray) -> list[str]:
-    """As constraints in text. Each input is regressed on those that were independent so far."""
+    """The equalities, as text. Each input is regressed on those found independent so far."""
     if len(x) < len(inputs) + _SPARE_POINTS:
         return []
     widths = np.ptp(x, axis=0)
@@ -44,9 +46,9 @@ def _shortest(coefficients: np.ndarray, x: np.ndarray, slack: float) -> tuple[np
     """The coefficients and the bound, with the fewest digits that the points agree with."""
     coefficients = coefficients * np.sign(coefficients[coefficients != 0][0])
     for digits in range(1, _MOST_DIGITS + 1):
-        rounded = np.array([float(f"{each:.{digits}g}") for each in coefficients])
+        rounded = np.array([to_digits(each, digits) for each in coefficients])
         sums = x @ rounded
-        bound = float(f"{sums.mean():.{digits}g}") if abs(sums.mean()) > slack else 0.0
+        bound = to_digits(sums.mean(), digits) if abs(sums.mean()) > slack else 0.0
         if np.abs(sums - bound).max() <= slack:
             break
     return rounded, bound
