@@ -63,6 +63,11 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def _repeatable(add: Any, flag: str, **options: Any) -> None:
+    """Add a flag that may be given any number of times. Its value is a list."""
+    add(flag, action="append", default=[], **options)
+
+
 def _add_study(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument
     add("files", nargs="+", metavar="RUNS", help="CSV, TSV, xlsx, Parquet or tar files")
@@ -86,10 +91,9 @@ def _add_study(fit: argparse.ArgumentParser) -> None:
     add("--no-report", action="store_true", help="write the models only")
     add("--json", action="store_true", help="print the result as JSON")
     add("--title", help="the title of the report")
-    add(
+    _repeatable(
+        add,
         "--label",
-        action="append",
-        default=[],
         metavar="NAME=TEXT",
         help="what the report calls a column, such as 'wait=Wait (min)'",
     )
@@ -102,18 +106,16 @@ def _add_model(group: Any) -> None:
         ("--quantile", "[Y=]P", "model this quantile of a run's result, such as 0.9"),
         ("--above", "[Y=]T", "model the probability that a run's result is above T"),
     ):
-        add(
+        _repeatable(
+            add,
             flag,
-            action="append",
-            default=[],
             metavar=metavar,
             help=f"{meaning}; for every response, or for the one named Y",
         )
-    add(
+    _repeatable(
+        add,
         "--tolerance",
         type=float,
-        action="append",
-        default=[],
         help=(
             "the largest error that does not matter, in the response's units; give it once, or "
             "once for each -y"
@@ -129,17 +131,15 @@ def _add_model(group: Any) -> None:
             "the runs suggest)"
         ),
     )
-    add(
+    _repeatable(
+        add,
         "--within",
-        action="append",
-        default=[],
         metavar="INPUT=LOW:HIGH",
         help="judge only this part of an input's range, or this level; repeatable",
     )
-    add(
+    _repeatable(
+        add,
         "--constraint",
-        action="append",
-        default=[],
         help='a linear constraint between the inputs, such as "s<S" or "a+b+c==1"; repeatable',
     )
     add(
@@ -155,20 +155,10 @@ def _add_goal(group: Any) -> None:
     aim("--minimize", metavar="NAME", help='a response, an input, or a sum such as "4*a+7*b"')
     aim("--maximize", metavar="NAME", help="as --minimize, but for the greatest value")
     add = group.add_argument
-    add(
-        "--limit",
-        type=_limit,
-        action="append",
-        default=[],
-        help='a limit on a response, such as "wait<=10"; repeatable',
+    _repeatable(
+        add, "--limit", type=_limit, help='a limit on a response, such as "wait<=10"; repeatable'
     )
-    add(
-        "--at",
-        action="append",
-        default=[],
-        metavar="INPUT=VALUE",
-        help="hold an input at a value; repeatable",
-    )
+    _repeatable(add, "--at", metavar="INPUT=VALUE", help="hold an input at a value; repeatable")
     add(
         "--confidence",
         type=float,
@@ -187,7 +177,7 @@ def _add_rows(group: Any) -> None:
         ("--failed", "CODE", "the number or word that marks a failed run"),
         ("--rows", "COLUMN=VALUE", "read only these rows"),
     ):
-        add(flag, action="append", default=[], metavar=metavar, help=f"{meaning}; repeatable")
+        _repeatable(add, flag, metavar=metavar, help=f"{meaning}; repeatable")
     add("--count", metavar="COLUMN", help="for rows that are means: their numbers of runs")
     add(
         "--std", metavar="COLUMN", help="for rows that are means: the standard deviation of one run"

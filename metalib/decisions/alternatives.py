@@ -25,7 +25,7 @@ def alternatives_to(problem: Problem, best: np.ndarray, confidence: float) -> pd
     costs = problem.costs(x)
     order = np.argsort(costs, kind="stable")
     x, costs = x[order], costs[order]
-    probability = problem.probabilities(x).prod(axis=0)
+    probability = problem.joint_probability(x)
     is_cheaper = (costs < problem.costs(best[None])) & bool(problem.limits)
 
     runners_up = _apart(space, best, x[(probability >= confidence) & ~is_cheaper])
@@ -39,7 +39,7 @@ def alternatives_to(problem: Problem, best: np.ndarray, confidence: float) -> pd
     x = np.vstack([runners_up, cheaper, steps])
     table = predictions(problem, x)
     if problem.limits:
-        table = beside(table, probability=problem.probabilities(x).prod(axis=0))
+        table = beside(table, probability=problem.joint_probability(x))
     table = beside(table, kind=kinds)
     return table[["kind", *table.columns[:-1]]]
 

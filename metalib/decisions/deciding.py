@@ -174,7 +174,7 @@ def _chosen(problem: Problem, tests: list[Test]) -> Test:
         return passed[-1]
     x = np.array([test.x for test in tests])
     has_failed = [test.fresh.isna().all(axis=None) for test in tests]
-    keys = problem.violation(x), -problem.probabilities(x).prod(axis=0), has_failed
+    keys = problem.violation(x), -problem.joint_probability(x), has_failed
     return tests[np.lexsort(keys)[0]]
 
 

@@ -38,8 +38,6 @@ _DRAWS = 4000  # of the true means, for that interval
 _RIVALS = 300  # points that might have been picked in place of the best
 _EXACTLY = 1e-12  # the relative spread of costs at which the search ends
 _CLOSELY = 1e-5  # the same under limits, whose probabilities are slow to compute
-_INFEASIBLE = 1e100  # a cost above any real one, which the shortfall then multiplies
-_TIE = 1e-11  # of a cost: enough to prefer the safer of two that are equal
 
 
 class Infeasible(MetalibError):
@@ -208,14 +206,9 @@ def on_boundary(space: Region, x: np.ndarray) -> list[str]:
 
 
 def _penalised(problem: Problem, confidence: float, x: np.ndarray) -> np.ndarray:
-    cost = problem.costs(x)
     if not problem.limits:
-        return cost
-    probability = problem.probabilities(x).prod(axis=0)
-    # Where the probability is nil, the predictions still show the way.
-    shortfall = _INFEASIBLE * (2 - probability + np.log1p(problem.violation(x)))
-    safer_first = cost + _TIE * (np.abs(cost) + _TIE) * (1 - probability)
-    return np.where(probability >= confidence, safer_first, shortfall)
+        return problem.costs(x)
+    return problem.penalised_costs(x, problem.joint_probability(x), confidence)
 
 
 def _why_infeasible(problem: Problem, confidence: float, x: np.ndarray) -> str:
@@ -252,7 +245,7 @@ def _interval(
     if not model.coded.knows_noise:
         return math.nan, math.nan
     rivals = np.unique(np.vstack([space.sample(_RIVALS), space.boundary_points(0)]), axis=0)
-    rivals = rivals[problem.probabilities(rivals).prod(axis=0) >= confidence]
+    rivals = rivals[problem.joint_probability(rivals) >= confidence]
     x = problem.encoded(model, np.vstack([best, rivals]))
     truths = sign * model.coded.draw_means(x, _DRAWS, seed=0)
     low, high = np.sort(sign * model.coded.mean_interval(x[:1], _LEVEL).ravel())

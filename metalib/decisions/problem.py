@@ -23,7 +23,9 @@ SIGNS = {"<=": 1, "<": 1, ">=": -1, ">": -1}
 Given = Sequence[tuple[Metamodel, str, float]]
 Objective = Metamodel | Callable[..., float]
 
-_LEAST_PROBABILITY = 1e-11  # that is divided by
+_LEAST_PROBABILITY = 1e-11  # the floor of a probability that is used as a divisor
+_INFEASIBLE = 1e100  # a penalty above any real cost
+_TIE = 1e-11  # a relative penalty, just enough to prefer the safer of two equal costs
 
 
 @dataclass(frozen=True)
@@ -166,6 +168,21 @@ class Problem:
                 other = np.maximum(probabilities[opposite.index(True)], _LEAST_PROBABILITY)
                 probabilities[i] = np.clip(1 - (1 - probabilities[i]) / other, 0, 1)
         return probabilities
+
+    def joint_probability(self, x: np.ndarray) -> np.ndarray:
+        """The probability that all the limits hold, at each point."""
+        return self.probabilities(x).prod(axis=0)
+
+    def penalised_costs(self, x: np.ndarray, probability: np.ndarray, needed: float) -> np.ndarray:
+        """The costs, with a large penalty where a point's `probability` is less than `needed`.
+
+        The penalty falls as the probability rises and as the predicted violation of the limits
+        shrinks, so it guides a search even where the probability is zero.
+        """
+        costs = self.costs(x)
+        penalty = _INFEASIBLE * (2 - probability + np.log1p(self.violation(x)))
+        safer_first = costs + _TIE * (np.abs(costs) + _TIE) * (1 - probability)
+        return np.where(probability >= needed, safer_first, penalty)
 
     def violation(self, x: np.ndarray) -> np.ndarray:
         """By how much the predictions break the limits, as fractions of those, in all."""

@@ -131,13 +131,10 @@ def _independent(distributions: InputDistributions, seed: int, size: int) -> _De
 
 def _dependent(distributions: InputDistributions, seed: int, size: int) -> _Design:
     """First-order indices from ranks (Gamboa et al., 2022), and totals as in Jansen (1999)."""
-    rng, polytope, varied = (
-        np.random.default_rng(seed),
-        distributions.polytope,
-        distributions.varied,
-    )
+    rng = np.random.default_rng(seed)
+    varied = distributions.varied
     drawn = distributions.at(rng.random((OVERSAMPLING * size, len(varied))))
-    x = polytope.sample(drawn, size, rng)
+    x = distributions.polytope.sample(drawn, size, rng)
     moved = [distributions.redrawn(x, i, rng) for i in varied]
     orders = [np.lexsort([rng.random(size), x[:, i]]) for i in varied]
 

@@ -39,8 +39,6 @@ _TESTS = 2  # settings that may be tested, which share the risk equally
 _FIRST_TEST = 0.4  # of the runs for the tests
 _FIRST, _SAFER, _BETTER = 0.45, 0.75, 0.35  # the probability of passing that each setting needs
 _OF_SAFEST = 0.9  # of the greatest probability of passing, if no setting has what it needs
-_UNUSABLE = 1e100  # a cost above any real one
-_TIE = 1e-11  # of a cost: enough to prefer the safer of two that are equal
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,10 +138,7 @@ class Stages:
         """The best setting whose test would pass with this probability, or with nearly the most."""
 
         def cost(x: np.ndarray, wanted: float) -> np.ndarray:
-            probability, costs = self._passing(x, runs), self.problem.costs(x)
-            shortfall = _UNUSABLE * (2 - probability + np.log1p(self.problem.violation(x)))
-            safer_first = costs + _TIE * (np.abs(costs) + _TIE) * (1 - probability)
-            return np.where(probability >= wanted, safer_first, shortfall)
+            return self.problem.penalised_costs(x, self._passing(x, runs), wanted)
 
         starts = thompson.spread_over(self._trusted, self._rng)
         best = nearly_least(self._space, partial(cost, wanted=wanted), starts, self._rng)

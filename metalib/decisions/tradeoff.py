@@ -85,7 +85,7 @@ def front_of(
 
     def front(x: np.ndarray) -> np.ndarray:
         x = x[~near_failed_runs(problem, x)]
-        x = x[others.probabilities(x).prod(axis=0) >= confidence]
+        x = x[others.joint_probability(x) >= confidence]
         if not len(x):
             limits = " and ".join(map(str, kept)) or "the region in which runs succeed"
             raise MetalibError(f"no setting keeps to {limits} with {confidence:.0%} confidence")

@@ -91,7 +91,7 @@ class Pool:
                 self._workers.append(_Worker(self._job, self.is_exact, self._size, self._timeout))
             worker = idle.pop() if idle else self._workers[-1]
             fair = -(-len(waiting) // (2 * self._size))
-            worker.give([waiting.popleft() for _ in range(min(worker.appetite, fair))])
+            worker.give([waiting.popleft() for _ in range(min(worker.batch_size, fair))])
 
     def _collect(
         self, worker: "_Worker", waiting: deque[tuple[int, Run]]
@@ -133,7 +133,7 @@ class _Worker:
             self._tree = ProcessTree(self.process.pid)
         self._longest_start = _LONGEST_FORK if forks else None
         self.batch: deque[tuple[int, Run]] = deque()
-        self.appetite = 1
+        self.batch_size = 1
         self.is_ready = False
         self._timeout = timeout
         self._given = self._heard = time.monotonic()
@@ -163,9 +163,8 @@ class _Worker:
                 self.is_ready = True
         if not self.batch:
             quick = self._heard - self._given < _QUICK
-            self.appetite = (
-                2 * len(outcomes) + self.appetite if quick else max(1, self.appetite // 2)
-            )
+            size = self.batch_size
+            self.batch_size = 2 * len(outcomes) + size if quick else max(1, size // 2)
         return outcomes
 
     def dismiss(self) -> None:

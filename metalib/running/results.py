@@ -101,11 +101,9 @@ class ResultCollector:
             f"metalib.replay(model, {run.point}, {run.replication}, seed={self._seed}{option}). "
             f"The {len(self.results)} finished runs are in this error's .finished.{advice}"
         )
-        error.point, error.replication, error.finished = (
-            run.point,
-            run.replication,
-            self._finished(),
-        )
+        error.point = run.point
+        error.replication = run.replication
+        error.finished = self._finished()
         return error
 
     def _finished(self) -> pd.DataFrame:
