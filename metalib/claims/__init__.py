@@ -1,4 +1,4 @@
-"""Holding a paper to its word: its findings, and each number that it prints, tested by code."""
+"""Reproducing a paper: testing its findings and each of its published numbers by code."""
 
 from metalib.claims.findings import Findings, expecting
 from metalib.claims.paper import Paper

@@ -1,4 +1,4 @@
-"""The numbers that a paper prints, and the range of ours that each is held against."""
+"""A paper's published numbers, and the computed range with which each is compared."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -14,20 +14,20 @@ from metalib.errors import DataError, no_such
 Key = tuple[str, str]  # an item, and a quantity in it
 
 _TAILS = (0.005, 0.995)  # the central 99% of the repeats
-_WIDEST = 2  # a range whose ends differ by a larger factor would not refute a number's double
-_RELIABLY = 0.95  # of repeats must meet a bound, for it to be more than one trial's luck
+_WIDEST = 2  # a range whose ends differ by a larger factor is only weak evidence
+_RELIABLY = 0.95  # the fraction of repeats that must meet a published bound to be "consistent"
 _ROUNDOFF = 1 + 1e-9
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What our computation says of one printed number."""
+    """Our value and range for one published number, and the verdict on it."""
 
     ours: float
     low: float
     high: float
     verdict: str
-    share: float = np.nan  # of the repeats that meet a printed bound
+    share: float = np.nan  # the fraction of the repeats that meet a published bound
 
 
 class Published:
@@ -49,9 +49,11 @@ class Published:
         return chosen
 
     def shaped(self, values: pd.Series, item: str) -> pd.Series | pd.DataFrame:
+        """One item's part of `values`, as a Series or a table."""
         return unflatten(values[self.rows(item)].droplevel("item"))
 
     def repeated(self, repeats: pd.DataFrame) -> Iterator[tuple[Key, Evidence]]:
+        """Compare each published number with the central 99% of its values in the repeats."""
         for key in repeats.columns.intersection(self.text.index):
             first, values = repeats[key].iloc[0], repeats[key].to_numpy()
             values = values[np.isfinite(values)]
@@ -61,10 +63,10 @@ class Published:
             low, high = np.quantile(values, _TAILS, method="weibull")
             share = self._share_within_bound(key, values)
             if np.isnan(share):
-                agrees, telling = self._reaches(key, low, high), self._is_narrow(key, low, high)
+                agrees, is_strong = self._reaches(key, low, high), self._is_narrow(key, low, high)
             else:
-                agrees, telling = share >= _TAILS[0], share >= _RELIABLY
-            verdict = ("consistent" if telling else "weak") if agrees else "differs"
+                agrees, is_strong = share >= _TAILS[0], share >= _RELIABLY
+            verdict = ("consistent" if is_strong else "weak") if agrees else "differs"
             yield key, Evidence(first, low, high, verdict, share)
 
     def computed(self, values: Values) -> Iterator[tuple[Key, Evidence]]:
@@ -74,7 +76,11 @@ class Published:
     def derived(
         self, function: Callable[..., Values], items: tuple[str, ...]
     ) -> Iterator[tuple[Key, Evidence]]:
-        """The range is as far as the rounding of the items can move the result."""
+        """Compare published numbers with a function of other published items.
+
+        The range is the result plus or minus the first-order bound on its error from their
+        rounding.
+        """
 
         def result(values: pd.Series) -> pd.Series:
             return flatten(function(*(self.shaped(values, item) for item in items)))
@@ -98,16 +104,17 @@ class Published:
         return Evidence(value, low, high, "exact" if agrees else "differs")
 
     def _share_within_bound(self, key: Key, values: np.ndarray) -> float:
-        """NaN unless the number is printed as a bound, such as "<10"."""
+        """The fraction of `values` that meet a published bound such as "<10"; NaN if no bound."""
         sign = {"<": -1, ">": 1}.get(self.text[key][0])
         return np.nan if sign is None else float(np.mean(sign * (values - self.values[key]) > 0))
 
     def _reaches(self, key: Key, low: float, high: float) -> bool:
+        """Whether the published number lies in the range, allowing for its rounding."""
         rounding = self._rounding[key] * _ROUNDOFF
         return bool(low - rounding <= self.values[key] <= high + rounding)
 
     def _is_narrow(self, key: Key, low: float, high: float) -> bool:
-        """Whether the range, and the number's own rounding, pin it down to a factor of two."""
+        """Whether the range, widened by the rounding, has ends within a factor of two."""
         if low == high:
             return True
         low, high = low - self._rounding[key], high + self._rounding[key]

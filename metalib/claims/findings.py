@@ -17,8 +17,8 @@ DEPENDS, UNTESTABLE = "depends on the reading", "cannot be tested"
 VERDICTS = [HOLDS, REPRODUCED, IN_PART, DEPENDS, FAILS, NOT_REPRODUCED, UNTESTABLE]
 
 _KINDS = "conclusion", "observation"
-_USUALLY = 0.8  # of repeats: the power that is commonly asked of a study
-_ORDINARILY = 0.05  # of repeats: a rarer outcome would be significant at the usual level
+_USUALLY = 0.8  # a fraction of repeats: the power that is commonly asked of a study
+_ORDINARILY = 0.05  # a fraction of repeats: the usual significance level
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Findings:
     """The conclusions and observations of one notebook's paper, and the verdict on each.
 
     Args:
-        name: The notebook's, as in "02_nonlinear_metamodels".
+        name: The notebook's name, such as "02_nonlinear_metamodels".
 
     Example:
         >>> import metalib as ml
@@ -78,11 +78,12 @@ class Findings:
         reading: str = "",
         truth: Mapping[str, Any] | None = None,
     ) -> None:
-        """Judge a finding by its parts.
+        """Judge a finding from how often each of its statements was true in repeats of the study.
 
-        A conclusion "holds" if each part is true in four repeats of five, "does not hold" if each
-        is as often false, and otherwise "holds in part". An observation is "reproduced" if each
-        part is true in one repeat of twenty, and otherwise "not reproduced".
+        A conclusion "holds" if every part is true in at least 80% of the repeats, "does not hold"
+        if every part is false in at least 80%, and otherwise "holds in part". An observation is
+        "reproduced" if every part is true in at least 5% of the repeats, and otherwise "not
+        reproduced".
 
         Args:
             finding: What the paper says.
@@ -93,8 +94,9 @@ class Findings:
             reading: The name of the protocol, if the paper can be read in several ways. Call this
                 once for each, the stated one first. If their verdicts differ, the finding
                 "depends on the reading".
-            truth: For some parts, the outcomes of the same test where the finding is true by
-                construction. A part counts only if the truth passes it in four repeats of five.
+            truth: Positive controls: for some parts, the outcomes of the same test in a case where
+                the finding is true by construction. Such a part counts only if its control passes
+                in at least 80% of the repeats.
 
         Raises:
             DataError: There are no parts, one holds something other than True and False, or
@@ -149,8 +151,8 @@ class Findings:
         """The findings so far.
 
         Returns:
-            A row a finding, with its `evidence` and `verdict`. If any finding has a section or is
-            an observation, `section` and `kind` follow.
+            A row for each finding, with its `evidence` and `verdict`. If any finding has a section
+            or is an observation, `section` and `kind` follow.
 
         Example:
             >>> import metalib as ml
@@ -163,7 +165,7 @@ class Findings:
         return table
 
     def save(self, output: Location) -> None:
-        """Write the rows, for the joint data/results/findings.csv.
+        """Write the findings to data/results/<name>_findings.csv, to be merged into findings.csv.
 
         Args:
             output: The folder under which data/results lies.
@@ -222,11 +224,11 @@ def _frequency(outcomes: np.ndarray) -> str:
 
 
 def expecting(as_written: bool) -> Callable[..., None]:
-    """A function `expect(condition, ...)` that holds a notebook's text to its results.
+    """Make a function `expect(condition, ...)` that checks a notebook's text against its results.
 
     Args:
-        as_written: Whether the parameters are those for which the text was written. A condition
-            that fails then stops the notebook. With others, it prints a note to the reader.
+        as_written: Whether the notebook's parameters are those for which its text was written. If
+            so, a false condition raises AssertionError. Otherwise it prints a note to the reader.
 
     Returns:
         The function. A condition may be an array, of which all must be true.

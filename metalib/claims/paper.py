@@ -14,7 +14,7 @@ class Paper:
     """The published numbers of one notebook's paper. `Scorecard` also judges them.
 
     Args:
-        name: The notebook's, which is also that of the CSV file with the paper's numbers.
+        name: The notebook's name. The paper's numbers are read from <name>.csv.
         published: The folder of that file.
 
     Example:
@@ -56,7 +56,7 @@ class Paper:
 
         Args:
             item: Such as "Table 1".
-            ours: By quantity, or as a table.
+            ours: Our values, as a mapping by quantity or as a table.
 
         Returns:
             A table to show.
@@ -81,7 +81,7 @@ class Paper:
 
 
 def four_digits(value: float) -> str:
-    """Four significant digits, which another processor does not change."""
+    """The value to four significant digits, few enough to be the same on any processor."""
     return "" if np.isnan(value) else f"{float(f'{value:.4g}'):g}"
 
 

@@ -1,4 +1,4 @@
-"""Repeating a paper's protocol, and writing down what came of it."""
+"""Repeating a paper's study under many seeds, and saving the results."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -46,11 +46,11 @@ def repeat(
         protocol: Takes a seed, and returns for each item ("Table 2") its values: a mapping, a
             Series or a DataFrame.
         repeats: The number of seeds.
-        seed: The first of them, from which the others follow.
+        seed: The seed of the first repeat. The other seeds are derived from it.
         n_jobs: Worker processes, or -1 for all cores. The result does not depend on it.
 
     Returns:
-        A row a repeat, and a column for each (item, quantity).
+        A table with a row for each repeat, and a column for each (item, quantity).
 
     Raises:
         MetalibError: `repeats` is not 1 or more.
@@ -71,10 +71,10 @@ def repeat(
 
 
 def write_csv(table: pd.DataFrame, path: Location) -> None:
-    """Write a table whole or not at all, with no cell that a spreadsheet would run.
+    """Write a CSV file atomically, escaping any text that a spreadsheet would run as a formula.
 
     Args:
-        table: Its index is left out.
+        table: The table to write. Its index is left out.
         path: The file.
 
     Raises:
@@ -89,12 +89,12 @@ def write_csv(table: pd.DataFrame, path: Location) -> None:
 
 
 def save_results(table: pd.DataFrame, output: Location, name: str) -> None:
-    """Write a notebook's results, to five digits, where a batch of notebooks gathers them.
+    """Write a notebook's results to data/results/<name>.csv, to five significant digits.
 
     Args:
-        table: Its index is left out.
+        table: The table to write. Its index is left out.
         output: The folder under which data/results lies.
-        name: The notebook's, which the file gets too.
+        name: The notebook's name.
 
     Raises:
         DataError: The file cannot be written.

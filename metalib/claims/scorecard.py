@@ -31,7 +31,7 @@ _REASONS = {
 
 
 class _Judge:
-    """The three ways to hold printed numbers against a computation."""
+    """The three ways to compare published numbers with a computation."""
 
     _paper: Published
 
@@ -42,7 +42,7 @@ class _Judge:
         """Judge printed numbers by the central 99% of many repeats of the study.
 
         Args:
-            repeats: What `repeat` gave. Its first row is shown as ours.
+            repeats: The table from `repeat`. Its first row is shown as our value.
 
         Example:
             >>> import pandas as pd
@@ -58,7 +58,7 @@ class _Judge:
         """Judge printed numbers that follow from a formula without randomness.
 
         Args:
-            values: Ours, by item and quantity.
+            values: Our values, by item and quantity.
 
         Example:
             >>> import pandas as pd
@@ -75,7 +75,7 @@ class _Judge:
 
         Args:
             function: Takes the printed items, and returns values by item and quantity.
-            *items: Their names.
+            *items: The names of the items that the function takes.
 
         Example:
             >>> import pandas as pd
@@ -89,25 +89,25 @@ class _Judge:
 
 
 class _Cause(_Judge):
-    """A computation that may account for rows that differ. It touches only those that it gives."""
+    """A possible cause of the rows that differ. It changes only the rows that it reproduces."""
 
     def __init__(self, card: "Scorecard", name: str, reason: str, verdict: str) -> None:
         self._paper, self._rows = card._paper, card._rows
         self._name, self._reason, self._verdict = name, reason, verdict
 
     def _take_all(self, found: Iterable[tuple[Key, Evidence]]) -> None:
-        """One row that it pins down establishes the cause, for all the rows that it gives."""
+        """Assign the cause to all rows that it reproduces, if at least one is strong evidence."""
         open_rows = (self._rows["verdict"] == "differs") & (self._rows["cause"] == "")
         given = {key: each for key, each in found if open_rows[key] and each.verdict in _AGREEING}
-        if any(self._is_telling(key, each) for key, each in given.items()):
+        if any(self._is_strong(key, each) for key, each in given.items()):
             charge = self._verdict, self._reason, self._name
             self._rows.loc[list(given), ["verdict", "reason", "cause"]] = charge
         else:
             hedge = f"Perhaps ({self._name}), though that range is too wide to prove it."
             self._rows.loc[list(given), "reason"] = hedge
 
-    def _is_telling(self, key: Key, evidence: Evidence) -> bool:
-        """Even a wide range tells, if the cause moves the number by twice that width."""
+    def _is_strong(self, key: Key, evidence: Evidence) -> bool:
+        """Whether the range is narrow, or under half as wide as the difference it explains."""
         row, value = self._rows.loc[key], self._paper.values[key]
         moved = max(row["low"] - value, value - row["high"])
         return evidence.verdict != "weak" or evidence.high - evidence.low < moved / 2
@@ -120,7 +120,7 @@ class Scorecard(Paper, _Judge):
     with `slip` and `gap`. docs/papers.md defines the verdicts.
 
     Args:
-        name: The notebook's, which is also that of the CSV file with the paper's numbers.
+        name: The notebook's name. The paper's numbers are read from <name>.csv.
         published: The folder of that file.
 
     Example:
@@ -142,17 +142,19 @@ class Scorecard(Paper, _Judge):
         self._rows = self._paper.text.to_frame().assign(**numbers, **words)
 
     def slip(self, cause: str, reason: str) -> _Judge:
-        """Try a mistake that the paper's own numbers show, on the rows that differ.
+        """Test whether a mistake in the paper (an erratum) explains the rows that differ.
 
-        For a cause that is only inferred from our simulations, use `gap`.
+        Use it for a mistake that the paper's own numbers show. For a cause that is only inferred
+        from our simulations, use `gap`.
 
         Args:
-            cause: Its name, by which slips are counted.
+            cause: A short name for the mistake, by which mistakes are counted.
             reason: What it is, in a sentence.
 
         Returns:
-            Something with its own `repeated`, `computed` and `derived`. A row becomes an erratum
-            only if that computation gives its printed number.
+            An object with the methods `repeated`, `computed` and `derived`. Give one of them the
+            results with the mistake made. A row becomes an erratum only if they reproduce its
+            published number.
 
         Example:
             >>> import pandas as pd
@@ -169,14 +171,16 @@ class Scorecard(Paper, _Judge):
         return _Cause(self, cause, reason, "erratum")
 
     def gap(self, cause: str, reason: str) -> _Judge:
-        """Like `slip`, for a cause that we infer. Its rows still differ.
+        """Test whether a detail that the paper does not report explains the rows that differ.
+
+        It works like `slip`, but the rows only get a cause, and keep the verdict "differs".
 
         Args:
-            cause: Its name.
+            cause: A short name for the detail.
             reason: What it is, in a sentence.
 
         Returns:
-            Something with its own `repeated`, `computed` and `derived`.
+            An object with the methods `repeated`, `computed` and `derived`.
 
         Example:
             >>> import pandas as pd
@@ -192,7 +196,7 @@ class Scorecard(Paper, _Judge):
         """Where rows were judged with a correction, also judge them without it.
 
         Args:
-            repeats: What `repeat` gave for the system as the paper states it.
+            repeats: The table from `repeat`, for the system as the paper states it.
             cause: The name of the correction.
 
         Example:
@@ -244,7 +248,7 @@ class Scorecard(Paper, _Judge):
             item: Such as "Table 1".
             reason: What is missing, in a sentence.
             quantity: A regular expression, for some of its rows only.
-            cause: A name for that gap.
+            cause: A short name for what is missing.
 
         Raises:
             DataError: The paper has no such item.
@@ -261,11 +265,12 @@ class Scorecard(Paper, _Judge):
         self._rows.loc[rows, ["verdict", "reason", "cause"]] = "unavailable", reason, cause
 
     def table(self, item: str, ranges: bool = False) -> pd.DataFrame:
-        """The paper's values beside ours, which carry the mark of their verdict.
+        """The paper's values beside ours, each of ours with the symbol of its verdict.
 
         Args:
             item: Such as "Table 1".
-            ranges: Whether an item that is a table gets a row a number too, with our range.
+            ranges: Whether to list one number in each row, with our range, even if the item is a
+                table.
 
         Returns:
             A table to show.
@@ -297,7 +302,8 @@ class Scorecard(Paper, _Judge):
         """How many rows have each verdict.
 
         Returns:
-            A column a verdict. There are rows as corrected and as stated, if those differ.
+            A table with a column for each verdict. It has one row or, after `as_stated`, the two
+            rows "as corrected" and "as stated".
 
         Example:
             >>> import pandas as pd
@@ -317,7 +323,7 @@ class Scorecard(Paper, _Judge):
         return counts.fillna(0).astype(int).rename(lambda v: f"{v} {MARKS[v]}").T
 
     def reasons(self) -> pd.DataFrame:
-        """Each cause and reason once.
+        """The distinct causes and reasons that were recorded.
 
         Returns:
             A row for each, with its items, its verdict and the number of `rows` that it covers.
@@ -341,7 +347,7 @@ class Scorecard(Paper, _Judge):
         return table[["verdict", "rows", "cause", "reason"]]
 
     def save(self, output: Location) -> None:
-        """Write the rows, for the joint data/results/scorecard.csv.
+        """Write the rows to data/results/<name>.csv, to be merged into scorecard.csv.
 
         Args:
             output: The folder under which data/results lies.

@@ -62,7 +62,7 @@ def _study(
 ) -> Study:
     listed = list(models.values())
     region = listed[0].region
-    fixed = dict(_held(text, region) for text in given.at)
+    fixed = dict(_fixed_input(text, region) for text in given.at)
     within = _within(given.within, region) or None
     labels = dict(_label(text, [*region, *models, "cost"]) for text in given.label)
     tolerances = {models[name].response: value for name, value in tolerances.items()}
@@ -74,7 +74,7 @@ def _study(
 
 
 def _named(text: str, names: Iterable[str]) -> tuple[str, str]:
-    """NAME=VALUE, where a name may hold "=" itself. The name is empty if none fits."""
+    """Split NAME=VALUE, where the name may itself contain "=". The name is "" if none matches."""
     name = max((each for each in names if text.startswith(f"{each}=")), key=len, default="")
     return name, text.removeprefix(f"{name}=")
 
@@ -107,12 +107,12 @@ def _label(text: str, names: list[str]) -> tuple[str, str]:
 
 
 def _within(texts: list[str], region: dict[str, Any]) -> dict[str, Any]:
-    """A level may be given several times."""
+    """Parse the --within flags. A categorical input may be given once for each level."""
     within: dict[str, Any] = {}
     for text in texts:
         name, value = _named(text, region)
         if isinstance(region.get(name), list):
-            within.setdefault(name, []).append(_held(text, region)[1])
+            within.setdefault(name, []).append(_fixed_input(text, region)[1])
             continue
         try:
             low, high = (float(end) if end.strip() else None for end in value.split(":"))
@@ -135,7 +135,7 @@ def _tolerances(given: list[float], responses: list[str]) -> dict[str, float]:
 
 
 def _check_names(given: argparse.Namespace, responses: list[str]) -> None:
-    """Before the slow part."""
+    """Check the names in --limit, --minimize and --maximize, before the slow fitting starts."""
     for name, _, _ in given.limit:
         if name not in responses:
             raise ml.MetalibError(f"--limit: {no_such('-y', name, responses)}")
@@ -151,7 +151,8 @@ def _check_names(given: argparse.Namespace, responses: list[str]) -> None:
         )
 
 
-def _held(text: str, region: dict[str, Any]) -> tuple[str, Any]:
+def _fixed_input(text: str, region: dict[str, Any]) -> tuple[str, Any]:
+    """Parse INPUT=VALUE into the input's name and its number or level."""
     name, value = _named(text, region)
     if name:
         if isinstance(allowed := region[name], list):
@@ -188,7 +189,10 @@ def _read_options(given: argparse.Namespace) -> dict[str, Any]:
 
 
 def _source(files: list[str], options: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """How the notebook finds the runs from its folder; nothing, if they would not be there."""
+    """The files, relative to `folder`, and options with which the report's notebook reads runs.
+
+    The result is empty if a source is not a regular file, or is the report's own copy of the runs.
+    """
     home = folder.expanduser().resolve()
     paths = [Path(name).expanduser().resolve() for name in files]
     if not all(path.is_file() and path != home / RUNS for path in paths):
@@ -249,7 +253,7 @@ def _model_as_json(model: ml.Metamodel, verdict: ml.Verdict) -> dict[str, Any]:
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no NaN; null stands for it."""
+    """The value with every NaN or infinity replaced by None, because JSON has neither."""
     if isinstance(value, dict):
         return {name: _finite(each) for name, each in value.items()}
     if isinstance(value, list | tuple):

@@ -203,6 +203,7 @@ def _add_points(predict: argparse.ArgumentParser) -> None:
 
 
 def in_flags(message: object, has_plan: bool = False) -> str:
+    """The message, with the names of Python arguments replaced by the command's flags."""
     text = str(message).replace(" (`suggest`)", " (next_runs.csv)" * has_plan)
     for argument, flag in _FLAGS.items():
         text = text.replace(f" {argument}", f" {flag}")

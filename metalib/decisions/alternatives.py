@@ -1,4 +1,4 @@
-"""The settings beside a decision, as the metamodels see them."""
+"""Alternatives to a chosen setting, with the metamodels' predictions for each."""
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,18 @@ from metalib.experiment.columns import beside
 RUNNER_UP, CHEAPER, ONE_STEP = "runner-up", "cheaper", "one step"
 
 _RUNNERS_UP = 3
-_PROBABILITIES = 0.75, 0.5, 0.1  # for each, the cheapest setting that has it is listed
-_APART = 0.1  # of a continuous input's range, by which runners-up differ
-_POOL, _SPREADS = 400, (0.01, 0.04, 0.15)  # points at each distance, as a fraction of the ranges
+_PROBABILITIES = 0.75, 0.5, 0.1  # the cheapest setting with each such probability is listed
+_APART = 0.1  # runners-up differ by this fraction of a continuous input's range
+# Candidates for each step size; step sizes as fractions of the ranges.
+_POOL, _SPREADS = 400, (0.01, 0.04, 0.15)
 
 
 def alternatives_to(problem: Problem, best: np.ndarray, confidence: float) -> pd.DataFrame:
-    """A row a setting: its `kind`, inputs, objective, responses and `probability`."""
+    """A table of runners-up, cheaper but riskier settings, and settings one step from `best`.
+
+    The columns are `kind`, the inputs, the objective, the responses and, if there are limits, the
+    `probability` that all of them hold.
+    """
     space = problem.space
     best, x = space.effective(best), space.effective(_pool(space, best))
     x = x[(x != best).any(axis=1) & ~near_failed_runs(problem, x)]
@@ -45,7 +50,7 @@ def alternatives_to(problem: Problem, best: np.ndarray, confidence: float) -> pd
 
 
 def predictions(problem: Problem, x: np.ndarray) -> pd.DataFrame:
-    """The settings, with the objective and each response."""
+    """A table of the settings `x`, with the objective and each predicted response."""
     points = problem.space.settings(x)
     columns = {model.response: model.predict(points, "allow") for model in problem.models}
     if name := cost_column(problem):
@@ -54,6 +59,7 @@ def predictions(problem: Problem, x: np.ndarray) -> pd.DataFrame:
 
 
 def _pool(space: Region, best: np.ndarray) -> np.ndarray:
+    """Candidate settings: all of them if they are few, or else a sample mostly near `best`."""
     if (every := every_point(space, len(_SPREADS) * _POOL)) is not None:
         return every
     rng = np.random.default_rng(0)

@@ -1,4 +1,4 @@
-"""Warnings about a setting that lies between codes, near failed runs, or far from every run."""
+"""Warnings about a setting between category codes, near failed runs, or far from every run."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,7 +13,7 @@ from metalib.experiment.columns import in_words
 
 _FAR = 2.0  # times the usual distance from a design point to its nearest neighbour
 _USUAL = 0.75  # the quantile of those distances that is taken as usual
-_FEW_VALUES = 12  # along more, noise alone would often make the mean go up and down
+_FEW_VALUES = 12  # with more values, noise alone would often make the mean rise and fall
 
 
 def cautions(models: Sequence[Metamodel], point: Mapping[str, Any]) -> list[str]:
@@ -23,9 +23,10 @@ def cautions(models: Sequence[Metamodel], point: Mapping[str, Any]) -> list[str]
 
 
 def _code_notes(model: Metamodel, point: Mapping[str, Any]) -> list[str]:
-    """For each input whose value lies between a few whole numbers that look like codes.
+    """A note for each integer input that may hold category codes, and whose value was never run.
 
-    They do if the mean goes up and down along them: twice, or once if they are unevenly spaced.
+    An input is suspected if it has few values and the mean changes direction along them at least
+    twice, or at least once if the values are neither evenly nor geometrically spaced.
     """
     region, runs = model.coded.region, model.coded.runs
     if runs is None:
@@ -67,7 +68,7 @@ def failure_notes(models: Sequence[Metamodel], point: Mapping[str, Any]) -> list
 
 
 def distance_notes(models: Sequence[Metamodel], point: Mapping[str, Any]) -> list[str]:
-    """One note, if the point lies much further from the runs of some model than they lie apart."""
+    """One note, if the point is much further from a model's runs than they are from each other."""
     for model in models:
         region, runs = model.coded.region.as_spaced(), model.coded.runs
         if runs is None:

@@ -1,8 +1,8 @@
-"""Comparing the leading settings on common random numbers.
+"""Comparing the best few settings on common random numbers.
 
-Their differences are then far less noisy than their levels. The metamodels take runs as
-independent, so here a normal approximation of the posterior is updated in their place, with the
-covariance that the runs show. See section 9 of docs/methods.md.
+Differences between the settings are then far less noisy than the runs themselves. The metamodels
+assume independent runs, so they are not refitted. Instead, a normal approximation of the posterior
+is updated, using the sample covariance of the runs. See section 9 of docs/methods.md.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ _DRAWS = 400
 
 
 class Comparison:
-    """The posterior of the costs at a fixed set of settings."""
+    """A multivariate normal posterior of the costs at a fixed set of settings."""
 
     def __init__(self, mean: np.ndarray, covariance: np.ndarray) -> None:
         self._mean, self._covariance = mean, covariance
@@ -21,11 +21,14 @@ class Comparison:
 
     @property
     def winner(self) -> int:
-        """Of the settings that were run."""
+        """The index of the setting with the lowest posterior mean, among those compared so far."""
         return min(sorted(self._compared), key=lambda i: self._mean[i])
 
     def finalists(self, size: int, rng: np.random.Generator) -> list[int]:
-        """The winner, and then each time the rival that most lowers the expected least cost."""
+        """The indices of up to `size` settings to run next, starting with the current winner.
+
+        Each further one has the greatest expected improvement over those already chosen.
+        """
         errors = rng.normal(size=(_DRAWS, len(self._mean))) @ cholesky(self._covariance).T
         draws = self._mean + errors
         chosen = [self.winner]
@@ -37,7 +40,11 @@ class Comparison:
         return chosen
 
     def update(self, finalists: list[int], costs: np.ndarray) -> None:
-        """`costs` has a row a finalist and a column a replication, and is NaN where runs failed."""
+        """Condition the posterior on the finalists' mean costs (the conjugate normal update).
+
+        `costs` has a row for each finalist and a column for each replication, with NaN for a failed
+        run. A finalist is ruled out if half or more of its runs failed.
+        """
         has_run = np.isfinite(costs).mean(axis=1) > 1 / 2
         self._mean[np.array(finalists)[~has_run]] = np.finfo(float).max
         rows, costs = np.array(finalists)[has_run], costs[has_run]
@@ -53,7 +60,7 @@ class Comparison:
 
 
 def _shrunk_covariance(y: np.ndarray) -> np.ndarray:
-    """Of the rows. With few columns it leans towards one variance and one correlation."""
+    """The sample covariance of the rows, shrunk towards equal variances and equal correlations."""
     points, runs = y.shape
     sample = np.cov(y)
     between = (sample.sum() - sample.trace()) / (points * (points - 1))

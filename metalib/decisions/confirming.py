@@ -1,6 +1,6 @@
-"""Testing a setting on fresh runs, and foreseeing whether it will pass.
+"""Testing a setting on fresh runs, and predicting whether it will pass that test.
 
-See section 9 of docs/methods.md.
+Fresh runs are those that played no part in choosing the setting. See section 9 of docs/methods.md.
 """
 
 import numpy as np
@@ -12,19 +12,19 @@ from metalib.core.support import Support
 from metalib.decisions.problem import Limit, ModelLimit, Problem
 from metalib.gp.posterior import Posterior
 
-_UNSEEN = 2.5  # standard deviations from the mean to the run that has not been seen
-_NODES, _WEIGHTS = special.roots_hermitenorm(7)  # over the error of the fresh mean
+_EXTREME_SDS = 2.5  # standard deviations from the mean to the added extreme run
+_NODES, _WEIGHTS = special.roots_hermitenorm(7)  # Gauss-Hermite quadrature
 
 
 def mean_bounds(y: np.ndarray, risk: float, support: Support, std: float) -> tuple[float, float]:
-    """A lower and an upper confidence bound on the mean, each wrong with at most this `risk`.
+    """Lower and upper confidence bounds on the mean, each with one-sided error rate `risk`.
 
-    They are quantiles of the Bayesian bootstrap, with one more run at the unfavourable extreme
-    (Gaffke, 2005). For 0/1 runs they are Clopper and Pearson's. A run that failed, and so is NaN,
-    counts as at that extreme. `std` is what earlier runs say of the noise here.
+    They are quantiles of the Bayesian bootstrap, with one run added at the unfavourable extreme
+    (Gaffke, 2005). For 0/1 runs they are the Clopper-Pearson bounds. A failed run (NaN) counts as
+    extreme. `std` is the standard deviation of one run, as estimated from earlier runs.
     """
     mean = np.nanmean(y)
-    extremes = support.clip(mean + _UNSEEN * max(std, np.nanstd(y)) * np.array([-1, 1]))
+    extremes = support.clip(mean + _EXTREME_SDS * max(std, np.nanstd(y)) * np.array([-1, 1]))
     if support.is_binary:
         extremes = np.array([support.low, support.high])
     low = -_upper_bound(-y, risk, -extremes[0])
@@ -32,7 +32,7 @@ def mean_bounds(y: np.ndarray, risk: float, support: Support, std: float) -> tup
 
 
 def _upper_bound(y: np.ndarray, risk: float, extreme: float) -> float:
-    """The bootstrap's distribution is taken as the beta that has its mean and its variance."""
+    """The bootstrap's 1 - risk quantile, from a beta distribution of equal mean and variance."""
     least, most = np.nanmin(y), max(np.nanmax(y), extreme)
     if least == most:
         return float(most)
@@ -47,7 +47,10 @@ def _upper_bound(y: np.ndarray, risk: float, extreme: float) -> float:
 def estimates_of(
     fresh: pd.DataFrame, risk: float, models: dict[str, Metamodel], point: dict[str, object]
 ) -> pd.DataFrame:
-    """A row for each statistic, and for each column of `fresh`, which has a row a run tried."""
+    """The estimate and its confidence bounds, for each response and each modelled statistic.
+
+    `fresh` has a row for each run that was tried, and a column for each response.
+    """
     rows = {}
     for name, column in fresh.items():
         y = np.where(np.isfinite(column), column, np.nan)
@@ -66,7 +69,7 @@ def estimates_of(
 
 
 def is_shown(limit: Limit, estimates: pd.DataFrame) -> bool:
-    """Whether the fresh runs show the limit to hold."""
+    """Whether the confidence bound from the fresh runs satisfies the limit."""
     bound = estimates.loc[limit.response, "high" if limit.sign > 0 else "low"]
     return bool(limit.sign * (bound - limit.value) <= 0)
 
@@ -79,7 +82,7 @@ def is_noisy(model: Metamodel) -> bool:
 def pass_probability(
     problem: Problem, x: np.ndarray, runs: int, risk: float, failure_rate: float
 ) -> np.ndarray:
-    """That so many fresh runs would show every limit to hold, by the posterior."""
+    """The posterior probability that a test on `runs` fresh runs would confirm every limit."""
     probability = np.ones(len(x))
     for limit in problem.limits:
         encoded = problem.encoded(limit.model, x)
@@ -90,11 +93,16 @@ def pass_probability(
 def _pass_probability(
     limit: ModelLimit, x: np.ndarray, runs: int, risk: float, failure_rate: float
 ) -> np.ndarray:
+    """The posterior probability that the confidence bound would satisfy this one limit.
+
+    The bound is approximated as the sample mean plus a margin. The sampling error of that mean is
+    integrated out by quadrature.
+    """
     coded = limit.model.coded
     posterior = coded.mean_posterior
     assert isinstance(posterior, Posterior)
     std = coded.std(x) * posterior.noisy
-    extreme = _UNSEEN * std
+    extreme = _EXTREME_SDS * std
     spread = np.sqrt((std**2 + extreme**2 / runs) / runs)
     if coded.support.is_binary:  # the test then has the variance of a run at the limit
         extreme = np.full(len(x), 1 / 2)

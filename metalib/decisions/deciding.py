@@ -1,4 +1,4 @@
-"""`decide`: from a simulation to a setting that fresh runs have confirmed."""
+"""`decide`: search a simulation for its best setting, and confirm that setting on fresh runs."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -30,9 +30,9 @@ from metalib.running.plan import Model
 from metalib.running.runner import Options
 
 _POINTS_AN_INPUT, _FEWEST_POINTS = 10, 12  # of the first design
-_FIRST_DESIGN, _AT_MOST = 0.15, 0.4  # of the budget: what it usually takes, and what it may
-_LEAST_RUNS = 2  # at a point, which show the noise
-_LEAST_BUDGET = 10  # beside the first design
+_FIRST_DESIGN, _AT_MOST = 0.15, 0.4  # the first design's usual and largest fractions of the budget
+_LEAST_RUNS = 2  # at each point, so that the noise can be estimated
+_LEAST_BUDGET = 10  # runs, in addition to those of the first design
 
 
 def decide(
@@ -56,28 +56,31 @@ def decide(
     on_error: str = "raise",
     timeout: float | None = None,
 ) -> Decision:
-    """Find the best setting of a simulation that keeps its limits, and confirm it on fresh runs.
+    """Find the best setting of a simulation that meets its limits, and confirm it on fresh runs.
 
-    The runs are spent in rounds, where the decision is in doubt. A part is kept back to test the
-    winner. If it fails, a safer setting is tested; if it passes, perhaps a cheaper one.
+    The simulation is run in rounds, each at the settings that could plausibly be the best (Thompson
+    sampling). Part of the budget is reserved to test the winner on fresh runs, which played no part
+    in choosing it. If the winner fails that test, a safer setting is tested. If it passes, a
+    setting with a better objective may be tested.
 
     Args:
         model: The simulation, as `simulate` takes it.
         inputs: For each input a (low, high), a `range` of whole numbers, or a list of its levels.
-            Or an `Experiment` to go on from, within its ranges; it is left as it is.
+            Or an `Experiment` to continue from, within its ranges; it is not modified.
         budget: The most new runs that may be made.
-        minimize: What the best setting has least of: a response's name, a function that takes any
-            of the inputs by name, or a sum such as "40*nurses + 70*doctors".
-        maximize: What it has most of, likewise.
-        subject_to: Limits on the true means of responses, such as `[("wait", "<=", 30)]`. In
-            place of a name, here and in the objective, `quantile("wait", 0.9)` or `above("wait",
-            30)` may stand, or a metamodel that was fitted to such a quantity.
-        confidence: With which the fresh runs must show all the limits to hold.
-        seed: Of the runs and of the search.
-        fixed: Inputs that are not ours to choose, with their values.
-        constraints: Linear ones between the inputs, such as "s < S". No run breaks them.
+        minimize: The objective to minimise: a response's name, a function that takes any of the
+            inputs by name, or a sum such as "40*nurses + 70*doctors".
+        maximize: The objective to maximise, in the same forms. Give only one of the two.
+        subject_to: Limits on the true means of responses, such as `[("wait", "<=", 30)]`. Here and
+            in the objective, a name may be replaced by `quantile("wait", 0.9)`, by `above("wait",
+            30)`, or by a metamodel that was fitted to such a quantity.
+        confidence: The confidence level at which the fresh runs must show that all the limits hold.
+        seed: The random seed of the runs and of the search.
+        fixed: Inputs that are held constant, with their values.
+        constraints: Linear constraints between the inputs, such as "s < S". No run violates them.
         n_jobs: As for `simulate`. The answer does not depend on it.
-        response: The one that the result's `runs` are about, if not the first that is named above.
+        response: The main response of the result's `runs`. By default it is the first response in
+            the objective or the limits.
         common_random_numbers: Whether the leading settings are compared on the same random
             numbers, when the objective is a response. All other runs are independent.
         checkpoint: As for `simulate`. The same call then resumes. The runs of that comparison go
@@ -89,11 +92,12 @@ def decide(
         timeout: As for `simulate`.
 
     Returns:
-        The decision, with a warning if it is only a best guess.
+        The decision. There is a warning if no setting was confirmed.
 
     Raises:
-        MetalibError: The budget is too small, or no setting keeps to the constraints.
-        SimulationError: A run failed. Its `runs`, like those of a Ctrl-C, are all complete rounds.
+        MetalibError: The budget is too small, or no setting satisfies the constraints.
+        SimulationError: A run failed. The error's `runs` attribute holds the completed rounds, as
+            does that of the KeyboardInterrupt after Ctrl-C.
 
     Example:
         >>> import metalib as ml
@@ -118,7 +122,7 @@ def decide(
         region = _region_of_ranges(inputs, fixed).constrained(constraints)
     space = leaving_free(region, fixed)
     goal = Goal.of(minimize, maximize, subject_to, space)
-    if callable(goal.objective):  # a mistake in it must show before the runs are made
+    if callable(goal.objective):  # raise any error in the objective before runs are spent
         evaluate(goal.objective, space.settings(space.sample(_FEWEST_POINTS)))
     responses = list(dict.fromkeys(filter(None, [response, *map(goal.source, goal.responses)])))
     if not goal.responses:
@@ -169,7 +173,7 @@ def _decision(stages: Stages, tests: list[Test], rounds: Rounds, confidence: flo
 
 
 def _chosen(problem: Problem, tests: list[Test]) -> Test:
-    """The last that passed, which is the better; or else the most likely to keep its limits."""
+    """The last test that passed (it has the better objective), or else the likeliest feasible."""
     if passed := [test for test in tests if test.passed]:
         return passed[-1]
     x = np.array([test.x for test in tests])
@@ -203,7 +207,7 @@ def _notes(problem: Problem, test: Test, confidence: float) -> list[str]:
 
 
 def _region_of_ranges(ranges: Any, fixed: dict[str, Any]) -> Region:
-    """An input that is only among the `fixed` ones has that one value."""
+    """The region that the ranges span. An input named only in `fixed` gets that single value."""
     if not isinstance(ranges, Mapping):
         raise MetalibError(
             f"inputs must be ranges, such as {{'beds': range(4, 9)}}, or an Experiment; not "
@@ -220,6 +224,7 @@ def _region_of_ranges(ranges: Any, fixed: dict[str, Any]) -> Region:
 
 
 def _going_on_from(earlier: Experiment, responses: list[str], constraints: list[str]) -> Experiment:
+    """The earlier runs, with the main response and the constraints of this decision."""
     _check_responses(earlier, responses)
     own = earlier.of(responses[0])
     own.common_random_numbers = False  # the new runs are independent, and soon outnumber these
@@ -234,7 +239,7 @@ def _check_responses(runs: Experiment, responses: list[str]) -> None:
 
 
 def _first_design(space: Region, budget: int, rng: np.random.Generator) -> pd.DataFrame:
-    """Points that fill the region and have every level, with the space's ranges declared."""
+    """A space-filling design that includes every level, and records the inputs' ranges."""
     free = int(space.polytope.free.sum())
     most_levels = max(len(levels or []) for levels in space.levels)
     fewest = max(free + 2, most_levels)
@@ -256,7 +261,7 @@ def _first_design(space: Region, budget: int, rng: np.random.Generator) -> pd.Da
 
 
 def _with_levels_run(space: Region, runs: Experiment) -> Region:
-    """Without any level at which no run succeeded."""
+    """The space without the categorical levels at which no run succeeded."""
     values = dict(space.values)
     for i, levels in enumerate(space.levels):
         if levels and space.high[i] > space.low[i]:

@@ -1,4 +1,4 @@
-"""What `decide` ends with, and that in words."""
+"""The result of `decide`, and the sentences that describe it."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -22,18 +22,18 @@ Labels = Mapping[str, str]
 
 UNCONFIRMED = "no setting was confirmed"
 
-_DIGITS = 3  # of an estimate, at least
+_DIGITS = 3  # the fewest significant digits shown of an estimate
 
 
 @singledispatch
 def to_report(decision: Any, folder: Location, **options: Any) -> Path:
-    """`reporting` stands above this file, and registers it."""
+    """Write a decision's report. `reporting` imports this module, and registers the function."""
     raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """What a decision's report needs beside its public parts."""
+    """What a decision's report needs in addition to the public attributes."""
 
     problem: Problem
     runs: Experiment  # those that the models were fitted to
@@ -41,25 +41,26 @@ class Basis:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Decision:
-    """A setting, and what fresh runs showed of it. Printing it says both in words.
+    """The setting that `decide` chose, and its test on fresh runs. Print it for a summary.
 
     Attributes:
         point: The value of each input.
-        confirmed: Whether the fresh runs show every limit to hold with the `confidence`, allowing
-            for the settings that were tested. If not, the point is only the best guess.
-        value: The objective there; for a response, the mean of the fresh runs.
-        estimates: A row a response, from the fresh runs alone: the `mean`, and `low` and `high` of
-            an interval with the `confidence`. A limit is confirmed if that lies within it. A
-            quantile or a probability has a row of its own, with its estimate under `mean`.
+        confirmed: Whether the fresh runs show that every limit holds at the `confidence` level,
+            allowing for the testing of up to two settings. If not, the point is only a best guess.
+        value: The objective at the point. For a response it is estimated from the fresh runs.
+        estimates: One row for each response, from the fresh runs alone: the `mean`, and the ends
+            `low` and `high` of its confidence interval. A limit is confirmed if the whole interval
+            satisfies it. A quantile or a probability has its own row, with its estimate under
+            `mean`.
         alternatives: Other settings, with the metamodels' predictions and the `probability` that
             all limits hold. A row's `kind` is "runner-up", "cheaper" (it might pass) or "one step".
-        fresh: The runs behind the estimates: a row a replication, and a column a response.
-        runs: All the runs, also any that it went on from.
+        fresh: The runs of the test, with a row for each replication and a column for each response.
+        runs: All the runs, including those of an `Experiment` that `decide` was given.
         models: A metamodel for each response that the decision depends on, by name. They leave
             out any runs on common random numbers.
-        confidence: As it was asked for.
+        confidence: The confidence level that was requested.
         spent: The number of new runs.
-        notes: What was warned of.
+        notes: The text of the warnings about the decision.
 
     Example:
         >>> import metalib as ml
@@ -101,10 +102,11 @@ class Decision:
 
         Args:
             folder: As for `metalib.report`.
-            title: Likewise.
-            labels: Likewise.
-            tolerance: Likewise. It bears on the verdicts, and not on the decision.
-            progress: Likewise.
+            title: As for `metalib.report`.
+            labels: As for `metalib.report`.
+            tolerance: As for `metalib.report`. It affects the verdicts on the metamodels, and not
+                the decision.
+            progress: As for `metalib.report`.
 
         Returns:
             The path of the page, `report.html`.
@@ -145,7 +147,7 @@ def headline(decision: Decision, labels: Labels) -> str:
 
 
 def setting_in_words(problem: Problem, point: Mapping[str, Any], labels: Labels) -> str:
-    """The inputs that were chosen, and then those that were given."""
+    """The setting as text: first the inputs that were chosen, then those that were fixed."""
     is_given = dict(zip(problem.space.inputs, problem.space.high == problem.space.low, strict=True))
     point = {name: point[name] for name in point if name not in problem.space.inactive_at(point)}
     chosen = {name: value for name, value in point.items() if not is_given[name]}
@@ -154,14 +156,14 @@ def setting_in_words(problem: Problem, point: Mapping[str, Any], labels: Labels)
 
 
 def cost_in_words(problem: Problem, value: float, labels: Labels) -> str:
-    """Nothing for an objective that is a response or an input, since those are given anyway."""
+    """A sentence with the cost. It is empty if the objective is a response or an input."""
     if not (name := cost_column(problem)):
         return ""
     return f" {capitalised(label_of(name, labels))}: {as_typed(value)}."
 
 
 def evidence(decision: Decision, labels: Labels) -> list[str]:
-    """What the fresh runs showed of each response that the decision depends on."""
+    """Sentences that give each response's estimate from the fresh runs, and each limit's result."""
     limits, count = decision.basis.problem.limits, len(decision.fresh)
     sentences = [
         f"It was tested on {count:,} fresh runs, which played no part in choosing it. Each "
@@ -178,7 +180,7 @@ def evidence(decision: Decision, labels: Labels) -> list[str]:
 
 
 def average_or_value(models: Iterable[Metamodel]) -> str:
-    """What these models predict, in a word."""
+    """The word "value" if any model predicts a quantile or a probability, or else "average"."""
     return "value" if any(model.coded.statistic for model in models) else "average"
 
 
@@ -202,7 +204,7 @@ def _outcome(limit: Limit, estimates: pd.DataFrame) -> str:
 
 
 def label_of(name: str, labels: Labels) -> str:
-    """Of a cost, which may have a function's name."""
+    """The label given for `name`, or else the name with spaces in place of underscores."""
     return labels.get(name, name.replace("_", " "))
 
 

@@ -1,4 +1,4 @@
-"""The distributions of the inputs, over which `sensitivity` shares out the variation."""
+"""The distributions of the inputs, with respect to which the Sobol indices are defined."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -16,16 +16,18 @@ from metalib.linear.polytope import OVERSAMPLING, Polytope
 
 Quantile = Callable[[np.ndarray], np.ndarray]
 
-_CUT_OFF = 0.05  # of a distribution may lie outside the fitted range without a warning
-_DISTINCT = 0.5  # of the points have their own value of some input in a sample, but not in a grid
+_CUT_OFF = 0.05  # the probability that may lie outside the fitted range without a warning
+_DISTINCT = 0.5  # a design is a grid if each input has at most this many values per point
 _UNEVEN, _CORRELATED = 0.1, 0.3  # the least Kolmogorov distance and rank correlation that matter
-_LEVEL = 0.005  # of the tests for those
+_LEVEL = 0.005  # the significance level of the tests for those two
 _REFERENCE_POINTS = 2000
-_TRIES = 20  # of a new value that keeps to the constraints
+_TRIES = 20  # attempts to draw a new value that satisfies the constraints
 
 
 @dataclass(frozen=True, eq=False)
 class InputDistributions:
+    """The marginal distribution of each input, as a quantile function."""
+
     region: Region
     quantiles: dict[int, Quantile]  # of the inputs that are not uniform
 
@@ -58,7 +60,7 @@ class InputDistributions:
         return self.region.polytope
 
     def at(self, unit: np.ndarray) -> np.ndarray:
-        """The points that have these probabilities below their varied inputs."""
+        """Map points of the unit cube to the region, by each varied input's quantile function."""
         x = np.tile(self.region.low, (len(unit), 1))
         for i, probabilities in zip(self.varied, unit.T, strict=True):
             x[:, i] = self._quantile(i, probabilities)
@@ -72,10 +74,13 @@ class InputDistributions:
         return np.minimum(np.floor(values) if is_integer else values, high)
 
     def redrawn(self, x: np.ndarray, i: int, rng: np.random.Generator) -> np.ndarray:
-        """With input `i` drawn again, as far as the constraints allow. Tied inputs give way."""
+        """The points with input `i` drawn again, subject to the constraints.
+
+        Inputs that share an equality constraint with it are adjusted to keep that equality.
+        """
         is_tied = self.polytope.equalities[:, i].any()
         directions = self.polytope.directions(x, i)
-        result = self.polytope.moved(x, i, rng.random(len(x)))  # for points with very little room
+        result = self.polytope.moved(x, i, rng.random(len(x)))  # kept if every attempt fails
         for _ in range(_TRIES):
             values = rng.permutation(x[:, i]) if is_tied else self._quantile(i, rng.random(len(x)))
             new = self.polytope.completed(x + (values - x[:, i])[:, None] * directions)
@@ -85,6 +90,7 @@ class InputDistributions:
 
 
 def _truncated(region: Region, i: int, distribution: Any) -> Quantile:
+    """The quantile function of the distribution, truncated to the fitted range of input `i`."""
     name, low, high = region.inputs[i], region.low[i], region.high[i]
     if not (region.numeric[i] and hasattr(distribution, "cdf") and hasattr(distribution, "ppf")):
         raise MetalibError(
@@ -102,7 +108,10 @@ def _truncated(region: Region, i: int, distribution: Any) -> Quantile:
 
 
 def sampled_unevenly(model: Metamodel) -> list[str]:
-    """The inputs whose values, in a design that is no grid, are plainly not uniform."""
+    """The inputs whose design values are not uniform, by a Kolmogorov-Smirnov test.
+
+    Grid designs are not tested.
+    """
     region, runs = model.coded.region, model.coded.runs
     if runs is None or max(len(set(column)) for column in runs.x.T) <= _DISTINCT * len(runs.x):
         return []
@@ -120,7 +129,7 @@ def sampled_unevenly(model: Metamodel) -> list[str]:
 
 
 def correlated(model: Metamodel) -> list[str]:
-    """The first two numeric inputs that are plainly correlated in the runs, if any are."""
+    """The first pair of numeric inputs with a clear Spearman correlation in the design, if any."""
     region, runs = model.coded.region, model.coded.runs
     if runs is None or region.constraints:
         return []

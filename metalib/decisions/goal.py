@@ -1,4 +1,4 @@
-"""What is asked of a simulation, before there are any metamodels of it."""
+"""The objective and the limits of `decide`, by name, before any metamodel has been fitted."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -43,12 +43,12 @@ class Goal:
 
     @property
     def responses(self) -> list[str]:
-        """Those that need a metamodel."""
+        """The names of the responses and statistics that need a metamodel."""
         names = [self.objective, *(limit.response for limit in self.limits)]
         return list(dict.fromkeys(name for name in names if isinstance(name, str)))
 
     def source(self, name: str) -> str:
-        """The simulation's own response behind one of those."""
+        """The simulation's response from which the named response or statistic is computed."""
         return self.statistics[name].response if name in self.statistics else name
 
     def problem(self, models: Mapping[str, Metamodel], space: Region) -> Problem:
@@ -59,7 +59,7 @@ class Goal:
 
 
 def _statistic(subject: Any) -> Statistic | None:
-    """A fitted model stands for what it predicts."""
+    """The quantile or probability that the subject is, or that it predicts; None for a mean."""
     if isinstance(subject, Metamodel):
         return subject.coded.statistic
     return subject if isinstance(subject, Statistic) else None
@@ -79,7 +79,7 @@ def wanted_of(minimize: Any, maximize: Any) -> tuple[Any, int]:
 
 
 def _linear_cost(text: str, space: Region) -> LinearCost | None:
-    """None if the text is no sum of inputs, and so must name a response."""
+    """The text parsed as a linear function of the inputs, or None if it must name a response."""
     try:
         cost = LinearCost.of(text, space.inputs, space.numeric)
     except MetalibError:

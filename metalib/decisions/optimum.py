@@ -1,4 +1,4 @@
-"""The best setting, within limits that must hold with a stated confidence."""
+"""`optimize`: the best setting of metamodels, under limits that hold with a stated probability."""
 
 import itertools
 import math
@@ -33,11 +33,11 @@ from metalib.jupyter import PLAIN
 from metalib.linear.parsing import Texts
 
 _LEVEL = 0.95  # of the interval for the best value
-_VALUE_DIGITS = 5  # that are shown of the best value, at least
+_VALUE_DIGITS = 5  # the fewest significant digits shown of the best value
 _DRAWS = 4000  # of the true means, for that interval
 _RIVALS = 300  # points that might have been picked in place of the best
 _EXACTLY = 1e-12  # the relative spread of costs at which the search ends
-_CLOSELY = 1e-5  # the same under limits, whose probabilities are slow to compute
+_CLOSELY = 1e-5  # the same when there are limits, whose probabilities are slow to compute
 
 
 class Infeasible(MetalibError):
@@ -46,17 +46,20 @@ class Infeasible(MetalibError):
 
 @dataclass(frozen=True, repr=False)
 class Optimum:
-    """The best setting.
+    """The best setting that `optimize` found.
 
     Attributes:
         point: The value of each input.
-        value: The objective there. Being the best of many predictions, it tends to be optimistic.
-        on_boundary: The inputs at an end of their range, which may do better outside it.
-        low: With `high`, a 95% interval that allows for the point having been picked. It is for the
-            true mean at the point, and reaches to the best that the true mean may be anywhere.
-        high: See `low`. For a plain function, both are `value`.
-        chance: That all the limits are truly met at the point.
-        notes: What was warned of: that every run failed at a point nearby, or that none is near.
+        value: The objective at the point. As the best of many predictions, it tends to be
+            optimistic (selection bias).
+        on_boundary: The inputs that are at an end of their range. A better setting may lie beyond
+            it.
+        low: The lower end of a 95% interval for the true mean at the point. The interval allows for
+            selection bias, and is extended to cover the best true mean of any feasible setting.
+        high: The upper end. If the objective is not a metamodel, both ends equal `value`.
+        chance: The probability that the true means satisfy all the limits at the point.
+        notes: The text of any warnings, such as that the point is near failed runs or far from all
+            runs.
 
     Example:
         >>> import metalib as ml
@@ -113,22 +116,25 @@ def optimize(
     confidence: float = 0.9,
     constraints: Texts = None,
 ) -> Optimum:
-    """The setting with the lowest objective, within the region that all the models were fitted in.
+    """Find the setting with the lowest objective, in the region where all the models were fitted.
+
+    If the free inputs are discrete and have at most 20,000 combinations, all are tried. Otherwise
+    the search is by differential evolution. No simulation is run.
 
     Args:
         model: The objective: a metamodel, a function that takes any of the inputs by name, or a
             sum of them such as "40*nurses + 70*doctors".
-        maximize: Whether the highest is wanted.
-        fixed: Inputs that are held, with their values.
+        maximize: Whether to find the highest objective instead.
+        fixed: Inputs that are held constant, with their values.
         integer: The inputs that take whole numbers. By default those whose column held integers.
-        seed: Of the search.
+        seed: The random seed of the search.
         subject_to: Limits on the true means of metamodels, such as `[(wait, "<=", 10)]`.
         confidence: The least probability with which all the limits must hold together.
-        constraints: Linear ones between the inputs, such as "40*nurses + 70*doctors <= 600",
-            beside any that the models were fitted with.
+        constraints: Linear constraints between the inputs, such as "40*nurses + 70*doctors <= 600",
+            in addition to any that the models were fitted with.
 
     Returns:
-        The setting, with its value and how sure that is.
+        The setting, its objective with a 95% interval, and the probability that the limits hold.
 
     Raises:
         MetalibError: No setting meets the limits. It says which fails, and by how much.
@@ -154,7 +160,7 @@ def problem_of(
     constraints: Texts,
     integer: str | Sequence[str] | None = None,
 ) -> Problem:
-    """From the arguments of `optimize`."""
+    """Check the arguments of `optimize`, and build the `Problem` that they describe."""
     limits = limits_of(subject_to)
     models = models_of(objective, limits)
     if not (
@@ -238,7 +244,7 @@ def _why_infeasible(problem: Problem, confidence: float, x: np.ndarray) -> str:
 def _interval(
     problem: Problem, confidence: float, best: np.ndarray, value: float
 ) -> tuple[float, float]:
-    """For the true mean at the best point, and down to the best that a feasible rival's may be."""
+    """An interval for the true mean at `best`, extended to cover the true feasible optimum."""
     model, space, sign = problem.objective, problem.space, problem.sign
     if not isinstance(model, Metamodel):
         return value, value
@@ -250,14 +256,18 @@ def _interval(
     truths = sign * model.coded.draw_means(x, _DRAWS, seed=0)
     low, high = np.sort(sign * model.coded.mean_interval(x[:1], _LEVEL).ravel())
     low = min(low, np.quantile(truths.min(axis=1), tails(_LEVEL)[0, 0]))
-    if model.coded.mean_posterior is None:  # a posterior is the same however the point was picked
+    if model.coded.mean_posterior is None:  # a Bayesian interval needs no such correction
         high = max(high, sign * value + _selection_bias(sign * finite(model.coded.mean(x)), truths))
     ends = model.coded.support.clip(np.sort(sign * np.array([low, high])))
     return float(ends[0]), float(ends[1])
 
 
 def _selection_bias(predicted: np.ndarray, truths: np.ndarray) -> float:
-    """An upper bound on how much the least prediction flatters, were the predictions true."""
+    """A 97.5% upper bound on the amount by which the lowest prediction is too low.
+
+    It is a parametric bootstrap: take the predictions as true, add each draw's errors, pick the
+    minimum, and record the error at the point that was picked.
+    """
     errors = truths - np.median(truths, axis=0)
     picked = (predicted + errors).argmin(axis=1)
     return float(np.quantile(-errors[np.arange(len(errors)), picked], tails(_LEVEL)[1, 0]))

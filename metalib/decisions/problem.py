@@ -45,7 +45,7 @@ class Limit:
 
 @dataclass(frozen=True)
 class ModelLimit(Limit):
-    """With the metamodel that it is judged by."""
+    """A limit, with the metamodel that predicts its response."""
 
     model: Metamodel
 
@@ -54,11 +54,11 @@ class ModelLimit(Limit):
         return other.model is self.model and other.sign != self.sign
 
     def excess(self, points: pd.DataFrame) -> np.ndarray:
-        """How far the prediction lies on the wrong side."""
+        """The amount by which the prediction violates the limit; negative if it satisfies it."""
         return self.sign * (self.model.predict(points, "allow") - self.value)
 
     def probability(self, points: pd.DataFrame) -> np.ndarray:
-        """That the true mean keeps to the limit."""
+        """The probability that the true mean satisfies the limit, at each point."""
         value = self.value if self.sign > 0 else np.nextafter(self.value, -np.inf)
         x = self.model.coded.region.encode(points)
         need_noise(self.model)
@@ -67,12 +67,13 @@ class ModelLimit(Limit):
 
 
 def limits_of(given: Any) -> list[ModelLimit]:
-    """From such as `[(wait, "<=", 10)]`."""
+    """The limits in a `subject_to` argument such as `[(wait, "<=", 10)]`."""
     triples = triples_of(given, Metamodel, "(wait, '<=', 10)")
     return [ModelLimit(model.response, sign, value, model) for model, sign, value in triples]
 
 
 def triples_of(given: Any, kind: Any, example: str) -> list[tuple[Any, int, float]]:
+    """Check a `subject_to` argument, and return each limit as (subject, sign, value)."""
     triples = []
     for each in given or []:
         match each:
@@ -89,7 +90,7 @@ def triples_of(given: Any, kind: Any, example: str) -> list[tuple[Any, int, floa
 
 @dataclass(frozen=True, eq=False)
 class LinearCost:
-    """A sum of numbers times inputs, as a function of the inputs."""
+    """A linear function of the inputs, such as "40*nurses + 70*doctors"."""
 
     text: str
     slopes: dict[str, float]
@@ -105,11 +106,11 @@ class LinearCost:
         return self.constant + sum(slope * point[name] for name, slope in self.slopes.items())
 
 
-NO_COST = LinearCost("", {}, 0.0)  # of equal costs, the safest setting is taken
+NO_COST = LinearCost("", {}, 0.0)  # all costs tie, so the safest setting is chosen
 
 
 def name_of(objective: Objective) -> str:
-    """A response's or an input's own name, a function's, or else "cost"."""
+    """The name of the objective's response, single input or function; or else "cost"."""
     if isinstance(objective, Metamodel):
         return objective.response
     if isinstance(objective, LinearCost):
@@ -140,7 +141,7 @@ def evaluate(objective: Objective, points: pd.DataFrame) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Its methods take points as `space` encodes them."""
+    """An objective, limits and a search space. Methods take points as `space` encodes them."""
 
     objective: Objective
     sign: int  # -1 turns a maximum into a minimum
@@ -152,17 +153,21 @@ class Problem:
         return models_of(self.objective, self.limits)
 
     def costs(self, x: np.ndarray) -> np.ndarray:
-        """The objective, with the sign that makes less better."""
+        """The objective at each point, negated if it is to be maximised."""
         values = evaluate(self.objective, self.space.settings(x))
         return np.nan_to_num(self.sign * values, nan=np.inf)
 
     def probabilities(self, x: np.ndarray) -> np.ndarray:
-        """As (limits, points). Their product takes the models as independent."""
+        """The probability that each limit holds at each point, with shape (limits, points).
+
+        Different models are taken as independent. The second of two opposite limits on one model
+        gets its probability given the first, so that the product is the joint probability.
+        """
         points = self.space.decode(x)
         probabilities = np.ones((len(self.limits), len(x)))
         for i, limit in enumerate(self.limits):
             probabilities[i] = limit.probability(points)
-            # Two limits on one model cannot both fail, so their risks add up.
+            # Opposite limits cannot both fail, so their probabilities of failing add up.
             opposite = [limit.opposes(earlier) for earlier in self.limits[:i]]
             if any(opposite):
                 other = np.maximum(probabilities[opposite.index(True)], _LEAST_PROBABILITY)
@@ -185,7 +190,7 @@ class Problem:
         return np.where(probability >= needed, safer_first, penalty)
 
     def violation(self, x: np.ndarray) -> np.ndarray:
-        """By how much the predictions break the limits, as fractions of those, in all."""
+        """The sum of the predicted violations of the limits, each relative to its limit's value."""
         points = self.space.decode(x)
         total = np.zeros(len(x))
         for limit in self.limits:
@@ -208,7 +213,7 @@ def cost_column(problem: Problem) -> str:
 
 
 def objective_column(problem: Problem) -> str:
-    """Its name in a table of settings."""
+    """The name of the objective's column in a table of settings."""
     return cost_column(problem) or name_of(problem.objective)
 
 
@@ -218,7 +223,7 @@ def models_of(objective: Any, limits: Sequence[ModelLimit]) -> list[Metamodel]:
 
 
 def shared_region(models: Sequence[Metamodel]) -> Region:
-    """All the models' inputs, each as far as every model that has it was fitted."""
+    """The region of all the models' inputs, each over the intersection of its fitted ranges."""
     names = list(dict.fromkeys(name for model in models for name in model.inputs))
     places = [_places(name, models) for name in names]
     low, high, levels = zip(*map(_shared_range, names, places), strict=True)
@@ -248,7 +253,7 @@ def _shared_inactive(models: Sequence[Metamodel]) -> list[Inactive]:
 
 
 def _places(name: str, models: Sequence[Metamodel]) -> list[tuple[Region, int]]:
-    """The regions that have this input, each with its number there."""
+    """For each model that has this input, its region and the input's index there."""
     return [
         (model.coded.region, model.inputs.index(name)) for model in models if name in model.inputs
     ]

@@ -1,4 +1,4 @@
-"""Simulating where it helps most, until the model is good enough."""
+"""`refine`: add runs sequentially, until the metamodel's error is within a tolerance."""
 
 import math
 import warnings
@@ -22,19 +22,20 @@ from metalib.selection.error_bound import posterior_for
 from metalib.selection.fitting import fit
 from metalib.selection.verdict import Verdict, assess, runs_for_typical
 
-# Each look is an opportunity to stop on a lucky verdict, so an early stop needs more than 95%.
-_SURE = 0.99
-_LEAST_GROWTH, _MOST_GROWTH = 0.3, 1.0  # of the runs, in one round
+# The verdict is checked after every round (repeated testing), so stopping needs more than 95%.
+_STOPPING_CONFIDENCE = 0.99
+_LEAST_GROWTH, _MOST_GROWTH = 0.3, 1.0  # a round's size, as a fraction of the runs so far
 
 
 @dataclass(frozen=True, repr=False)
 class Refinement:
-    """What `refine` ends with.
+    """The result of `refine`.
 
     Attributes:
         model: The metamodel, fitted to all the runs.
         runs: The first runs and the new ones.
-        verdict: On that model. The error asked for is "adequate" unless the budget ran out.
+        verdict: The verdict on that model. If the error that was asked for is not "adequate", the
+            budget ran out or no new point was found.
         spent: The number of new runs.
 
     Example:
@@ -74,13 +75,14 @@ def refine(
     quantile: float | None = None,
     above: float | None = None,
 ) -> Refinement:
-    """Run where `suggest` says, until the verdict is adequate or the budget is spent.
+    """Add the runs that `suggest` proposes, until the verdict is adequate or the budget is spent.
 
-    It stops early only when 99% sure, since it looks at the verdict several times.
+    The metamodel is refitted and assessed after each round. Repeated checks make a lucky verdict
+    more likely, so it stops early only when the error is within the tolerance with 99% confidence.
 
     Args:
         model: The simulation, as `simulate` takes it.
-        runs: The runs so far. They are left as they are.
+        runs: The runs so far. They are not modified.
         tolerance: The largest error in the mean response that would not matter.
         budget: The most new runs that may be made.
         seed: As for `simulate`.
@@ -99,10 +101,11 @@ def refine(
         above: As for `fit`.
 
     Returns:
-        The model, runs and verdict, with a warning if that is not "adequate".
+        The model, the runs and the verdict. There is a warning if the verdict is not "adequate".
 
     Raises:
-        SimulationError: A run failed. Its `runs`, like those of a Ctrl-C, are all complete rounds.
+        SimulationError: A run failed. The error's `runs` attribute holds the completed rounds, as
+            does that of the KeyboardInterrupt after Ctrl-C.
 
     Example:
         >>> import metalib as ml
@@ -142,7 +145,11 @@ def _next_round(
     is_typical: bool,
     within: Mapping[str, Any] | None,
 ) -> pd.DataFrame:
-    """The runs that seem needed, unless that is a leap or a crawl. Empty if it is time to stop."""
+    """The design of the next round, which is empty if it is time to stop.
+
+    Its size is the estimated number of runs needed, clipped to between 30% and 100% of the runs so
+    far, and to the remaining budget.
+    """
     if not rounds.left:
         return pd.DataFrame()
     runs = rounds.runs
@@ -150,7 +157,9 @@ def _next_round(
         if (verdict.typical_status if is_typical else verdict.status) == "adequate":
             found = posterior_for(model, data_for(model, runs))
             errors = found.errors(model, narrowed(found.posterior.region, within))
-            if (errors.typical_bound if is_typical else errors.bound)(_SURE) <= verdict.tolerance:
+            if (errors.typical_bound if is_typical else errors.bound)(
+                _STOPPING_CONFIDENCE
+            ) <= verdict.tolerance:
                 return pd.DataFrame()
         made = int(runs.groups.n.sum())
         needed = verdict.runs_needed

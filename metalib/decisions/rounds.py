@@ -30,7 +30,7 @@ class Rounds:
 
     @property
     def runs(self) -> Experiment:
-        """All so far."""
+        """All the runs so far."""
         assert self.earlier is not None
         return self.earlier
 
@@ -40,7 +40,7 @@ class Rounds:
 
     @contextlib.contextmanager
     def running(self, progress: bool | None) -> Iterator[None]:
-        """With one bar for all the rounds. What ends them early carries the complete ones."""
+        """Show one progress bar for all rounds, and attach the completed runs to an early error."""
         with progress_bar(progress, self.budget, 0) as self._bar:
             try:
                 yield
@@ -72,7 +72,7 @@ class Rounds:
         return new.runs
 
     def _options(self, common: bool) -> Options:
-        """A checkpoint has one rule for its random numbers, so the other gets a second file."""
+        """The options of a round. Common and independent runs need separate checkpoint files."""
         checkpoint = self.options.checkpoint
         if checkpoint is not None and common != self.options.common:
             path = Path(checkpoint)

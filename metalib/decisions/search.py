@@ -1,4 +1,4 @@
-"""Finding the least value of a function over a region, and points to choose from."""
+"""Minimising a function over a region, and generating candidate points."""
 
 import itertools
 import math
@@ -11,21 +11,21 @@ from metalib.core.region import Region
 
 Cost = Callable[[np.ndarray], np.ndarray]
 
-ROUND_STEPS = 200  # a setting is rounded, to at least so many values in its range
+ROUND_STEPS = 200  # settings are rounded, leaving at least this many values in each range
 
-_MOST_TRIED = 20_000  # settings of whole numbers and levels that are all tried
-_POPULATION = 30  # members an input, of differential evolution
+_MOST_TRIED = 20_000  # the largest discrete region that is searched exhaustively
+_POPULATION = 30  # of differential evolution, for each free input
 _MOST_GENERATIONS = 400
-_AT_END = 1e-6  # of a range; a point so near to its end is moved there
-_BROKEN = 1e120  # the cost of breaking a constraint, above that of breaking a limit
+_AT_END = 1e-6  # a point within this fraction of a range from its end is moved to the end
+_BROKEN = 1e120  # the penalty for violating a constraint, above that for violating a limit
 _STEPS = 10  # in the range of a continuous input, for `neighbours`
-_FEW = 2000  # settings that `nearly_least` tries all of
-_BATCH, _KEPT = 200, 5  # points that it tries at a time, and that it goes on from
+_FEW = 2000  # the largest discrete region that `nearly_least` searches exhaustively
+_BATCH, _KEPT = 200, 5  # points that it tries in each step, and the best that it keeps
 _SPREADS = np.geomspace(0.15, 0.002, 8)
 
 
 def every_point(region: Region, most: int = _MOST_TRIED) -> np.ndarray | None:
-    """All of them, if the free inputs are discrete and they are few enough."""
+    """All feasible points, or None if a free input is continuous or the grid exceeds `most`."""
     polytope = region.polytope
     counts = np.where(polytope.free, region.high - region.low + 1, 1)
     counts[list(region.values)] = [len(values) for values in region.values.values()]
@@ -36,7 +36,7 @@ def every_point(region: Region, most: int = _MOST_TRIED) -> np.ndarray | None:
 
 
 def allowed(region: Region, x: np.ndarray) -> np.ndarray:
-    """The points moved to values that the inputs take, less those that break a constraint."""
+    """Move the points to values that the inputs can take; drop any that violate a constraint."""
     x = region.polytope.completed(x)
     return x[region.polytope.holds(x)]
 
@@ -44,14 +44,17 @@ def allowed(region: Region, x: np.ndarray) -> np.ndarray:
 def around(
     region: Region, centres: np.ndarray, size: int, spread: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Up to `size` points near the centres. `spread` is a fraction of each input's range."""
-    searched = _Searched(region)
-    starts = searched(centres[rng.integers(len(centres), size=size)])
-    widths = searched(region.high) - searched(region.low)
+    """Up to `size` points, drawn as normal steps from the centres.
+
+    `spread` is the standard deviation of a step, as a fraction of each input's range.
+    """
+    scale = _SearchScale(region)
+    starts = scale(centres[rng.integers(len(centres), size=size)])
+    widths = scale(region.high) - scale(region.low)
     steps = np.where(
         region.polytope.is_discrete, np.maximum(spread * widths, 1 / 2), spread * widths
     )
-    return allowed(region, searched.inverse(starts + steps * rng.normal(size=starts.shape)))
+    return allowed(region, scale.inverse(starts + steps * rng.normal(size=starts.shape)))
 
 
 def neighbours(region: Region, point: np.ndarray, i: int) -> np.ndarray:
@@ -84,26 +87,26 @@ def _step(region: Region, point: np.ndarray, i: int) -> float:
 
 
 def least(region: Region, cost: Cost, seed: int, tolerance: float) -> np.ndarray:
-    """The best point: of them all, or by differential evolution (Storn and Price, 1997)."""
+    """The best point, by enumeration or by differential evolution (Storn and Price, 1997)."""
     if (points := every_point(region)) is not None:
         return points[cost(points).argmin()]
-    polytope, searched = region.polytope, _Searched(region)
+    polytope, scale = region.polytope, _SearchScale(region)
     free = polytope.free
 
     def points_at(values: np.ndarray) -> np.ndarray:
-        x = np.tile(searched(region.low), (values.size // free.sum(), 1))
+        x = np.tile(scale(region.low), (values.size // free.sum(), 1))
         x[:, free] = values.T
-        return polytope.completed(searched.inverse(x))
+        return polytope.completed(scale.inverse(x))
 
     def penalised(x: np.ndarray) -> np.ndarray:
         violation = polytope.violations(x).sum(axis=1)
         return np.where(violation > 0, _BROKEN * (1 + np.log1p(violation)), cost(x))
 
-    start = searched(region.sample(_POPULATION * free.sum()))[:, free]
+    start = scale(region.sample(_POPULATION * free.sum()))[:, free]
     try:
         best = scipy.optimize.differential_evolution(
             lambda values: penalised(points_at(values)),
-            list(zip(searched(region.low)[free], searched(region.high)[free], strict=True)),
+            list(zip(scale(region.low)[free], scale(region.high)[free], strict=True)),
             strategy="rand1bin",
             popsize=_POPULATION,
             maxiter=_MOST_GENERATIONS,
@@ -121,20 +124,23 @@ def least(region: Region, cost: Cost, seed: int, tolerance: float) -> np.ndarray
 
 
 def _at_ends(region: Region, point: np.ndarray, cost: Cost) -> np.ndarray:
-    """The search only creeps towards an end of a range, so each end is tried as such."""
-    searched = _Searched(region)
-    widths = searched(region.high) - searched(region.low)
+    """Move each input to an end of its range, if that lowers the cost or it is almost there.
+
+    Differential evolution approaches a bound without reaching it.
+    """
+    scale = _SearchScale(region)
+    widths = scale(region.high) - scale(region.low)
     for i, end in itertools.product(np.flatnonzero(widths).tolist(), (0.0, 1.0)):
         (moved,) = region.polytope.moved(point[None], i, np.array([end]))
         here, there = cost(np.array([point, moved]))
-        near = abs(searched(moved) - searched(point))[i] < _AT_END * widths[i]
+        near = abs(scale(moved) - scale(point))[i] < _AT_END * widths[i]
         if there < here or (near and np.isclose(there, here)):
             point = moved
     return point
 
 
-class _Searched:
-    """A log-spaced input is searched in logs, or a dip in its lowest decade would be missed."""
+class _SearchScale:
+    """Takes logs of log-spaced inputs, so that a minimum at their small values is not missed."""
 
     def __init__(self, region: Region) -> None:
         self._logs = region.log_spaced & ~region.is_integer & (region.high > region.low)
@@ -150,7 +156,7 @@ class _Searched:
 def nearly_least(
     region: Region, cost: Cost, starts: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """A good point with round values, by random search in ever smaller steps around the best."""
+    """An approximate minimum with rounded values, by random search with shrinking steps."""
     if (points := every_point(region, _FEW)) is not None:
         return points[cost(points).argmin()]
     best = starts[:0]

@@ -1,4 +1,4 @@
-"""Which inputs drive the response."""
+"""`sensitivity`: variance-based (Sobol) sensitivity analysis of a metamodel."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -19,12 +19,13 @@ from metalib.experiment.columns import in_words
 from metalib.linear.polytope import OVERSAMPLING
 from metalib.validation.design import collinearity
 
-_BASE_POINTS = 4096  # of the estimate
-_DRAWN_POINTS = 800  # at most, at which true means are drawn together
+_BASE_POINTS = 4096  # the base sample size of the Monte Carlo estimate
+_DRAWN_POINTS = 800  # the most points at which the true means are drawn jointly
 _DRAWS = 1000
-_NUMERICAL, _BY_RANKS = 0.01, 0.04  # by which the estimate itself may be off
+_NUMERICAL, _BY_RANKS = 0.01, 0.04  # Monte Carlo error allowed for: without and with constraints
 
-# Points as (blocks, points, inputs), and what makes (2, draws, inputs) indices of their means.
+# The points, with shape (blocks, points, inputs), and an estimator. The estimator turns the means
+# at those points into first-order and total indices, with shape (2, draws, inputs).
 _Design = tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]
 
 
@@ -36,25 +37,29 @@ def sensitivity(
     level: float | None = None,
     inputs: str | Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """Sobol indices: each input's share of the variation in the mean response.
+    """Sobol indices: the fraction of the variance of the mean response that is due to each input.
 
-    The inputs are taken as independent, but for the model's constraints. Under those, an input's
-    `first_order` share includes what it brings about through the others, and its `total` is what it
-    changes within the room that they leave it, so the first can be the larger.
+    With m(X) the predicted mean, the first-order index of input i is Var(E[m | X_i]) / Var(m). The
+    total index is E[Var(m | the other inputs)] / Var(m), which includes its interactions.
+
+    The inputs are taken as independent, unless the model has constraints. With constraints, the
+    first-order index includes the effects of inputs that must change with input i, and the total
+    index counts only the changes that the constraints allow, so the first can be the larger.
 
     Args:
         model: A fitted metamodel.
-        fixed: Inputs that are held, with their values.
-        seed: Of the points at which the model is evaluated.
-        level: Such as 0.95, for intervals that allow for the model's error.
-        inputs: Their distributions. "uniform" spreads each evenly over its range, its whole numbers
-            or its levels. "sampled" takes each as it occurs in the runs. A mapping gives some of
-            them a frozen distribution of `scipy.stats`, which is cut off at the fitted range. The
-            default is uniform, with a warning if the runs were plainly sampled otherwise.
+        fixed: Inputs that are held constant, with their values.
+        seed: The random seed of the points at which the model is evaluated.
+        level: A confidence level such as 0.95, to get intervals that allow for the model's error.
+        inputs: The distributions of the inputs. "uniform" spreads each evenly over its range, its
+            whole numbers or its levels. "sampled" uses each input's empirical distribution in the
+            runs. A mapping gives some inputs a frozen distribution of `scipy.stats`, which is
+            truncated to the fitted range. The default is uniform, with a warning if the runs are
+            clearly not uniform.
 
     Returns:
-        A row an input: its share alone, `first_order`, and with its interactions, `total`. With a
-        `level`, also `first_order_low`, `first_order_high`, `total_low` and `total_high`.
+        A table with a row for each input that varies, and the columns `first_order` and `total`.
+        With a `level`, also `first_order_low`, `first_order_high`, `total_low` and `total_high`.
 
     Raises:
         FitError: Intervals are asked of a model whose noise is unknown.
@@ -153,9 +158,9 @@ def _dependent(distributions: InputDistributions, seed: int, size: int) -> _Desi
 def _changes(
     model: Metamodel, x: np.ndarray, estimator: Callable[[np.ndarray], np.ndarray], seed: int
 ) -> np.ndarray:
-    """How far the indices of posterior draws lie from the model's: (2, draws, inputs).
+    """The indices of each posterior draw minus those of the model, with shape (2, draws, inputs).
 
-    Both come from one small design, whose own error then mostly cancels.
+    Both are estimated on the same small design, so most of its Monte Carlo error cancels.
     """
     points, place = np.unique(np.vstack(list(x)), axis=0, return_inverse=True)
     means = np.vstack([model.coded.mean(points), model.coded.draw_means(points, _DRAWS, seed)])

@@ -15,24 +15,25 @@ from metalib.core.narrowing import leaving_free
 from metalib.core.numerics import TINY, finite
 from metalib.decisions.cautions import failure_notes
 from metalib.digits import as_typed, shown, span
-from metalib.errors import MetalibError, check_probability, no_such, warn
+from metalib.errors import MetalibError, check_known, check_probability, warn
 
 _GRID = 1001  # points along the input
-_TARGETS = 100  # equally likely values, that stand for a target with an error
+_TARGETS = 100  # quantiles that represent a target with a standard error
 _SUREST = 1e-12  # a probability nearer to 0 or 1 is lost in rounding
 
 
 @dataclass(frozen=True, repr=False)
 class Solution:
-    """Where a response meets a target.
+    """The value of an input at which the mean response equals a target.
 
     Attributes:
-        input: The one that was varied.
-        value: Its value at which the prediction is the target; of several, the lowest.
-        low: With `high`, the stretch around it in which the true mean may be the target.
-        high: See `low`.
+        input: The name of the input that was varied.
+        value: The value at which the prediction equals the target. If there are several, the
+            lowest.
+        low: The lower end of the confidence interval for that value.
+        high: The upper end.
         crossings: The (value, low, high) of every crossing.
-        notes: What else a user of the value must know.
+        notes: The text of any warnings.
 
     Example:
         >>> import metalib as ml
@@ -64,25 +65,25 @@ def solve(
     error: float = 0.0,
     level: float = 0.95,
 ) -> Solution:
-    """Find the value of one input at which the mean response is a target.
+    """Find the value of one input at which the mean response equals a target (inverse prediction).
 
-    The interval is Fieller's: the values at which the model's own interval holds the target. There
-    is a warning if there are several crossings, if the interval is cut off by the region, or if
-    every run failed at a point nearby.
+    The interval is Fieller's: the input values at which the model's interval for the mean contains
+    the target. There is a warning if the prediction crosses the target several times, if the
+    interval is cut off by the fitted range, or if every run failed at a point nearby.
 
     Args:
         model: A fitted metamodel.
         target: The response that is sought.
         vary: The input to solve for. It is taken as continuous. By default the one not `fixed`.
-        fixed: The value of every other input, but for one that an equality ties to `vary`.
+        fixed: The value of every other input, except any that an equality constraint determines.
         error: The standard error of the target, if that is itself an observation.
-        level: Of the interval.
+        level: The confidence level of the interval.
 
     Returns:
         The value with its interval, and any other crossings.
 
     Raises:
-        MetalibError: The prediction is the target nowhere in the fitted range.
+        MetalibError: The prediction does not reach the target in the fitted range.
 
     Example:
         >>> import metalib as ml
@@ -102,8 +103,8 @@ def solve(
     along = line[:, i]
     predicted = finite(model.coded.mean(line))
     scores = _scores(model, line, target, error)
-    reach = special.ndtri((1 + level) / 2)
-    possible = np.abs(scores) <= reach
+    critical = special.ndtri((1 + level) / 2)
+    possible = np.abs(scores) <= critical
 
     sides = np.sign(predicted - target)
     changes = sides[:-1] != sides[1:]
@@ -120,8 +121,8 @@ def solve(
     crossings = []
     for k in np.flatnonzero(changes):
         value = scipy.optimize.brentq(residual, along[k], along[k + 1], xtol=TINY)
-        low = _end(along[k::-1], scores[k::-1], value, reach)
-        high = _end(along[k + 1 :], scores[k + 1 :], value, reach)
+        low = _end(along[k::-1], scores[k::-1], value, critical)
+        high = _end(along[k + 1 :], scores[k + 1 :], value, critical)
         crossings.append((float(value), low, high))
     notes = _notes(name, along, crossings, possible)
     notes += failure_notes([model], model.coded.region.point(point_at(crossings[0][0])))
@@ -131,7 +132,7 @@ def solve(
 
 
 def _scores(model: Metamodel, line: np.ndarray, target: float, error: float) -> np.ndarray:
-    """The probability that the true mean is below the target, as a normal score."""
+    """The probability that the true mean is below the target, as a standard normal quantile."""
     targets = np.array([target], float)
     if error:
         fractions = (np.arange(_TARGETS) + 0.5) / _TARGETS
@@ -144,11 +145,11 @@ def _scores(model: Metamodel, line: np.ndarray, target: float, error: float) -> 
 def _line(
     model: Metamodel, vary: str | None, fixed: Mapping[str, Any] | None
 ) -> tuple[np.ndarray, int]:
-    """Encoded points along the input that is varied, and its number."""
+    """A grid of encoded points along the input that is varied, and that input's index."""
     check_model(model)
     region = model.coded.region
-    if vary is not None and vary not in region.inputs:
-        raise MetalibError(no_such("input", vary, region.inputs))
+    if vary is not None:
+        check_known("input", [vary], region.inputs)
     part = leaving_free(region, fixed)
     names = list(itertools.compress(region.inputs, part.high > part.low))
     if part.polytope.free.sum() > 1 or vary not in (names if names[1:] else [None, *names]):
@@ -164,13 +165,13 @@ def _line(
     return part.along(i, np.where(part.high > part.low, part.middle(), part.low), _GRID), i
 
 
-def _end(along: np.ndarray, scores: np.ndarray, value: float, reach: float) -> float:
-    """Going away from a crossing at `value`, where the target is first ruled out."""
+def _end(along: np.ndarray, scores: np.ndarray, value: float, critical: float) -> float:
+    """One end of the interval: the first place beyond `value` where |score| reaches `critical`."""
     along, sizes = np.r_[value, along], np.r_[0, np.abs(scores)]
-    if not (sizes > reach).any():
+    if not (sizes > critical).any():
         return float(along[-1])
-    k = int((sizes > reach).argmax())
-    return float(np.interp(reach, sizes[k - 1 : k + 1], along[k - 1 : k + 1]))
+    k = int((sizes > critical).argmax())
+    return float(np.interp(critical, sizes[k - 1 : k + 1], along[k - 1 : k + 1]))
 
 
 def _notes(name: str, along: np.ndarray, crossings: list[Any], possible: np.ndarray) -> list[str]:

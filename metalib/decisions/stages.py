@@ -1,4 +1,4 @@
-"""The stages of `decide`: a search, a comparison of the leaders, and tests on fresh runs.
+"""The stages of `decide`: a search, a comparison of the best settings, and tests on fresh runs.
 
 See section 9 of docs/methods.md.
 """
@@ -29,24 +29,26 @@ from metalib.experiment.failures import FAILED, TRIED, failed_points
 from metalib.gp.family import kriging
 from metalib.gp.inference import FitOptions
 
-_TESTED, _COMPARED = 0.55, 0.1  # of the budget: for the tests, and for the comparison
+_TESTED, _COMPARED = 0.55, 0.1  # fractions of the budget for the tests and for the comparison
 _TESTED_WITHOUT_LIMITS, _COMPARED_WITHOUT_LIMITS = 0.1, 0.45
 _ROUNDS, _COMPARISONS = 6, 3
 _POINTS, _POINTS_AN_INPUT = 6, 2  # in one round
 _LEAST_RUNS = 2  # at a point, if there is noise
-_FINALISTS, _FINALIST_RUNS = 8, 6  # at most; and at least, in one comparison
-_TESTS = 2  # settings that may be tested, which share the risk equally
-_FIRST_TEST = 0.4  # of the runs for the tests
-_FIRST, _SAFER, _BETTER = 0.45, 0.75, 0.35  # the probability of passing that each setting needs
-_OF_SAFEST = 0.9  # of the greatest probability of passing, if no setting has what it needs
+_FINALISTS, _FINALIST_RUNS = 8, 6  # the most finalists, and the fewest runs of each in a round
+_TESTS = 2  # the most settings that are tested; each gets an equal part of the error rate
+_FIRST_TEST = 0.4  # the fraction of the test runs that the first test gets
+# The probability of passing that a setting needs: for the first test, for the second after a
+# failure, and for the second after a pass.
+_FIRST, _SAFER, _BETTER = 0.45, 0.75, 0.35
+_OF_SAFEST = 0.9  # if no setting has that, this fraction of the highest probability is enough
 
 
 @dataclass(frozen=True, eq=False)
 class Test:
-    """One setting, and its fresh runs."""
+    """The test of one setting on fresh runs."""
 
     x: np.ndarray
-    fresh: pd.DataFrame  # a row a run that was tried, and a column a response
+    fresh: pd.DataFrame  # a row for each run that was tried, and a column for each response
     estimates: pd.DataFrame
     passed: bool
 
@@ -56,20 +58,20 @@ class Stages:
         self, goal: Goal, space: Region, rounds: Rounds, confidence: float, rng: np.random.Generator
     ) -> None:
         self._goal, self._rounds, self._rng = goal, rounds, rng
-        self._space = self._trusted = space
+        self._space = self._trust_region = space
         self._risk = (1 - confidence) / _TESTS
-        self._shared: list[int] = []  # the replications that used common random numbers
+        self._common_replications: list[int] = []  # those on common random numbers
         self.refit()
 
     @property
     def independent_runs(self) -> Experiment:
         runs = copy.copy(self._rounds.runs)
-        if self._shared:
-            runs.runs = runs.runs[~runs.runs["replication"].isin(self._shared)]
+        if self._common_replications:
+            runs.runs = runs.runs[~runs.runs["replication"].isin(self._common_replications)]
         return runs
 
     def refit(self) -> None:
-        """Bring `problem` up to date with the runs."""
+        """Fit a Gaussian process to each response's independent runs, and rebuild `problem`."""
         models, runs = {}, self.independent_runs
         for name in self._goal.responses:
             with warnings.catch_warnings(action="ignore", category=MetalibWarning):
@@ -84,7 +86,10 @@ class Stages:
         self._failure_rate = _failure_rate(runs)
 
     def run(self, common: bool) -> list[Test]:
-        """`common` says whether the comparison may use common random numbers."""
+        """Run all the stages, and return the one or two tests that were made.
+
+        `common` says whether the comparison on common random numbers is allowed.
+        """
         rounds, goal, is_unlimited = self._rounds, self._goal, not self._goal.limits
         tested, compared = (math.ceil(share * rounds.budget) for share in _shares(goal))
         tested = max(tested, _TESTS * _LEAST_RUNS) if self._is_noisy else _TESTS * _LEAST_RUNS
@@ -110,17 +115,21 @@ class Stages:
         return [first, self._test(second, rounds.left)]
 
     def _search(self, tested: int, kept_back: int) -> None:
+        """Run rounds of Thompson sampling, and leave at least `kept_back` runs of the budget.
+
+        `tested` is the number of runs that the tests will have.
+        """
         size = _POINTS + _POINTS_AN_INPUT * int(self._space.polytope.free.sum())
         for rounds_left in range(_ROUNDS, 0, -1):
             runs = (self._rounds.left - kept_back) // rounds_left
             if runs < 2 * _LEAST_RUNS and (rounds_left > 1 or runs < _LEAST_RUNS):
                 continue
             leader = self._best_to_pass(tested, _FIRST)
-            x = thompson.candidates(self._space, self._trusted, leader, self._rng)
+            x = thompson.candidates(self._space, self._trust_region, leader, self._rng)
             bests = thompson.plausible_bests(self.problem, x, self._rng)
-            self._trusted = thompson.trust_region(self._space, self._trusted, bests)
+            self._trust_region = thompson.trust_region(self._space, self._trust_region, bests)
             points = min(size, runs // _LEAST_RUNS) if self._is_noisy else min(2 * size, runs)
-            x = thompson.next_points(self.problem, self._trusted, bests, points, self._rng)
+            x = thompson.next_points(self.problem, self._trust_region, bests, points, self._rng)
             x, counts = thompson.shared_out(x, runs)
             design = going_on(self._rounds.runs, self._space.settings(x), counts)
             if not self._is_noisy:
@@ -130,17 +139,21 @@ class Stages:
                 self.refit()
 
     def _passing(self, x: np.ndarray, runs: int) -> np.ndarray:
-        """The probability that a test would pass."""
+        """The probability that a test on `runs` fresh runs would pass; zero near failed points."""
         probability = pass_probability(self.problem, x, runs, self._risk, self._failure_rate)
         return np.where(thompson.near_failed_runs(self.problem, x), 0, probability)
 
     def _best_to_pass(self, runs: int, wanted: float) -> np.ndarray:
-        """The best setting whose test would pass with this probability, or with nearly the most."""
+        """The setting of lowest cost among those that would pass with probability `wanted`.
+
+        If there is none, the requirement falls to 90% of the highest probability found. If that
+        highest probability is below `_BETTER`, its setting is returned.
+        """
 
         def cost(x: np.ndarray, wanted: float) -> np.ndarray:
             return self.problem.penalised_costs(x, self._passing(x, runs), wanted)
 
-        starts = thompson.spread_over(self._trusted, self._rng)
+        starts = thompson.spread_over(self._trust_region, self._rng)
         best = nearly_least(self._space, partial(cost, wanted=wanted), starts, self._rng)
         (most,) = self._passing(best[None], runs)
         if most >= wanted or most < _BETTER:
@@ -149,10 +162,10 @@ class Stages:
         return nearly_least(self._space, partial(cost, wanted=_OF_SAFEST * most), starts, self._rng)
 
     def _compare(self, winner: np.ndarray, test_runs: int, kept_back: int) -> np.ndarray:
-        """The best of the winner and of rivals that are as likely to pass their test."""
+        """Compare the winner with rivals that may also pass their test, and return the best."""
         model = self.problem.objective
         assert isinstance(model, Metamodel)
-        x = thompson.candidates(self._space, self._trusted, winner, self._rng)
+        x = thompson.candidates(self._space, self._trust_region, winner, self._rng)
         passing = partial(self._passing, runs=test_runs)
         is_rival = passing(x) >= np.clip(passing(winner[None]), _BETTER, _FIRST)
         x = np.vstack([winner, x[is_rival & (x != winner).any(axis=1)]])
@@ -166,14 +179,17 @@ class Stages:
                 finalists = comparison.finalists(min(most, runs // _FINALIST_RUNS), self._rng)
             if len(finalists) > 1:
                 tables = self._run_afresh(x[finalists], runs // len(finalists), common=True)
-                self._shared += list(tables[0].index)
+                self._common_replications += list(tables[0].index)
                 costs = self.problem.sign * np.array([table[model.response] for table in tables])
                 with one_thread():
                     comparison.update(finalists, costs)
         return x[comparison.winner]
 
     def _run_afresh(self, x: np.ndarray, runs: int, common: bool = False) -> list[pd.DataFrame]:
-        """For each point a table with a row a replication, which is NaN where the run failed."""
+        """Run the points on unused random numbers, and return a table for each point.
+
+        A table has a row for each replication, which is NaN if the run failed.
+        """
         first = _unused_replication(self._rounds.runs)
         points = self._space.settings(x)
         new = self._rounds.run(points.assign(replications=runs, first_replication=first), common)
@@ -194,13 +210,14 @@ class Stages:
 
 
 def _shares(goal: Goal) -> tuple[float, float]:
+    """The fractions of the budget for the tests and for the comparison."""
     if goal.limits:
         return _TESTED, _COMPARED
     return _TESTED_WITHOUT_LIMITS, _COMPARED_WITHOUT_LIMITS
 
 
 def check_budget(goal: Goal, budget: int, confidence: float) -> None:
-    """The first test must have the runs to bound each quantile."""
+    """Raise an error if the first test would have too few runs to bound each quantile."""
     share = _shares(goal)[0] * (_FIRST_TEST if goal.limits else 1)
     for name, statistic in goal.statistics.items():
         needed = math.ceil(statistic.fewest_runs((1 - confidence) / _TESTS) / share)
@@ -212,7 +229,7 @@ def check_budget(goal: Goal, budget: int, confidence: float) -> None:
 
 
 def _unused_replication(runs: Experiment) -> int:
-    """A number above those of all runs so far, so that no random numbers are used again."""
+    """A replication number above all those used so far, so that its random numbers are new."""
     numbers = pd.concat(
         [table.get("replication", pd.Series()) for table in (runs.runs, runs.left_out)]
     )
@@ -221,7 +238,7 @@ def _unused_replication(runs: Experiment) -> int:
 
 
 def _failure_rate(runs: Experiment) -> float:
-    """Of the runs at points where some succeeded."""
+    """The fraction of runs that failed, leaving out points at which every run failed."""
     failed = failed_points(runs)
     count = failed.loc[failed[FAILED] < failed[TRIED], FAILED].sum()
     return float(count / (count + runs.groups.n.sum()))

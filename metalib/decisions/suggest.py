@@ -1,4 +1,4 @@
-"""Where to run next."""
+"""`suggest`: a sequential design that chooses the next runs."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -25,14 +25,14 @@ def suggest(
     *,
     within: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """The next runs that most reduce the uncertainty about the mean, where that is largest.
+    """Plan the runs that most reduce the uncertainty about the mean response where it is largest.
 
-    A model that shows no noise gets one run at each new point, and a warning if such points run
-    out. New points keep away from any at which all runs failed.
+    If the runs show no noise, each new point gets one run, and there is a warning if too few new
+    points are found. New points avoid the neighbourhood of any point at which all runs failed.
 
     Args:
         model: A fitted metamodel.
-        experiment: Its runs.
+        experiment: The runs so far.
         budget: The number of runs to plan.
         within: The part of the region that matters, as for `assess`.
 
@@ -66,7 +66,7 @@ def suggest(
 
 
 def going_on(experiment: Experiment, points: pd.DataFrame, counts: np.ndarray) -> pd.DataFrame:
-    """A design with so many runs at each point, that repeats none of the experiment's runs."""
+    """A design with `counts` runs at the points, numbered so that no earlier run is repeated."""
     known = experiment.groups.points
     numbers = group_numbers(pd.concat([known, points[experiment.inputs]]))
     following = pd.Series(_next_replications(experiment), numbers[: len(known)])
@@ -79,7 +79,7 @@ def going_on(experiment: Experiment, points: pd.DataFrame, counts: np.ndarray) -
 
 
 def _types(model: Metamodel, experiment: Experiment) -> dict[str, object]:
-    """The experiment's types of column, unless the model knows an input not to be whole."""
+    """The dtypes of the inputs, with float for any that the model treats as continuous."""
     types = experiment.points.dtypes.to_dict()
     if model.coded.runs is None:
         return types
@@ -90,7 +90,7 @@ def _types(model: Metamodel, experiment: Experiment) -> dict[str, object]:
 
 
 def _next_replications(experiment: Experiment) -> np.ndarray:
-    """For each point, the first number that no run has had. One that failed would fail again."""
+    """For each point, the next replication number. Failed runs count, as they would fail again."""
     groups, numbers = experiment.groups, experiment.runs.get("replication")
     if numbers is None or numbers.dtype.kind != "i":
         return groups.n

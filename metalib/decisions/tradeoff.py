@@ -1,4 +1,4 @@
-"""What each level of a response costs: the Pareto front of the two."""
+"""`tradeoff`: the Pareto front of a cost and a response."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -35,18 +35,18 @@ def tradeoff(
     subject_to: Given | None = None,
     confidence: float = 0.9,
 ) -> pd.DataFrame:
-    """The least cost for each level of a response: the settings that no other beats in both.
+    """Find the Pareto front: the settings that no other beats in both a cost and a response.
 
     Args:
         cost: A metamodel, a function that takes any of the inputs by name, or a sum of them.
-        model: Of the response.
-        relation: "<=" if less of the response is better, and ">=" if more is. By default it is
-            the direction in which the cost rises.
-        maximize: Whether the `cost` is really a gain.
-        fixed: Inputs that are held, with their values.
+        model: The metamodel of the response.
+        relation: "<=" if a lower response is better, and ">=" if a higher one is. By default the
+            better direction is the one that costs more.
+        maximize: Whether `cost` is a gain, of which more is better.
+        fixed: Inputs that are held constant, with their values.
         constraints: As for `optimize`.
-        subject_to: Limits that every setting must keep, as for `optimize`.
-        confidence: With which it must keep them.
+        subject_to: Limits that every setting must satisfy, as for `optimize`.
+        confidence: The least probability with which all those limits must hold.
 
     Returns:
         At most 40 settings, the cheapest first: their inputs, the cost, the predicted response,
@@ -70,7 +70,7 @@ def tradeoff(
     if relation is not None:
         check_choice("relation", relation, SIGNS)
     check_probability("confidence", confidence)
-    limits = [(model, "<=", 0), *(subject_to or [])]  # the first only brings the model's region
+    limits = [(model, "<=", 0), *(subject_to or [])]  # the first is a placeholder for `model`
     problem = problem_of(cost, maximize, limits, fixed, constraints)
     sign = SIGNS[relation] if relation else _direction(problem, model)
     return front_of(problem, replace(problem.limits[0], sign=sign), problem.limits[1:], confidence)
@@ -79,7 +79,7 @@ def tradeoff(
 def front_of(
     problem: Problem, traded: ModelLimit, kept: list[ModelLimit], confidence: float
 ) -> pd.DataFrame:
-    """The front of the problem's objective and one limit's response, under the `kept` limits."""
+    """The Pareto front of the objective and the response of `traded`, under the `kept` limits."""
     space, rng = problem.space, np.random.default_rng(0)
     others = replace(problem, limits=kept)
 

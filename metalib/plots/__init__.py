@@ -1,6 +1,6 @@
-"""Figures in one style. Ours is blue, solid and round; a paper's is orange, dashed and square.
+"""Plots in one style. Our results are blue and solid; a paper's are orange and dashed.
 
-Functions that take `ax` draw into it, or into a new figure, and return it.
+A function that takes `ax` draws into those axes, or into a new figure, and returns the axes.
 """
 
 from metalib.plots.checks import bars, diagnostics, normal_probability, welch

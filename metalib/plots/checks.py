@@ -16,17 +16,17 @@ from metalib.running.warmup import Warmup
 from metalib.validation.cross_validation import cv_predict_within
 
 _MOST_DOTS = 2000
-_RANKS, _USUAL = 10, 0.95  # the bars of a rank histogram; and the band in which each should end
+_RANKS, _USUAL = 10, 0.95  # the bars of a rank histogram, and the coverage of its reference band
 _TICKS = 5  # along a narrow panel
 _BARS = 0.8  # the height of a row's bars together, where rows are 1 apart
 
 
 def normal_probability(sample: Any, ax: Any = None) -> Any:
-    """Ordered values against normal quantiles. A normal sample lies along the line.
+    """A normal Q-Q plot. The values of a normal sample lie near the line.
 
     Args:
         sample: The values.
-        ax: To draw into. By default that of a new figure.
+        ax: The axes to draw in. By default a new figure is made.
 
     Returns:
         The axes.
@@ -49,7 +49,7 @@ def welch(result: Warmup, ax: Any = None) -> Any:
 
     Args:
         result: What `warmup` returned.
-        ax: To draw into. By default that of a new figure.
+        ax: The axes to draw in. By default a new figure is made.
 
     Returns:
         The axes.
@@ -68,16 +68,17 @@ def welch(result: Warmup, ax: Any = None) -> Any:
 
 
 def diagnostics(model: Metamodel, experiment: Experiment, axes: Any = None) -> Any:
-    """Three panels: held-out predictions, residuals of the means, and the draws' calibration.
+    """Three panels: cross-validated predictions, residuals of the means, and a rank histogram.
 
-    The last is a histogram of the runs' ranks among the draws, which is flat if those are right.
-    A chosen model takes its shape from its own runs, so fresh ones are a harder test.
-    Without replications, and for a quantile or a probability, it is a normal plot of the residuals.
+    The histogram shows each run's rank among the model's random draws at its point. It is flat if
+    the draws have the right distribution. A model that `fit` chose estimates that distribution from
+    its own runs, so new runs are a stricter test. Without replications, and for a quantile or a
+    probability, the third panel is a normal Q-Q plot of the residuals.
 
     Args:
         model: A fitted metamodel.
         experiment: Its runs.
-        axes: Three to draw into. By default those of a new figure.
+        axes: Three axes to draw in. By default a new figure is made.
 
     Returns:
         The axes.
@@ -120,7 +121,7 @@ def diagnostics(model: Metamodel, experiment: Experiment, axes: Any = None) -> A
 
 
 def _calibration(model: Metamodel, data: Data, ax: Any) -> None:
-    """Each run's rank among the model's draws at its point, with ties broken at random."""
+    """Draw the histogram of each run's rank among the model's draws, breaking ties at random."""
     rng = np.random.default_rng(0)
     some = evenly(len(data.groups.y), _MOST_DOTS)
     y, x = data.groups.y[some, None], data.x[data.groups.point[some]]
@@ -142,7 +143,7 @@ def bars(table: pd.DataFrame, ax: Any = None, stacked: bool = False) -> Any:
 
     Args:
         table: Each row gets a group of bars, and each column a colour.
-        ax: To draw into. By default that of a new figure.
+        ax: The axes to draw in. By default a new figure is made.
         stacked: Whether a row's bars lie end to end.
 
     Returns:

@@ -13,7 +13,7 @@ from metalib.core.metamodel import Metamodel
 from metalib.core.narrowing import point_with
 from metalib.core.region import Region
 from metalib.decisions.problem import Given, ModelLimit, limits_of, shared_region
-from metalib.errors import MetalibError, no_such
+from metalib.errors import MetalibError, check_known
 from metalib.experiment.columns import describe
 from metalib.plots.style import RED, mark_axis, new_axes, plain
 
@@ -32,20 +32,20 @@ def contour(
     fixed: Mapping[str, Any] | None = None,
     subject_to: Given | None = None,
 ) -> Any:
-    """The mean response over two numeric inputs, with the design points and any limits.
+    """A contour plot of the mean response over two inputs, with the design points and any limits.
 
-    Where the inputs would break a constraint it is left blank. An input that is tied to the two, as
-    a third share is, follows them.
+    The plot is blank where the inputs would violate a constraint. An input that an equality
+    constraint determines, such as the third proportion of a mixture, varies with the two.
 
     Args:
         model: A fitted metamodel.
-        x: The input along the width.
-        y: The input along the height.
-        ax: To draw into. By default that of a new figure.
+        x: The numeric input on the horizontal axis.
+        y: The numeric input on the vertical axis.
+        ax: The axes to draw in. By default a new figure is made.
         fixed: The values of other inputs, which otherwise are at their middle or first level. The
             design points are drawn whatever their other inputs were.
-        subject_to: Limits, as `optimize` takes them. Each is a line where its prediction meets it,
-            and the side on which it fails is hatched.
+        subject_to: Limits, as `optimize` takes them. Each is drawn as the line on which the
+            prediction equals the limit, and the side that violates it is hatched.
 
     Returns:
         The axes.
@@ -114,8 +114,7 @@ def _grid(
 
 
 def _place(model: Metamodel, region: Region, name: str) -> int:
-    if name not in model.inputs:
-        raise MetalibError(no_such("input", name, model.inputs))
+    check_known("input", [name], model.inputs)
     i = region.inputs.index(name)
     if not region.numeric[i] or region.low[i] == region.high[i]:
         raise MetalibError(f"a contour needs numeric inputs that vary; put {name!r} in fixed=")

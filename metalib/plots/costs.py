@@ -9,17 +9,17 @@ from metalib.decisions.tradeoff import COLUMNS
 from metalib.errors import MetalibError
 from metalib.plots.style import BLUE, RED, new_axes, plain
 
-_DWARFED = 10  # a limit is, by values so many times as large
-_MARGIN = 1.3  # of a log axis
+_LOG_RATIO = 10  # the axis is logarithmic if values exceed the limit by this factor
+_MARGIN = 1.3  # the factor by which a log axis extends beyond the values
 
 
 def tradeoff(table: pd.DataFrame, ax: Any = None, *, limit: float | None = None) -> Any:
-    """The best response that each cost can buy, with its 95% interval.
+    """Plot a Pareto front: the best response at each cost, with its 95% interval.
 
     Args:
         table: As `metalib.tradeoff` gives it.
-        ax: To draw into. By default that of a new figure.
-        limit: On the response, to be drawn as a dashed line.
+        ax: The axes to draw in. By default a new figure is made.
+        limit: A limit on the response, which is drawn as a dashed line.
 
     Returns:
         The axes.
@@ -52,9 +52,9 @@ def tradeoff(table: pd.DataFrame, ax: Any = None, *, limit: float | None = None)
 
 
 def draw_limit(ax: Any, value: float, label: str | None = None) -> None:
-    """On a log axis, if the limit would otherwise lie on the floor of the picture."""
+    """Draw a limit as a dashed line. Use a log axis if it is small relative to the values."""
     ax.axhline(value, color=RED, linestyle="--", lw=1.2, label=label)
     least, most = ax.dataLim.intervaly
-    if least >= 0 and 0 < value < most / _DWARFED:
-        ax.set(yscale="log", ylim=(max(least, value / _DWARFED) / _MARGIN, most * _MARGIN))
+    if least >= 0 and 0 < value < most / _LOG_RATIO:
+        ax.set(yscale="log", ylim=(max(least, value / _LOG_RATIO) / _MARGIN, most * _MARGIN))
         ax.yaxis.set_major_formatter("{x:g}")

@@ -1,4 +1,4 @@
-"""Pictures of systems and of methods, as against those of results."""
+"""Diagrams of queueing networks, and flow charts."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -19,7 +19,7 @@ _LABEL_WIDTH = 26  # characters
 
 
 def network(system: Network, ax: Any = None, subsystem: Sequence[str] = ()) -> Any:
-    """A network's stations, routes and losses, as a picture that any viewer shows.
+    """Draw a network's stations, routes and losses with matplotlib.
 
     Args:
         system: The network.
@@ -57,7 +57,7 @@ def sketch(
 
     Args:
         boxes: The text of each box, and its (x, y). One in [brackets] is drawn without a box.
-        arrows: Each a (from, to) or a (from, to, label). The boxes are named by how they begin.
+        arrows: Each a (from, to) or a (from, to, label). A box is named by the start of its text.
         ax: The axes to draw in. By default a new one.
 
     Returns:

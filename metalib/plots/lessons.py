@@ -44,14 +44,15 @@ class Figures:
 
 
 def notebook(folder: Location) -> Figures:
-    """Set the style of a notebook's figures and tables, for the rest of its life.
+    """Set the style of figures and tables for the rest of a notebook, and make a figure helper.
 
     Args:
         folder: Where the figures are saved. It is made if need be.
 
     Returns:
-        A figure maker, which takes a name, rows, columns and matplotlib's options. Its block draws
-        a figure, which is then shown and saved. `figure.svg(name, network)` saves a diagram.
+        A function `figure(name, rows, columns, **options)` for a `with` statement. It yields the
+        axes, and at the end of the block shows the figure and saves it as <name>.png.
+        `figure.svg(name, network)` shows and saves a network's diagram.
 
     Example:
         >>> import metalib as ml
@@ -67,11 +68,11 @@ def notebook(folder: Location) -> Figures:
 
 
 def explore(draw: Callable[..., None], **choices: Sequence[Any]) -> None:
-    """Show a plot with a slider for each setting; a still picture where widgets do not run.
+    """Show a plot with a slider for each parameter, or a still picture if widgets cannot run.
 
     Args:
-        draw: Takes the axes, and each setting by name with a default.
-        **choices: For each setting, the values of its slider.
+        draw: A function that takes the axes, and each parameter by name with a default value.
+        **choices: For each parameter, the values of its slider.
 
     Example:
         >>> import numpy as np

@@ -1,4 +1,4 @@
-"""Runs and metamodels, against their inputs."""
+"""Plots of runs and metamodels against their inputs."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -33,7 +33,7 @@ _BANDS = {"run": ("95% for one run", 0.12), "mean": ("95% for the mean", 0.3)}  
 _LEVEL = 0.95
 _FAN = {0.95: 0.12, 0.8: 0.2, 0.5: 0.3}  # the opacity of each band
 _FAN_STEPS = 100
-_NEAR_SLICE = 0.4  # of the points have their runs shown
+_NEAR_SLICE = 0.4  # the fraction of the points, nearest to the slice, whose runs are shown
 _BAR_WIDTH, _DASH_WIDTH = 14, 22  # of a level's interval and its prediction, in points
 
 
@@ -48,7 +48,7 @@ def runs(experiment: Experiment, ax: Any = None) -> Any:
 
     Args:
         experiment: Runs with one input.
-        ax: To draw into. By default that of a new figure.
+        ax: The axes to draw in. By default a new figure is made.
 
     Returns:
         The axes.
@@ -111,7 +111,7 @@ def _fill(ax: Any, x: Any, low: Any, high: Any, as_bars: bool, alpha: float, lab
 
 
 def _mark(ax: Any, region: Region, i: int) -> None:
-    """The ticks of the horizontal axis."""
+    """Set the ticks of the horizontal axis for input `i`."""
     if not (levels := region.levels[i]):
         mark_axis(ax, "x", region, i)
         return
@@ -122,12 +122,12 @@ def _mark(ax: Any, region: Region, i: int) -> None:
 
 
 def fit(model: Metamodel, experiment: Experiment, ax: Any = None) -> Any:
-    """A model with its 95% bands for the mean and for a run, over the runs.
+    """Plot the runs and the model, with 95% intervals for the mean and for a single run.
 
     Args:
         model: A metamodel of one input.
         experiment: Its runs.
-        ax: To draw into. By default that of a new figure.
+        ax: The axes to draw in. By default a new figure is made.
 
     Returns:
         The axes.
@@ -160,12 +160,13 @@ def fan(
     along: str | None = None,
     at: Mapping[str, Any] | None = None,
 ) -> Any:
-    """The median and the central 50%, 80% and 95% of a model's draws, over the runs.
+    """A fan chart: the median and the 50%, 80% and 95% ranges of a run's modelled distribution.
 
     Args:
         model: A metamodel of the mean.
-        experiment: Its runs. With several inputs, those nearest to the slice are shown as they are.
-        ax: To draw into. By default that of a new figure.
+        experiment: The runs to show. With several inputs, only those nearest to `at` are shown,
+            with their observed values.
+        ax: The axes to draw in. By default a new figure is made.
         along: The input on the horizontal axis. By default the first.
         at: Where the other inputs are held, as for `profiles`.
 
@@ -215,15 +216,16 @@ def profiles(
     *,
     at: Mapping[str, Any] | None = None,
 ) -> Any:
-    """A panel an input: the model along it, with the others held.
+    """Plot the prediction against each input in turn, with the other inputs held constant.
 
-    The dots are the points' means, moved to that slice by what the model says of the others. A
-    curve ends where it would break a constraint, and inputs that are tied to its own give way.
+    The dots are partial residuals: each design point's residual is added to the curve. A curve ends
+    where it would violate a constraint. Inputs that share an equality constraint with the plotted
+    input change with it.
 
     Args:
         model: A fitted metamodel.
         experiment: Its runs.
-        axes: To draw into, one for each input. By default those of a new figure.
+        axes: The axes to draw in, one for each input. By default a new figure is made.
         at: The point to slice through, such as an optimum's `point`. An input that it leaves out
             is held at its middle, or at its first level.
 
@@ -278,7 +280,7 @@ def band(model: Metamodel, ax: Any = None) -> Any:
 
     Args:
         model: A metamodel of one input.
-        ax: To draw into. By default that of a new figure.
+        ax: The axes to draw in. By default a new figure is made.
 
     Returns:
         The axes.
@@ -304,13 +306,13 @@ def band(model: Metamodel, ax: Any = None) -> Any:
 
 
 def intervals(model: Metamodel, experiment: Experiment, of: str = "mean", ax: Any = None) -> Any:
-    """The interval test: each point's 95% interval, and the model.
+    """Plot each design point's 95% confidence interval, and mark where the model lies outside it.
 
     Args:
         model: A metamodel of one input.
         experiment: Runs with replications.
-        of: "mean" or "std".
-        ax: To draw into. By default that of a new figure.
+        of: "mean" or "std": whether to plot the mean or the standard deviation.
+        ax: The axes to draw in. By default a new figure is made.
 
     Returns:
         The axes.

@@ -50,13 +50,13 @@ _ROUND_STEPS = [1, 2, 5, 10]
 
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
-    """The style of figures and tables for a while, after which the user's own is back."""
+    """Apply the style of figures and tables within a `with` block."""
     with plt.rc_context(STYLE), pd.option_context(*itertools.chain(*TABLES.items())):
         yield
 
 
 def mark_axis(ax: Any, which: str, region: Region, i: int) -> None:
-    """Mark the "x" or "y" axis of a numeric input as the design was: in logs, or whole."""
+    """Give the "x" or "y" axis a log scale or integer ticks, if input `i` calls for them."""
     if region.log_spaced[i] and region.low[i] > 0:
         ax.set(**{f"{which}scale": "log"})
     elif region.is_integer[i]:

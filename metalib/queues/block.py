@@ -17,6 +17,8 @@ _BATCH = 256  # draws taken at a time when the inputs are fixed
 
 @dataclass
 class _Stage:
+    """One metamodel within a block, with its inputs and its probability of loss."""
+
     model: Any
     inputs: dict[str, Any]
     draw: bool
@@ -41,7 +43,7 @@ class _Stage:
 
     def sample(self, point: dict[str, Any], size: int, rng: np.random.Generator) -> list[float]:
         points = {name: np.repeat(value, size) for name, value in point.items()}
-        if hasattr(self.model, "coded"):  # one of ours, which need not predict the mean twice
+        if hasattr(self.model, "coded"):  # a metalib model, whose `sample` checks the region
             draws = self.model.sample(points, rng, outside="raise")
         else:
             self.mean(point)
@@ -49,7 +51,7 @@ class _Stage:
         if not np.isfinite(draws).all():
             raise SimulationError(f"the block's metamodel drew a non-finite delay at {point}")
         if np.min(draws) < 0:
-            self.mean(point)  # which must not be negative too
+            self.mean(point)  # raises an error if the mean is negative too
             warn(
                 "a block drew a negative delay and used 0; call fit without a family to avoid "
                 "negative draws"
@@ -57,6 +59,7 @@ class _Stage:
         return np.maximum(draws, 0).tolist()
 
     def next(self, env: Any, rng: Any) -> tuple[float, float]:
+        """The next entity's delay and its probability of being lost."""
         point = {name: v(env) if callable(v) else v for name, v in self.inputs.items()}
         if not self.draw:
             return self.fixed or (self.mean(point), self.probability(point))
@@ -74,7 +77,8 @@ class Block:
         model: The metamodel of the delay.
         inputs: For each input a value, or a function of the environment that is called as each
             entity enters.
-        draw: Whether the delay is a draw from the model, and not its mean.
+        draw: Whether each delay is a random draw from the model. Otherwise it is the predicted
+            mean.
         loss: The probability that the entity is lost: a number, or a second metamodel.
 
     Raises:
@@ -104,7 +108,7 @@ class Block:
         self._stages = [stage]
 
     def then(self, other: "Block") -> "Block":
-        """This block followed by another, as one.
+        """Join this block and another in series, as one block.
 
         Args:
             other: The second block. Both read their inputs as the entity enters the first.
@@ -126,7 +130,7 @@ class Block:
 
         Args:
             env: The model's environment.
-            rng: Needed if the block draws, or loses entities.
+            rng: The random generator. It is needed if the block draws its delays or loses entities.
 
         Returns:
             The event to yield. Its value is False if the entity was lost.
@@ -174,13 +178,13 @@ def constant_delay(block: Block) -> tuple[float, float] | None:
 
 
 class ObservedInterarrival:
-    """A block's input: the mean time between the last entities that entered that block.
+    """An input for a block: the moving average of the times between entities that enter it.
 
-    Each new run starts afresh. Give every block its own.
+    The average restarts with each simulation run. Give each block its own instance.
 
     Args:
-        initial: Stands in for the gaps that have not been seen yet.
-        window: The number of gaps that are averaged.
+        initial: The value used for interarrival times that have not been observed yet.
+        window: The number of interarrival times that are averaged.
 
     Raises:
         MetalibError: The window is not 1 or more.

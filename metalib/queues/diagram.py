@@ -1,4 +1,4 @@
-"""A network's diagram: its layout, and that as SVG. Lengths are pixels, and y points down."""
+"""The layout of a network's diagram, and its SVG. Lengths are in pixels, and y points down."""
 
 import math
 from collections.abc import Sequence
@@ -16,13 +16,13 @@ FONT_SIZE = 12
 INK = "#444444"
 _WIDTH, _HEIGHT, _GAP = 138, 66, 50  # of a station, and between two
 _MARGIN, _BORDER = 130, 12  # left of the first station, for the arrivals; around the drawing
-_STUB = 24  # of an arrow that leaves the network
-_RISE, _DROP = 46, 20  # of an arc's handles for each station that it spans: above, and below
-_APEX = 0.75  # a cubic arc reaches this fraction of the way to its handles
-_LOOP = 36  # depth of the handles of a station's arc to itself
+_STUB = 24  # the length of an arrow that leaves the network
+_RISE, _DROP = 46, 20  # offset of an arc's control points for each station spanned: above, below
+_APEX = 0.75  # a cubic Bézier arc reaches this fraction of the way to its control points
+_LOOP = 36  # offset of the control points of an arc from a station to itself
 _LEAVES, _ENTERS = 0.7, 0.4  # where arcs meet a station, as fractions of its width
 _LIFT, _TIP_LIFT = 8, 5  # of a label above its line, and above an arrow's tip
-_LINES = (19, 37, 55)  # of a station's text, below its top
+_LINES = (19, 37, 55)  # baselines of a station's lines of text, below its top
 _STATION, _BLOCK, _SUBSYSTEM = "#dcebf5", "#fbe3c4", "#fdf3e6"
 
 Point = tuple[float, float]

@@ -32,9 +32,9 @@ from metalib.times import (
 )
 
 BATCH = 64  # values drawn ahead for each stream, which keeps the event loop short
-FEW = 4  # up to this many servers are searched alike, which the processor predicts well
-PATIENCE = 500_000  # arrivals at stations that may pass without any entity finishing
-CROWD = 2_000_000  # entities that may be in the network at once
+FEW = 4  # at least this many servers are scanned, which helps branch prediction
+MAX_STALLED_EVENTS = 500_000  # arrivals at stations that may pass without any entity finishing
+MAX_PRESENT = 2_000_000  # entities that may be in the network at once
 LOST = -1.0  # in place of a time
 UNLIMITED = -1  # in place of a size
 ARRIVALS, LOSSES, BUSY = range(3)  # the columns of `counts`
@@ -46,14 +46,14 @@ _SHIFT_1, _MULTIPLIER_1 = np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)
 _SHIFT_2, _MULTIPLIER_2 = np.uint64(27), np.uint64(0x94D049BB133111EB)
 _SHIFT_3 = np.uint64(31)
 _SPARE_BITS, _LAST_PLACE = np.uint64(12), 2.0**-52  # a float holds 52 of the 64 bits
-_DIGITS = 12  # of cumulative probabilities, so that those that are meant to reach 1 do
+_DIGITS = 12  # cumulative probabilities are rounded to this, so that they can reach 1
 _running = threading.local()
 
 
 class Tables(NamedTuple):
-    """A network as arrays, with a row a station."""
+    """A network as arrays, with a row for each station."""
 
-    offsets: np.ndarray  # of the streams
+    offsets: np.ndarray  # added to a run's seed to start each random stream
     times: np.ndarray  # a `kernel_row` and the probability of loss; the last row is the arrivals'
     sizes: np.ndarray  # servers, and places in the queue
     routing: np.ndarray  # cumulative probabilities
@@ -111,9 +111,11 @@ def draw(streams: np.ndarray, i: int, code: float, a: float, b: float, c: float)
 
 
 def new_streams(tables: Tables, rng: np.random.Generator) -> np.ndarray:
-    """Stream 2i serves station i and 2i + 1 routes from it; the last one makes the arrivals.
+    """The initial state of each random stream.
 
-    A stream follows its station's name, so two networks that share a station share its numbers.
+    Stream 2i draws the service times of station i, stream 2i + 1 its routing, and the last stream
+    the arrivals. A stream depends on its station's name, so two networks that share a station use
+    common random numbers there.
     """
     return tables.offsets + np.uint64(rng.bit_generator.random_raw())
 
@@ -130,7 +132,7 @@ def python_time(time: Any, env: Any, rng: np.random.Generator) -> float:
 
 
 def tables(network: Any) -> Tables:
-    """Made once for each network."""
+    """Convert a network to the arrays that both engines read."""
     stations = network.stations
     labels = [f"{use}:{station.name}" for station in stations for use in ("time", "route")]
     digests = [blake2b(label.encode(), digest_size=8).digest() for label in [*labels, "arrivals"]]
@@ -145,7 +147,7 @@ def tables(network: Any) -> Tables:
 
 
 def _size(count: float) -> float:
-    return UNLIMITED if count >= CROWD else count
+    return UNLIMITED if count >= MAX_PRESENT else count
 
 
 def _time_row(time: Any) -> tuple[float, ...]:
@@ -163,6 +165,7 @@ def _answer(source: int, now: float) -> float:
 
 @compiled()
 def _ask_python(source: int, now: float) -> float:
+    """Call back from compiled code, for a time that a block or a user's function gives."""
     with objmode(time="float64"):
         time = _answer(source, now)
     return time
@@ -176,7 +179,7 @@ def _put(heap: np.ndarray, i: int, due: float, born: float, start: float, statio
 
 @compiled(_nrt=False, forceinline=True)
 def _sink(heap: np.ndarray, size: int, due: float) -> int:
-    """Take the top off the heap, and return the free place where `due` belongs."""
+    """Sift down from the heap's root, and return the vacant index at which `due` belongs."""
     hole, child = 1, 2
     while child <= size:
         left, right = heap[np.uint64(child)].due, heap[np.uint64(min(child + 1, size))].due
@@ -227,10 +230,11 @@ def _simulate(
 ) -> tuple[float, int, int]:
     """Fill `results` and `counts`; return the duration, the events and the entities finished.
 
-    `heap` holds the entities by departure, from index 1; the next arrival is an entity too.
-    `free` has the time at which each server is free. `starts` is a ring of a station's latest
-    service starts: its queue is full while the start `waiting` admissions ago is still ahead.
-    Arithmetic stands in for branches, which would be mispredicted.
+    `heap` is a binary heap of the entities by departure time, from index 1; the next arrival is an
+    entity too. `free` has the time at which each server becomes free. `starts` is a circular buffer
+    of each station's latest service start times. A queue with `waiting` places is full if the
+    entity admitted `waiting` admissions ago has not started service. Arithmetic replaces some
+    branches, which the processor would mispredict.
     """
 
     def take(stream: int, now: float) -> float:
@@ -244,9 +248,13 @@ def _simulate(
     _put(heap, 1, 0.0, 0.0, 0.0, outside)
     size, finished, events, last_finish, began = 1, 0, 0, 0, 0.0
     now = 0.0
-    while finished < len(results) and events - last_finish < PATIENCE and size + 2 < len(heap):
+    while (
+        finished < len(results)
+        and events - last_finish < MAX_STALLED_EVENTS
+        and size + 2 < len(heap)
+    ):
         now, born, at = heap[1].due, heap[1].born, heap[1].station
-        on_top = at != outside  # whether the entity in hand still holds the top of the heap
+        on_top = at != outside  # whether the current entity is still at the heap's root
         if on_top:
             to = int(take(2 * at + 1, now))
         else:
@@ -293,7 +301,8 @@ def _simulate(
             results[finished] = now - born
             finished, last_finish = finished + 1, events
             if finished == warmup or finished == len(results):
-                # Busy time is booked on arrival; move what still lies ahead across the cut.
+                # Busy time is counted in full on arrival. Add the part still to come at the end of
+                # the warm-up, and subtract it at the end of the run.
                 if finished == warmup:
                     began = now
                     for j in range(outside):
@@ -315,6 +324,7 @@ def _start(
     entities: int,
     warmup: int,
 ) -> tuple[np.ndarray, float, int, np.ndarray, int]:
+    """Allocate the working arrays, and run `_simulate`."""
     n = len(sizes)
     heap = memory.view(ENTITY)
     ready, taken = np.empty((len(streams), BATCH)), np.zeros(len(streams), np.int64)
@@ -362,9 +372,10 @@ def run(
 
     outer: Callable[..., float] | None = getattr(_running, "ask", None)
     _running.ask = ask
-    # Mapping a heap costs as much as a short run, so it is kept. Only its used pages take memory.
+    # Allocating the heap costs as much as a short run, so it is reused. Unused pages take no
+    # memory.
     memory = vars(_running).pop("memory", None)
-    memory = np.empty(CROWD, ENTITY).view(float) if memory is None else memory
+    memory = np.empty(MAX_PRESENT, ENTITY).view(float) if memory is None else memory
     try:
         streams = new_streams(tables, rng)
         return _start(streams, tables.times, tables.sizes, tables.routing, memory, entities, warmup)

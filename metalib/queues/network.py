@@ -34,12 +34,13 @@ class Station:
     """Servers behind one first-come-first-served queue.
 
     Args:
-        name: By which other stations route to it.
-        time: Of a service: a distribution of `times`, a number, a `Block`, or a function of a
-            Generator.
-        servers: How many; may be `math.inf`.
-        waiting: Places in the queue. An entity that finds them full is lost.
-        then: The next station, or several with probabilities. What is left of 1 leaves the network.
+        name: The name by which other stations route to it.
+        time: The service time: a distribution from `times`, a number, a `Block`, or a function that
+            takes a NumPy Generator.
+        servers: The number of servers, which may be `math.inf`.
+        waiting: The number of places in the queue. An entity that finds them all taken is lost.
+        then: The next station, or a mapping of stations to probabilities. With the remaining
+            probability, an entity leaves the network.
 
     Raises:
         MetalibError: The time is none of these, or the probabilities sum to more than 1.
@@ -75,8 +76,9 @@ class NetworkRun:
 
     Attributes:
         times: Each finished entity's time in the network, in order of leaving.
-        duration: The simulated time that these took.
-        events: Arrivals at stations, warm-up included: the work that the run took.
+        duration: The simulated time from the end of the warm-up to the end of the run.
+        events: The number of arrivals at stations, including the warm-up. It measures the computing
+            effort.
 
     Example:
         >>> import numpy as np
@@ -87,9 +89,9 @@ class NetworkRun:
         {'desk': 0.5}
     """
 
-    times: np.ndarray  # each finished entity's time in the network, in order of leaving
+    times: np.ndarray
     duration: float
-    events: int  # arrivals at stations, warm-up included: the work that the run took
+    events: int
     _network: "Network"
     _counts: np.ndarray  # (stations, 3): arrivals, losses and busy time
 
@@ -105,12 +107,12 @@ class NetworkRun:
 
     @property
     def loss_share(self) -> float:
-        """The fraction of the entities that left the network by being lost."""
+        """The fraction of entities lost: lost / (lost + finished)."""
         return self.lost / (self.lost + len(self.times))
 
     @property
     def stations(self) -> pd.DataFrame:
-        """A row a station: arrivals, lost, mean number of busy servers, and utilisation."""
+        """For each station: arrivals, losses, mean number of busy servers, and utilisation."""
         stations = self._network.stations
         table = pd.DataFrame(
             self._counts[:, :2].astype(int), [s.name for s in stations], ["arrivals", "lost"]
@@ -130,9 +132,10 @@ class Network:
     """An open queueing network. Entities enter at its first station, and go on until they leave.
 
     Args:
-        arrivals: The time between them: a distribution of `times`, a number, or a function of a
-            Generator.
-        stations: In any order after the first.
+        arrivals: The time between arrivals: a distribution from `times`, a number, or a function
+            that takes a NumPy Generator.
+        stations: The stations. Entities enter at the first; the order of the others does not
+            matter.
 
     Raises:
         MetalibError: A name is unknown or repeated, or entities can never leave.
@@ -189,19 +192,20 @@ class Network:
     def run(
         self, rng: np.random.Generator, entities: int, *, warmup: int = 0, engine: str = "kernel"
     ) -> NetworkRun:
-        """Run from empty.
+        """Simulate the network once, starting empty.
 
         Args:
             rng: The source of all its random numbers.
-            entities: How many are to finish, the warm-up included.
-            warmup: How many of the first to leave out of the results.
-            engine: "kernel" or "simpy". They draw the same numbers and give the same run.
+            entities: The number of entities that must finish, including those of the warm-up.
+            warmup: The number of entities, the first to finish, that are left out of the results.
+            engine: "kernel" (compiled) or "simpy". They use the same random numbers and give the
+                same run.
 
         Returns:
             What the run measured.
 
         Raises:
-            SimulationError: The entities are lost, circle or pile up, so that it cannot finish.
+            SimulationError: The run cannot finish, because entities are lost, loop or pile up.
 
         Example:
             >>> import numpy as np
@@ -233,9 +237,9 @@ class Network:
         """Put a block in place of some stations.
 
         Args:
-            stations: Their names. They must have a single entrance.
+            stations: The names of the stations to replace. Entities must enter them at only one.
             block: The delay that stands in for them.
-            name: Of the new station.
+            name: The name of the new station.
 
         Returns:
             A new network, in which entities leave the block as they left those stations.

@@ -1,4 +1,4 @@
-"""The SimPy engine of `Network`: a process an entity, a resource a station."""
+"""The SimPy engine of `Network`. Each entity is a process, and each station is a resource."""
 
 from collections.abc import Generator
 from typing import Any
@@ -71,7 +71,10 @@ class Simulation:
         """Queue and be served at station i. Returns False if the entity is lost."""
         self.events += 1
         self.counts[i][ARRIVALS] += 1
-        if self.events - self.last_finish >= kernel.PATIENCE or self.present >= kernel.CROWD:
+        if (
+            self.events - self.last_finish >= kernel.MAX_STALLED_EVENTS
+            or self.present >= kernel.MAX_PRESENT
+        ):
             self.stop()
         if self.is_full(i) and self.env.peek() == self.env.now:
             yield self.env.timeout(0)  # whoever leaves at this very moment makes room first

@@ -1,4 +1,4 @@
-"""Finished runs in a SQLite file, whose transactions survive a kill or a full disk."""
+"""Stores finished runs in a SQLite file, so that they survive a killed process or a full disk."""
 
 import contextlib
 import hashlib
@@ -29,20 +29,20 @@ SCHEMA = (
     f"PRAGMA user_version = {VERSION}",
 )
 _ID_DIGITS = 12
-_MADE_UP = re.compile(rf".*-[0-9a-f]{{{_ID_DIGITS}}}")  # the id of a model that the user gave none
-_USER = "in use by "  # starts the name of a setting that lasts while a process has the file open
+_DEFAULT_ID = re.compile(rf".*-[0-9a-f]{{{_ID_DIGITS}}}")  # matches the result of `_default_id`
+_USER = "in use by "  # the prefix of the `settings` rows that record who has the file open
 _AT_RUN = "WHERE point = ? AND replication = ?"
-_PATIENCE = 60  # seconds to wait for another process that is writing
+_LOCK_TIMEOUT = 60  # seconds to wait for another process that is writing
 
 
-def _made_up_id(model: Any, settings: dict[str, Any]) -> str:
+def _default_id(model: Any, settings: dict[str, Any]) -> str:
     name = getattr(model, "__name__", "model")
     digest = hashlib.sha256(json.dumps(settings).encode()).hexdigest()
     return f"{name}-{digest[:_ID_DIGITS]}"
 
 
 def _is_running(user: dict[str, Any]) -> bool:
-    """Whether the process that left this note still runs. Of another machine's, that is unknown."""
+    """Whether the recorded process is still running. One on another machine counts as ended."""
     try:
         process = psutil.Process(user["pid"])
         is_alive = process.status() != psutil.STATUS_ZOMBIE
@@ -53,6 +53,12 @@ def _is_running(user: dict[str, Any]) -> bool:
 
 
 class Checkpoint:
+    """An open checkpoint file.
+
+    `has_matching_id` is true if the caller's `model_id` equals the stored one. The stored runs are
+    then accepted without being repeated.
+    """
+
     def __init__(
         self,
         path: Location,
@@ -70,21 +76,21 @@ class Checkpoint:
             "inputs": sorted(inputs),
             "seeds_globals": True,
         }
-        settings["model"] = model_id or _made_up_id(model, settings)
+        settings["model"] = model_id or _default_id(model, settings)
         self._source = settings["source"] = fingerprint(model)
         self._key = f"{_USER}{uuid.uuid4().hex}"
         self._added: list[tuple[str, int]] = []
         with self._explained():
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            self.db = sqlite3.connect(self.path, timeout=_PATIENCE, isolation_level=None)
+            self.db = sqlite3.connect(self.path, timeout=_LOCK_TIMEOUT, isolation_level=None)
         try:
             with self._explained():
                 self.db.execute("BEGIN IMMEDIATE")
                 stored = self._open(settings)
                 self._compare(stored, settings, model_id)
                 self.model_id = stored.get("model")
-                self.is_vouched_for = model_id == self.model_id
-                self._sign_in(stored)
+                self.has_matching_id = model_id == self.model_id
+                self._register_process(stored)
                 self.db.execute("COMMIT")
         except BaseException:
             self.db.close()
@@ -94,6 +100,7 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
+        """Turn errors of SQLite and of the file system into a DataError that says what to do."""
         try:
             yield
         except (sqlite3.OperationalError, OSError) as error:
@@ -119,8 +126,9 @@ class Checkpoint:
         return {name: json.loads(value) for name, value in run("SELECT * FROM settings")}
 
     def _compare(self, stored: dict[str, Any], settings: dict[str, Any], model_id: Any) -> None:
+        """Raise an error if the file was made with other options than those of this call."""
         names = ["seed", "common_random_numbers", "inputs"]
-        if model_id and not _MADE_UP.fullmatch(str(stored.get("model"))):
+        if model_id and not _DEFAULT_ID.fullmatch(str(stored.get("model"))):
             names.append("model")  # the user has named both, and they are not to be mixed
         for name in names:
             if stored.get(name) != settings[name]:
@@ -129,14 +137,17 @@ class Checkpoint:
                     f"{settings[name]!r}; use another file"
                 )
 
-    def _sign_in(self, stored: dict[str, Any]) -> None:
-        """Note that the file is in use. Until it has runs, only that can keep another model out."""
+    def _register_process(self, stored: dict[str, Any]) -> None:
+        """Record that this process uses the file, and refuse if a different model is using it.
+
+        Until the file holds runs to compare with, nothing else can detect a second model.
+        """
         for key, user in stored.items():
             if not key.startswith(_USER):
                 continue
             if not _is_running(user):
                 self.db.execute("DELETE FROM settings WHERE name = ?", [key])
-            elif user["source"] != self._source and not self.is_vouched_for:
+            elif user["source"] != self._source and not self.has_matching_id:
                 raise DataError(self._in_use())
         process = psutil.Process()
         place = {"host": socket.gethostname(), "pid": process.pid, "started": process.create_time()}
@@ -152,7 +163,7 @@ class Checkpoint:
         self.db.execute("INSERT OR REPLACE INTO settings VALUES (?, ?)", (name, json.dumps(value)))
 
     def accept_source(self) -> None:
-        """Note that the stored runs were found to be those of the model's present source."""
+        """Store the model's current fingerprint, once it has reproduced the stored runs."""
         with self._explained():
             self._set("source", self._source)
 
@@ -167,7 +178,7 @@ class Checkpoint:
 
     def add(self, point: str, replication: int, result: Any) -> None:
         """Store a run. If another process has stored it meanwhile, the two must agree."""
-        if isinstance(result, dict):  # JSON has no NaN, which a side response may be
+        if isinstance(result, dict):  # JSON has no NaN, which a secondary response may be
             result = {name: v if math.isfinite(v) else str(v) for name, v in result.items()}
         with self._explained():
             row = (point, replication, json.dumps(result))
@@ -175,12 +186,12 @@ class Checkpoint:
                 return self._added.append((point, replication))
             (text,) = self.db.execute(f"SELECT result FROM runs {_AT_RUN}", row[:2]).fetchone()
         first = {"", *list(result)[:1]} if isinstance(result, dict) else {""}
-        # A further response may differ without harm, as the seconds that a run took do.
-        if differences(json.loads(text), result) & first and not self.is_vouched_for:
-            self.take_back()
+        # Only the first response must agree. Another, such as the run's duration, may differ.
+        if differences(json.loads(text), result) & first and not self.has_matching_id:
+            self.remove_added()
             raise DataError(self._in_use())
 
-    def take_back(self) -> None:
+    def remove_added(self) -> None:
         """Remove the runs that were added since the file was opened."""
         with self._explained():
             self.db.execute("BEGIN IMMEDIATE")
@@ -188,6 +199,6 @@ class Checkpoint:
             self.db.execute("COMMIT")
 
     def close(self) -> None:
-        with contextlib.suppress(sqlite3.Error):  # a note that stays ends with its process
+        with contextlib.suppress(sqlite3.Error):  # a leftover row is ignored once its process ends
             self.db.execute("DELETE FROM settings WHERE name = ?", [self._key])
         self.db.close()

@@ -1,4 +1,4 @@
-"""Runs on a Dask cluster, through Dask's own futures: joblib's never report a lost task."""
+"""Runs on a Dask cluster. It uses Dask's futures, because joblib's never report a lost task."""
 
 import contextlib
 import multiprocessing
@@ -24,14 +24,14 @@ _Batch = dict[int, Run]
 class Cluster:
     """The workers of a Dask client. Close it to cancel what they have not done."""
 
-    is_exact = False  # whether the workers are copies of this process
+    is_forked = False  # whether the workers are copies of this process
 
     def __init__(self, client: Any, job: Job, timeout: float | None) -> None:
         self._client, self._job, self._timeout = client, packed(job), timeout
         self._pending: set[Any] = set()
 
     def run(self, runs: Mapping[int, Run]) -> Iterator[tuple[int, Outcome]]:
-        """The outcome of each run with its number, as they come."""
+        """Yield each run's number and outcome, in the order of finishing."""
         from distributed import KilledWorker
 
         done: SimpleQueue[Any] = SimpleQueue()
@@ -56,7 +56,7 @@ class Cluster:
             except KilledWorker:
                 yield from ((number, Failure("killed its Dask worker")) for number in batch)
 
-    def second_opinion(self, run: Run) -> Outcome:
+    def repeat(self, run: Run) -> Outcome:
         """The run's outcome in a new process, on the cluster."""
         return dict(self.run({0: run}))[0]
 
@@ -65,15 +65,15 @@ class Cluster:
             self._client.cancel(list(self._pending))
 
     def _next(self, done: SimpleQueue[Any]) -> Any:
-        staffed = time.monotonic()
-        while time.monotonic() < staffed + _PATIENCE:
+        last_had_workers = time.monotonic()
+        while time.monotonic() < last_had_workers + _PATIENCE:
             with contextlib.suppress(Empty):
                 future = done.get(timeout=1)
                 if future.status == "cancelled":
                     raise SimulationError("the Dask cluster cancelled the runs, or was closed")
                 return future
             if self._client.nthreads():
-                staffed = time.monotonic()
+                last_had_workers = time.monotonic()
         raise SimulationError(
             f"the Dask cluster has had no workers for {_PATIENCE} s; start some, or wait for "
             "them with client.wait_for_workers(1)"
@@ -92,7 +92,7 @@ def _work(data: bytes, batch: _Opaque, timeout: float | None) -> list[tuple[int,
 
     In the worker itself, Dask's own threads and other tasks would draw from the global generators.
     """
-    multiprocessing.current_process().daemon = False  # or it may have no children
+    multiprocessing.current_process().daemon = False  # a daemon process cannot have children
     with contextlib.suppress(Exception):  # the child will say what is wrong
         pickle.loads(data)  # imports the model once, and not again in the child of every task
     with contextlib.closing(Pool(data, 1, timeout)) as pool:

@@ -18,7 +18,7 @@ import numpy as np
 from metalib.errors import MetalibError, SimulationError, no_such
 from metalib.running.processes import start
 
-_PLACE = re.compile(r"\{\{(\w+)\}\}|\{([^{}]+)\}")  # {{name}} stands for {name} itself
+_PLACE = re.compile(r"\{\{(\w+)\}\}|\{([^{}]+)\}")  # {name} is a placeholder; {{name}} escapes it
 _PLAIN, _UNQUOTABLE = re.compile(r"[\w.:+\\/-]+"), re.compile(r'["%\r\n]')  # for a batch file
 _SEEDS = 2**31 - 1  # what a signed 32-bit integer holds, as most programs ask
 _MOST_OUTPUT = 10_000_000  # bytes that are read, from the end
@@ -28,12 +28,14 @@ _SHOWN = 600  # characters of a failed program's output
 def command(
     arguments: Sequence[str | os.PathLike[str]], parse: Callable[[str, Path], Any] | None = None
 ) -> "Command":
-    """A model for `simulate` that runs a program, without a shell, in a new folder for each run.
+    """Make a model for `simulate` from an external program.
+
+    The program is run without a shell, in a new temporary folder for each run.
 
     Args:
         arguments: The program and its arguments. `{name}` becomes that input's value as text,
             `{seed}` a whole number from 1 to 2³¹ - 1, and `{folder}` the run's folder. An
-            argument that names a file here is given as its full path.
+            argument that names an existing file is replaced by its absolute path.
         parse: Takes what the program printed and its folder, and returns a number or a mapping
             of responses. Without it, the output must end in a number or a JSON object.
 
@@ -62,7 +64,7 @@ def command(
 
 
 def _anchored(argument: str) -> str:
-    """The argument as it must read from another folder."""
+    """The argument with any existing file's path made absolute, also in "--option=path"."""
     option, equals, value = argument.partition("=") if argument[:1] == "-" else ("", "", argument)
     return f"{option}{equals}{os.path.abspath(value)}" if os.path.isfile(value) else argument
 
@@ -96,7 +98,7 @@ class Command:
             )
 
     def check(self, inputs: Sequence[str]) -> None:
-        """Refuse a place for which there is no input, and an input that has no place."""
+        """Raise an error for a placeholder without an input, or an input without a placeholder."""
         places = {match[2] for each in self.arguments for match in _PLACE.finditer(each)} - {None}
         for name in sorted(places - {*inputs, "seed", "folder"}):
             if re.fullmatch(r"[^\W\d][\w-]*", name):
@@ -115,7 +117,7 @@ class Command:
         return [self.arguments[0], *(_PLACE.sub(text, each) for each in self.arguments[1:])]
 
     def _run(self, arguments: list[str], folder: str, output: IO[bytes], errors: IO[bytes]) -> str:
-        """What went wrong, if anything."""
+        """Run the program, and return a description of its failure, or "" if it succeeded."""
         streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": errors}
         is_batch = os.name == "nt" and Path(arguments[0]).suffix.lower() in (".bat", ".cmd")
         process, tree = start(_for_cmd(arguments) if is_batch else arguments, cwd=folder, **streams)
@@ -130,7 +132,7 @@ class Command:
 
 
 def _for_cmd(arguments: list[str]) -> str:
-    """Windows runs a batch file through cmd.exe, where only text within quotes stays text."""
+    """The command line for a Windows batch file, quoted so that cmd.exe does not interpret it."""
     for argument in arguments:
         if found := _UNQUOTABLE.search(argument):
             raise SimulationError(

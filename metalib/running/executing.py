@@ -1,4 +1,4 @@
-"""Where the runs are made, and the check that they come out there as they would here."""
+"""Choosing the workers that make the runs, and checking that their results match local ones."""
 
 import sys
 import time
@@ -24,18 +24,18 @@ _JOBLIB_OWN = "joblib._parallel_backends"
 
 class Workers(Protocol):
     def run(self, runs: Mapping[int, Run]) -> Iterator[tuple[int, Outcome]]:
-        """The outcome of each run with its number, as they come."""
+        """Yield each run's number and outcome, in the order of finishing."""
 
     def close(self) -> None: ...
 
 
 def workers_for(job: Job, n_jobs: int, timeout: float | None) -> Workers:
-    """This process, processes of our own, or whatever joblib has been told to use."""
+    """The workers to use: this process, a pool of processes, or joblib's active back end."""
     if isinstance(job.model, Command):  # it stops its own program, and can then show its output
         job, timeout = replace(job, model=replace(job.model, timeout=timeout)), None
     backend = _foreign_backend()
     if backend is None and n_jobs == 1 and timeout is None:
-        return _Here(job)
+        return _InProcess(job)
     from joblib import cpu_count
 
     from metalib.running.cluster import Cluster
@@ -49,11 +49,13 @@ def workers_for(job: Job, n_jobs: int, timeout: float | None) -> Workers:
         workers = Cluster(backend.client, job, timeout)
     else:
         workers = _Joblib(job, n_jobs, timeout)
-    return workers if workers.is_exact or isinstance(job.model, Command) else _Checked(workers, job)
+    return (
+        workers if workers.is_forked or isinstance(job.model, Command) else _Checked(workers, job)
+    )
 
 
 def _foreign_backend() -> Any:
-    """That of a surrounding `joblib.parallel_config`, such as Dask's."""
+    """The third-party back end of a surrounding `joblib.parallel_config`, or None."""
     if "joblib" not in sys.modules:
         return None
     import joblib  # as a whole, which waits if another thread is still importing it
@@ -62,7 +64,7 @@ def _foreign_backend() -> Any:
     return None if type(backend).__module__ == _JOBLIB_OWN else backend
 
 
-class _Here:
+class _InProcess:
     def __init__(self, job: Job) -> None:
         self._job = job
 
@@ -76,7 +78,7 @@ class _Here:
 class _Joblib:
     """Another library's back end for joblib, such as Ray's."""
 
-    is_exact = False
+    is_forked = False
 
     def __init__(self, job: Job, n_jobs: int, timeout: float | None) -> None:
         if timeout is not None:
@@ -93,7 +95,7 @@ class _Joblib:
         calls = (delayed(_remotely)(self._job, run) for run in runs.values())
         return zip(runs, Parallel(self._n_jobs)(calls), strict=True)
 
-    def second_opinion(self, run: Run) -> Outcome:
+    def repeat(self, run: Run) -> Outcome:
         return dict(self.run({0: run}))[0]
 
     def close(self) -> None:
@@ -109,13 +111,14 @@ def _remotely(job: bytes, run: Run) -> Outcome:
 
 
 class OtherModel(SimulationError):
-    """The workers' runs are not this model's, and so none of them may be kept."""
+    """The workers ran a different model from this process, so their runs must be discarded."""
 
 
 class _Checked:
-    """Workers that started afresh, and so may differ in what `sending` cannot send.
+    """Wraps workers that were not forked, and so may lack state that `sending` cannot send.
 
-    The runs at the first, the middle and the last point are made first, and made again here.
+    One run at each of the first, middle and last points is made early, and is repeated in this
+    process for comparison.
     """
 
     def __init__(self, workers: Any, job: Job) -> None:
@@ -143,9 +146,9 @@ class _Checked:
     def _explain(self, run: Run, ours: Outcome, theirs: Outcome, differing: set[str]) -> None:
         if isinstance(ours, Failure):
             return warn(f"the workers' runs could not be checked: here the model {ours.problem}")
-        unsteady = differences(theirs, self._workers.second_opinion(run))
-        unsteady |= differences(ours, self._job.attempt(run))
-        if differing - unsteady:
+        unrepeatable = differences(theirs, self._workers.repeat(run))
+        unrepeatable |= differences(ours, self._job.attempt(run))
+        if differing - unrepeatable:
             raise OtherModel(
                 f"the workers do not run the same model as this process: at {run} it "
                 f"{shown(ours)} here, and "

@@ -14,7 +14,7 @@ from typing import Any
 
 from metalib.running.command import Command
 
-_MOST_PARTS = 100_000  # of a model, that are looked at
+_MOST_PARTS = 100_000  # the most objects that a fingerprint inspects
 _LARGEST_FILE = 10_000_000  # bytes that are read of a program or of its input
 
 
@@ -42,7 +42,7 @@ def is_own(module: Any) -> bool:
 
 
 def names_used(code: CodeType, operation: str) -> set[str]:
-    """Those that an operation such as "IMPORT_NAME" takes, in the code or in any within it."""
+    """The names that a bytecode operation such as "IMPORT_NAME" takes, also in nested code."""
     own = {each.argval for each in dis.get_instructions(code) if each.opname == operation}
     inner = (each for each in code.co_consts if isinstance(each, CodeType))
     return own.union(*(names_used(each, operation) for each in inner))
@@ -63,7 +63,10 @@ def fingerprint(model: Any) -> str:
 
 
 def _parts(thing: Any) -> list[Any]:
-    """What its behaviour follows from. A class's values are left out, since runs often set them."""
+    """The objects that determine the behaviour of `thing`.
+
+    A class's data attributes are left out, because runs often change them.
+    """
     match thing:
         case Command():
             return [thing.parse, *map(_content, thing.arguments)]
@@ -107,7 +110,7 @@ def _used_by(function: FunctionType) -> Iterator[Any]:
 
 
 def _content(argument: str) -> str:
-    """An argument of a program, and the start of any file that it names."""
+    """A hash of the start of the file that the argument names, or else the argument itself."""
     with contextlib.suppress(OSError, ValueError), open(argument.rpartition("=")[2], "rb") as file:
         return hashlib.sha256(file.read(_LARGEST_FILE)).hexdigest()
     return argument

@@ -40,7 +40,7 @@ class Run(NamedTuple):
 
 
 def _label(point: Mapping[str, Any]) -> str:
-    """Equal for equal points, whatever the order of the inputs and whether 2 is written 2.0."""
+    """The point as canonical JSON: the inputs are sorted, and 2.0 is written as 2."""
     plain = {name: v.item() if isinstance(v, np.generic) else v for name, v in point.items()}
     whole = {name: int(v) for name, v in plain.items() if isinstance(v, float) and v.is_integer()}
     return json.dumps(plain | whole, sort_keys=True)
@@ -73,7 +73,7 @@ def plan(
 
 
 def _levels_as_meant(column: pd.Series) -> pd.Series:
-    """A design may come from next_runs.csv, where "+1 nurse" has an apostrophe in front."""
+    """Undo the escaping of text for spreadsheets, as in the "'+1 nurse" of next_runs.csv."""
     return column if column.dtype.kind in "biuf" else column.map(as_meant)
 
 
@@ -105,7 +105,7 @@ def _only_input(model: Model, design: Any) -> str:
 def _check_signature(model: Model, inputs: list[str]) -> None:
     try:
         signature = inspect.signature(model, follow_wrapped=False)
-    except (ValueError, TypeError):  # compiled code, which does not say
+    except (ValueError, TypeError):  # compiled code may have no signature
         return
     try:
         signature.bind(None, **dict.fromkeys(inputs))

@@ -28,7 +28,7 @@ from metalib.running.sending import packed, unpacked
 
 # These keep threads of their own, which a fork would leave behind: their next call would hang.
 _THREADED = {"polars", "jax", "torch", "tensorflow", "duckdb", "grpc", "jpype", "juliacall", "cupy"}
-_QUICK = 0.05  # seconds; a batch that took less is doubled
+_QUICK = 0.05  # seconds; after a faster batch, the next is larger
 _GRACE = 1.0  # seconds that a worker gets to tidy up
 _MOST_HANDLES = 60  # Windows cannot wait on more than 63
 _READY = "ready"
@@ -36,7 +36,7 @@ KILLED = "killed its worker"
 # Listing the loaded libraries holds the loader's lock. A fork made by another thread just then, as
 # in a Dask worker, would inherit that lock and wait for it for ever.
 _FORKING = threading.RLock()
-_LONGEST_FORK = 60  # seconds; one that is not ready by then waits for some other inherited lock
+_LONGEST_FORK = 60  # seconds; a fork that is not ready by then is taken to be deadlocked
 
 
 def can_fork() -> bool:
@@ -52,14 +52,14 @@ class Pool:
     """Workers that are started when needed. Close it to end them."""
 
     def __init__(self, job: Job | bytes, size: int, timeout: float | None) -> None:
-        """The job may be packed already."""
-        self.is_exact = can_fork()
-        self._job = job if self.is_exact or isinstance(job, bytes) else packed(job)
+        """`job` is a `Job`, or the bytes that `packed` made of one."""
+        self.is_forked = can_fork()
+        self._job = job if self.is_forked or isinstance(job, bytes) else packed(job)
         self._size, self._timeout = size, timeout
         self._workers: list[_Worker] = []
 
     def run(self, runs: Mapping[int, Run]) -> Iterator[tuple[int, Outcome]]:
-        """The outcome of each run with its number, as they come."""
+        """Yield each run's number and outcome, in the order of finishing."""
         waiting = deque(runs.items())
         self._hand_out(waiting)
         while busy := [worker for worker in self._workers if worker.batch]:
@@ -71,7 +71,7 @@ class Pool:
             self._hand_out(waiting)
             yield from outcomes
 
-    def second_opinion(self, run: Run) -> Outcome:
+    def repeat(self, run: Run) -> Outcome:
         """The run's outcome in a new worker."""
         other = copy.copy(self)
         other._workers = []
@@ -88,7 +88,7 @@ class Pool:
         idle = [worker for worker in self._workers if not worker.batch]
         while waiting and (idle or len(self._workers) < self._size):
             if not idle:
-                self._workers.append(_Worker(self._job, self.is_exact, self._size, self._timeout))
+                self._workers.append(_Worker(self._job, self.is_forked, self._size, self._timeout))
             worker = idle.pop() if idle else self._workers[-1]
             fair = -(-len(waiting) // (2 * self._size))
             worker.give([waiting.popleft() for _ in range(min(worker.batch_size, fair))])
@@ -96,8 +96,8 @@ class Pool:
     def _collect(
         self, worker: "_Worker", waiting: deque[tuple[int, Run]]
     ) -> list[tuple[int, Outcome]]:
-        """What a worker has finished. If it died or overran, also the run at which it did."""
-        alive = worker.process.is_alive()  # asked first, so that its last words are still read
+        """The outcomes that a worker has sent, and a failure if its run crashed or timed out."""
+        alive = worker.process.is_alive()  # checked first, so that no final message is missed
         outcomes = worker.finished()
         if not worker.batch or (alive and time.monotonic() < worker.deadline):
             return outcomes
@@ -115,7 +115,7 @@ class Pool:
 
 
 class _Worker:
-    """The caller's end of a worker. It is given a batch, and answers run by run."""
+    """The parent's handle on a worker, which receives runs in batches and replies to each run."""
 
     def __init__(self, job: Job | bytes, forks: bool, siblings: int, timeout: float | None) -> None:
         from joblib import cpu_count
@@ -140,7 +140,7 @@ class _Worker:
 
     @property
     def deadline(self) -> float:
-        """Of the run in hand, or before that of the worker's start."""
+        """The time by which the current run must finish, or by which the worker must be ready."""
         allowed = self._timeout if self.is_ready else self._longest_start
         return self._heard + allowed if allowed else float("inf")
 
@@ -191,7 +191,7 @@ class _Stopped(BaseException):
 
 
 def _serve(pipe: Any, job: Job | bytes, threads: int) -> None:
-    """The worker's life."""
+    """The main loop of a worker process: load the job, then run batches until dismissed."""
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is the caller's to handle
     signal.signal(signal.SIGTERM, _stop)
     if sys.platform != "win32":

@@ -1,4 +1,4 @@
-"""Ending a program with all that it has started, even if this process is killed first."""
+"""Ending a process and all its descendants, even if the Python process is killed first."""
 
 import contextlib
 import ctypes
@@ -10,9 +10,9 @@ from typing import Any
 
 import psutil
 
-# It reads until this process has gone, which closes the pipe, and then kills the group.
+# A shell script that blocks until this process exits and closes the pipe, then kills the group.
 _WATCHER = 'read _; kill -s KILL -- "-$0" "$0"'
-_SUSPENDED = 0x4  # these are Windows' own numbers
+_SUSPENDED = 0x4  # this and the following are constants of the Windows API
 _MAY_ASSIGN = 0x0101
 _EXTENDED_LIMITS, _KILL_ON_CLOSE = 9, 0x2000
 _FLAGS_AT, _LIMITS_SIZE = 4, 36  # in words of four bytes, in the structure for those limits
@@ -38,7 +38,7 @@ class ProcessTree:
         )
 
     def members(self) -> list[psutil.Process]:
-        """The process and those below it, which may have left its group. Ask while it lives."""
+        """The process and its descendants, in any group. Call this while the process is alive."""
         with contextlib.suppress(psutil.Error):
             process = psutil.Process(self._pid)
             return [*process.children(recursive=True), process]
@@ -59,7 +59,10 @@ class ProcessTree:
 
 
 def start(command: list[str] | str, **options: Any) -> tuple[subprocess.Popen[bytes], ProcessTree]:
-    """As `subprocess.Popen` does. On Windows it waits to start until it is in its job."""
+    """Start a program with `subprocess.Popen`, and return it with its `ProcessTree`.
+
+    On Windows it stays suspended until it has been assigned to the job object.
+    """
     if sys.platform != "win32":
         process = subprocess.Popen(command, start_new_session=True, **options)
         return process, ProcessTree(process.pid)

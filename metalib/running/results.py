@@ -1,4 +1,4 @@
-"""The outcomes of an experiment's runs as they come in, and the tables that are made of them."""
+"""Collecting the outcomes of an experiment's runs, and making tables of them."""
 
 import contextlib
 import math
@@ -30,13 +30,13 @@ class ResultCollector:
         common: bool,
         records: bool,
     ) -> None:
-        """`records` says whether failures are noted, or raised."""
+        """If `records` is true, a failed run is recorded. Otherwise it raises an error."""
         self._points, self._runs = points, runs
         self._seed, self._common, self._records = seed, common, records
         self._asked = [response] if isinstance(response, str) else list(response or [])
         self.results: dict[int, Result] = {}
-        self.model_id: str | None = None  # of the checkpoint, which has been checked against it
-        self.checked = 0  # stored runs that were repeated for that
+        self.model_id: str | None = None  # that of the checkpoint, once it has been checked
+        self.checked = 0  # the number of stored runs that were repeated for that check
         self._reused = 0
         self._failures: dict[int, Failure] = {}
         self._partial: dict[int, Result] = {}  # failed runs that have other responses
@@ -48,7 +48,7 @@ class ResultCollector:
         self._reused = len(self.results)
 
     def reuse(self) -> str:
-        """What came from a checkpoint, in words; nothing, if no run did."""
+        """A sentence on the runs that came from a checkpoint, or "" if none did."""
         if not self._reused:
             return ""
         return (
@@ -57,7 +57,7 @@ class ResultCollector:
         )
 
     def enter(self, i: int, outcome: Outcome) -> bool:
-        """Note a run's outcome, and say whether it is a result."""
+        """Record the outcome of run `i`, and return whether it succeeded."""
         if isinstance(outcome, Failure):
             failure = outcome
         elif math.isfinite(value := self._main(i, outcome)):
@@ -81,7 +81,7 @@ class ResultCollector:
 
     @contextlib.contextmanager
     def keeping(self) -> Iterator[None]:
-        """Whatever ends the experiment early carries the finished runs."""
+        """Attach the finished runs, as `finished`, to a SimulationError or KeyboardInterrupt."""
         try:
             yield
         except (KeyboardInterrupt, SimulationError) as error:
@@ -157,6 +157,6 @@ class ResultCollector:
 
 
 def _any_varies(experiment: Experiment) -> bool:
-    """Whether a response that is always zero stands beside one that varies, as rare losses do."""
+    """Whether the main response is always zero while another varies, as with a rare event."""
     values = experiment.runs[experiment.responses].groupby(experiment.groups.point)
     return bool((values.nunique() > 1).any(axis=None)) and not experiment.groups.y.any()

@@ -1,4 +1,7 @@
-"""Is this the model that a checkpoint was begun with? Its code cannot tell, so its runs do."""
+"""Checking that a model is the one that made a checkpoint, by repeating some stored runs.
+
+Comparing source code is not enough, because a model may depend on files and other state.
+"""
 
 import json
 import time
@@ -15,16 +18,16 @@ from metalib.running.run import Failure, Job, Outcome, Result, differences, show
 
 _Stored = Mapping[tuple[str, int], Result]  # by a point's label and the replication
 
-_SECONDS, _FEWEST = 2.0, 3  # that the check may take; and the runs that it repeats all the same
-_ENOUGH = 30  # repeated runs show an edit that bears on a tenth of all, 19 times in 20
+_SECONDS, _FEWEST = 2.0, 3  # the check's time limit, and the runs that it repeats regardless
+_ENOUGH = 30  # this many runs detect, with probability 0.95, an edit that changes 10% of runs
 _MOST_CANDIDATES = 20_000
-_MOST_LEVELS = 12  # of a numeric input; one with more is covered at its two ends
+_MOST_LEVELS = 12  # a numeric input with more values is checked only at its two ends
 
 
 def check_model(
     store: Checkpoint, stored: _Stored, planned: list[Run], job: Job, workers: Workers
 ) -> int:
-    """Repeat stored runs for a few seconds, and refuse if one differs. Returns their number."""
+    """Repeat stored runs for a few seconds, raise if one differs, and return how many were run."""
     probes = _probes(stored, planned, store.common)
     excused: set[str] = set()
     checked = 0
@@ -36,8 +39,8 @@ def check_model(
         again = dict(workers.run({0: run}))[0]
         if not _is_excused(store, run, job, differing, outcome, again):
             is_result = not isinstance(outcome, Failure)
-            unsteady = is_result and differences(outcome, again) >= differing
-            raise DataError(_refusal(store, run, was, outcome, unsteady))
+            unrepeatable = is_result and differences(outcome, again) >= differing
+            raise DataError(_refusal(store, run, was, outcome, unrepeatable))
         excused |= differing
         if not isinstance(outcome, dict) or excused >= outcome.keys():
             warn(
@@ -57,7 +60,7 @@ def check_model(
 
 
 def _repeated(probes: list[Run], workers: Workers) -> Iterator[tuple[Run, Outcome]]:
-    """In batches that at most double, and that should fit into the time that is left."""
+    """Yield each run and its new outcome, in growing batches, until the time limit."""
     start, done, size = time.monotonic(), 0, _FEWEST
     while batch := dict(enumerate(probes[done : done + size])):
         yield from [(batch[i], outcome) for i, outcome in workers.run(batch)]
@@ -67,7 +70,7 @@ def _repeated(probes: list[Run], workers: Workers) -> Iterator[tuple[Run, Outcom
 
 
 def _probes(stored: _Stored, planned: list[Run], common: bool) -> list[Run]:
-    """The stored runs, those first that are most likely to show an edit."""
+    """The stored runs, ordered so that those most likely to reveal an edit come first."""
     runs = [run for run in planned if (run.label, run.replication) in stored]
     runs = runs or [Run.at(json.loads(label), number, common) for label, number in stored]
     if not runs:
@@ -98,17 +101,17 @@ def _each_level(column: pd.Series) -> list[int]:
 def _is_excused(
     store: Checkpoint, run: Run, job: Job, differing: set[str], first: Outcome, second: Outcome
 ) -> bool:
-    """Whether a difference says nothing of the model."""
+    """Whether a difference from the stored run has a cause other than a changed model."""
     if isinstance(first, Failure):
         return False
-    unsteady = differences(first, second) >= differing
-    if unsteady and isinstance(first, dict) and differing < first.keys():
-        return True  # a response beside the others, such as the seconds that the run took
-    return not store.seeds_globals and (unsteady or job.uses_global_generators(run))
+    unrepeatable = differences(first, second) >= differing
+    if unrepeatable and isinstance(first, dict) and differing < first.keys():
+        return True  # a secondary response that never repeats, such as the run's duration
+    return not store.seeds_globals and (unrepeatable or job.uses_global_generators(run))
 
 
-def _refusal(store: Checkpoint, run: Run, was: Result, now: Outcome, unsteady: bool) -> str:
-    if unsteady:
+def _refusal(store: Checkpoint, run: Run, was: Result, now: Outcome, unrepeatable: bool) -> str:
+    if unrepeatable:
         why = "The model does not repeat its own runs: it has a generator that rng does not seed"
     else:
         why = "The model, or a setting or file that it reads, has changed"

@@ -66,6 +66,7 @@ class Job:
         return self.model(np.random.Generator(np.random.PCG64(sequence)), **run.point)
 
     def attempt(self, run: Run) -> Outcome:
+        """Make the run, and return its result, or a `Failure` in place of an exception."""
         try:
             value = self.call(run)
         except (Exception, SystemExit) as error:
@@ -115,7 +116,7 @@ def _number(value: Any, place: str) -> float:
 
 @contextlib.contextmanager
 def borrowed_generators() -> Iterator[None]:
-    """Puts the global generators back as they were, whatever the runs did to them."""
+    """Restore the states of `random` and `np.random` on leaving the block."""
     python, numpy = random.getstate(), np.random.get_state(legacy=False)  # noqa: NPY002
     try:
         yield
@@ -125,7 +126,11 @@ def borrowed_generators() -> Iterator[None]:
 
 
 def differences(first: Outcome, second: Outcome) -> set[str]:
-    """The responses in which two outcomes of a run differ; "" stands for the whole."""
+    """The names of the responses in which two outcomes differ.
+
+    The name "" means that they differ as a whole: as single numbers, in their keys, or by a
+    failure.
+    """
     if isinstance(first, dict) and isinstance(second, dict):
         if first.keys() != second.keys():
             return {""}
@@ -137,5 +142,5 @@ def differences(first: Outcome, second: Outcome) -> set[str]:
 
 
 def shown(outcome: Outcome) -> str:
-    """Completes "the model ..."."""
+    """The outcome as text that completes the sentence "the model ..."."""
     return outcome.problem if isinstance(outcome, Failure) else f"returned {outcome!r:.200}"

@@ -47,30 +47,33 @@ def simulate(
 ) -> Experiment:
     """Run `model(rng, **point)` at each point of a design.
 
-    A run's random numbers follow from the seed, the point's values and the replication's number
-    alone. That holds for `rng`, and for the global generators of `random` and `np.random`.
+    A run's random numbers depend only on the seed, the point's values and the replication number.
+    That holds for `rng`, and for the global generators of `random` and `np.random`.
 
     Args:
-        model: Returns a number, or a mapping of several responses. See also `command`.
+        model: A function that makes one run, and returns a number or a mapping of several
+            responses. See also `command`.
         design: A DataFrame, a mapping of each input to its values, or with one input a list. It
             may carry the columns `replications` and `first_replication`, as those of `suggest` do.
         replications: Runs at each point; by default 10.
-        seed: A whole number.
+        seed: The random seed, a whole number of 0 or more.
         n_jobs: Worker processes, or -1 for all cores. The runs do not depend on it.
-        response: The name of the response; of a mapping, the one to fit. By default its first.
+        response: The name of the response. If the model returns a mapping, the response to fit,
+            which by default is the first.
         common_random_numbers: Whether each replication gets the same random numbers at all points.
         checkpoint: A SQLite file that keeps each finished run. The same call resumes from it, after
             repeating stored runs for about two seconds to see that the model is unchanged. The
             result's `notes` say how many were reused and checked.
-        model_id: Your word for which model this is. It replaces that check.
+        model_id: A name for this version of the model. If the checkpoint has the same name, its
+            runs are reused without that check.
         progress: Whether to show a bar. By default one appears in Jupyter and in a terminal.
-        on_error: "raise" stops at a run that raises, returns NaN, overruns or kills its worker.
-            "record" goes on, and lists such runs in the result's `failures`.
+        on_error: "raise" stops at a run that raises an error, returns NaN, times out or kills its
+            worker. "record" continues, and lists such runs in the result's `failures`.
         timeout: Seconds that a run may take. The runs are then made in worker processes.
         constraints: As for `Experiment`. Those that the design was made with need not be given.
 
     Returns:
-        The runs. After Ctrl-C, those that had finished are in the interrupt's `finished`.
+        The runs. After Ctrl-C, the finished runs are in the KeyboardInterrupt's `finished`.
 
     Raises:
         SimulationError: A run failed, or the workers do not run the same model.
@@ -88,7 +91,7 @@ def simulate(
     )
     points, runs = plan(model, design, replications, common_random_numbers)
     constraints = box.constraints_of(design, list(points)) + listed(constraints)
-    if constraints:  # a mistake in them must show before the runs are made
+    if constraints:  # raise any error in the constraints before runs are spent
         box.polytope_of(points, constraints)
     collector = execute(model, points, runs, options, partial(progress_bar, progress))
     experiment = collector.experiment(box.declared(design))
@@ -101,7 +104,7 @@ def simulate(
 
 @dataclass(frozen=True)
 class Options:
-    """Those of `simulate`, checked."""
+    """The options of `simulate`, which are validated on construction."""
 
     seed: int
     n_jobs: int
@@ -131,7 +134,10 @@ def execute(
     options: Options,
     progress: Callable[[int, int], Any],
 ) -> ResultCollector:
-    """`progress` takes the numbers of all runs and of stored ones, as `progress_bar` does."""
+    """Make the runs that the checkpoint does not hold, and collect all the outcomes.
+
+    `progress(total, stored)` returns a context manager, as `progress_bar` does.
+    """
     if isinstance(model, Command):
         model.check(list(points))
     seed, common = options.seed, options.common
@@ -145,7 +151,7 @@ def execute(
         if options.checkpoint is not None:
             store = Checkpoint(options.checkpoint, model, options.model_id, seed, common, points)
             stored = stack.enter_context(contextlib.closing(store)).load()
-            if not store.is_vouched_for:
+            if not store.has_matching_id:
                 collector.checked = check_model(store, stored, runs, job, workers)
             collector.restore(stored)
             collector.model_id = store.model_id
@@ -162,7 +168,7 @@ def execute(
         except OtherModel:
             collector.results = {i: y for i, y in collector.results.items() if i not in todo}
             if store:
-                store.take_back()
+                store.remove_added()
             raise
     return collector
 
@@ -175,14 +181,14 @@ def replay(
     *,
     common_random_numbers: bool = False,
 ) -> Any:
-    """Repeat one run of `simulate`, in this process and with nothing caught, to debug it.
+    """Repeat one run of `simulate` for debugging, in this process and without catching errors.
 
     Args:
         model: As for `simulate`.
         point: The value of each input.
         replication: The run's number at that point, from 0.
-        seed: That of the experiment.
-        common_random_numbers: As in the experiment.
+        seed: The seed that `simulate` was given.
+        common_random_numbers: The value that `simulate` was given.
 
     Returns:
         What the model returns.

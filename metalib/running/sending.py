@@ -1,7 +1,7 @@
-"""Sending a model to workers that start afresh, so that it is there what it is here.
+"""Pickling a model for workers that are not forked, so that it behaves there as it does here.
 
-Such a worker imports the user's modules anew, and would miss whatever was changed in them since.
-So their present values and code go with the model, and are put in place after the import.
+Such a worker imports the user's modules again, and would miss changes made since the first import.
+So the modules' current values and code are sent with the model, and restored after the import.
 """
 
 import enum
@@ -26,7 +26,7 @@ _Path = tuple[Any, ...]  # a module's name, and then the name of each member on 
 _Value = tuple[_Path, Any]
 
 _OF_FUNCTION = "__code__", "__defaults__", "__kwdefaults__"
-_DEEPEST = 8  # members within members
+_DEEPEST = 8  # the greatest depth of nested attributes that is sent
 
 
 def packed(job: Job) -> bytes:
@@ -42,7 +42,7 @@ def packed(job: Job) -> bytes:
 
 
 def unpacked(data: bytes) -> Job:
-    """This changes the process's modules, and so is for a worker alone."""
+    """Unpickle a job and restore the user's modules. It modifies them, so only workers call it."""
     try:
         job, values = pickle.loads(data)
         for (module, *way, name), value in values:
@@ -63,7 +63,7 @@ def unpacked(data: bytes) -> Job:
 
 
 def _global_generators() -> list[Any]:
-    """Those behind the functions of `random` and of `np.random`, which each run seeds."""
+    """The generator objects behind the functions of `random` and `np.random`."""
     return [getattr(function, "__self__", None) for function in (random.random, np.random.random)]
 
 
@@ -72,7 +72,7 @@ def _global_generator(number: int) -> Any:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """It sends the global generators by reference, and notes which packages it has met."""
+    """Pickles the global generators by reference, and records the modules that it encounters."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
@@ -86,7 +86,7 @@ class _Pickler(cloudpickle.Pickler):
 
     @classmethod
     def packages_used_by(cls, thing: Any) -> set[str]:
-        """Their top-level names. It raises whatever pickling does."""
+        """The top-level packages that pickling `thing` refers to. Pickling errors propagate."""
         (pickler := cls(io.BytesIO())).dump(thing)
         return {name.partition(".")[0] for name in pickler._modules}
 
@@ -104,7 +104,7 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def _values_of(packages: set[str]) -> list[_Value]:
-    """Of the user's own packages among these, and of those that they use in turn."""
+    """The values in the user's own packages among `packages`, and in those that they use."""
     modules = {name: module for name, module in list(sys.modules.items()) if is_own(module)}
     values: list[_Value] = []
     while reached := [name for name in modules if name.partition(".")[0] in packages]:
@@ -155,7 +155,7 @@ def _is_defined_at(member: Any, module: str, name: Any) -> bool:
 
 
 def _is_special(owner: Any, name: Any, member: Any) -> bool:
-    """Whether it is Python's own, or a descriptor such as a slot."""
+    """Whether the member has a double-underscore name, or is a descriptor such as a slot."""
     if isinstance(owner, type) and not callable(member) and hasattr(type(member), "__get__"):
         return True
     return str(name).startswith("__") and str(name).endswith("__")

@@ -1,4 +1,4 @@
-"""How much of a run's beginning to drop: Welch's plot (1983), and MSER-5 (White, 1997)."""
+"""Estimating the warm-up period: Welch's plot (1983), and MSER-5 (White, 1997)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,16 +9,16 @@ from metalib.errors import DataError, check_whole, warn
 
 _BATCH = 5  # observations; the 5 of MSER-5
 _SHORTEST = 20  # observations of a run
-_WINDOWS = 20  # that a run holds by default
+_WINDOWS = 20  # the default window is the run's length divided by this
 
 
 @dataclass(frozen=True, eq=False)
 class Warmup:
-    """What `warmup` found.
+    """The result of `warmup`.
 
     Attributes:
-        average: Over the replications, by observation.
-        moving_average: Welch's smoothing of that.
+        average: The mean over the replications of each observation.
+        moving_average: Welch's moving average of `average`.
         cut: The number of observations that MSER-5 would drop.
 
     Example:
@@ -27,7 +27,7 @@ class Warmup:
         5
     """
 
-    average: np.ndarray  # over the replications, by observation
+    average: np.ndarray
     moving_average: np.ndarray
     cut: int
 
@@ -36,11 +36,15 @@ class Warmup:
 
 
 def warmup(series: Any, window: int | None = None) -> Warmup:
-    """Find how much of a run's beginning to drop.
+    """Estimate the warm-up period: how many observations to drop from the start of a run.
+
+    The rule is MSER-5. It averages the observations in batches of five, and drops the leading
+    batches, up to half of them, that minimise the standard error of the mean of the rest.
 
     Args:
         series: One run's observations in order, or several runs' as (replications, observations).
-        window: How far Welch's average reaches to each side; by default a twentieth of a run.
+        window: The number of observations on each side in Welch's moving average. By default a
+            twentieth of the run.
 
     Returns:
         The curves for `plots.welch`, and a cut. There is a warning if the run never settles.
@@ -72,7 +76,7 @@ def warmup(series: Any, window: int | None = None) -> Warmup:
 
 
 def _mser5(series: np.ndarray) -> int:
-    """The cut, within the first half, that leaves batches of five the least standard error."""
+    """The truncation point, in the first half, that minimises the batch means' standard error."""
     whole = len(series) // _BATCH * _BATCH
     batches = series[:whole].reshape(-1, _BATCH).mean(axis=1)
     backwards = batches[::-1] - batches[-1]

@@ -33,8 +33,8 @@ def circuit(rng: np.random.Generator | None, r1: Any, r2: Any, r3: Any) -> Any:
     Args:
         rng: Ignored, since it has no noise.
         r1: A resistance from 1 to 100, or an array of them.
-        r2: Likewise.
-        r3: Likewise.
+        r2: The second resistance, in the same form.
+        r3: The third resistance, in the same form.
 
     Returns:
         The fraction of a signal that passes.

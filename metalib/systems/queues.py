@@ -8,10 +8,10 @@ import numpy as np
 from metalib.queues.network import Network, Station
 from metalib.times import Exponential, Normal, Triangular, Uniform
 
-# The times and probabilities in the networks are the papers' own, and stand where they apply.
-_REMEMBERED = 256  # networks, so that a design point builds its tables once
+# The times and probabilities in the networks below are those of the papers.
+_CACHED = 256  # networks, so that a design point builds its tables once
 
-# Table 1 of the 2006 paper: below each interarrival time, the warm-up and all the cars of a run.
+# Table 1 of the 2006 paper: (upper limit of the interarrival time, warm-up cars, total cars).
 _INSPECTION_LENGTHS = [
     (12.5, 100, 700),
     (17.5, 150, 1000),
@@ -19,19 +19,19 @@ _INSPECTION_LENGTHS = [
     (75, 100, 700),
     (math.inf, 50, 350),
 ]
-_PARTS = 2000  # of a run of the paint shop, after ...
-_PAINT_WARMUPS = (7, 11), (300, 100)  # ... a warm-up that falls evenly between these two loads
+_PARTS = 2000  # in a run of the paint shop, after the warm-up
+_PAINT_WARMUPS = (7, 11), (300, 100)  # interarrival times, and warm-ups to interpolate between
 _MESSAGES, _MESSAGE_WARMUP = 2000, 300
 
 
-@lru_cache(_REMEMBERED)
+@lru_cache(_CACHED)
 def inspection_network(interarrival: float, arrival_std: float = 15) -> Network:
     """The car inspection and repair centre of Reis dos Santos and Porta Nova (2006).
 
     Args:
         interarrival: The mean minutes between cars.
-        arrival_std: Their standard deviation. The paper calls 15 the variance, but its
-            results need this.
+        arrival_std: The standard deviation of that time. The paper calls 15 the variance, but its
+            results agree only with a standard deviation of 15.
 
     Returns:
         The network.
@@ -62,7 +62,7 @@ def inspection_centre(
     Args:
         rng: The source of its random numbers.
         interarrival: The mean minutes between cars.
-        arrival_std: Their standard deviation.
+        arrival_std: The standard deviation of that time.
         engine: "kernel" or "simpy".
 
     Returns:
@@ -79,7 +79,7 @@ def inspection_centre(
     return network.run(rng, cars, warmup=warmup, engine=engine).mean_time
 
 
-@lru_cache(_REMEMBERED)
+@lru_cache(_CACHED)
 def paint_network(interarrival: float) -> Network:
     """The painting unit of Santos and Santos (2007).
 
@@ -121,7 +121,7 @@ def paint_shop(rng: np.random.Generator, interarrival: float, *, engine: str = "
     return network.run(rng, _PARTS + warmup, warmup=warmup, engine=engine).mean_time
 
 
-@lru_cache(_REMEMBERED)
+@lru_cache(_CACHED)
 def message_network(interarrival: float, routing_only: bool = False) -> Network:
     """The message system of Reis dos Santos and Reis dos Santos (2009).
 

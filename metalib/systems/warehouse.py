@@ -12,7 +12,7 @@ from metalib.errors import MetalibError, check_choice
 PERIODS, INITIAL_STOCK, ITEM_COST, HOLDING_COST = 120, 60.0, 3.0, 1.0
 DEMAND_GAP, SHORTEST_LAG, LONGEST_LAG = 0.1, 0.5, 1.0
 DEMAND_SIZES = np.array([1.0, 2, 2, 3, 3, 4])  # equally likely
-_NUMBERS = 2700  # drawn at a time, two a demand: enough in all but one run in 100,000
+_NUMBERS = 2700  # uniforms drawn at a time, two per demand; too few in one run in 100,000
 
 
 def inventory(
@@ -30,12 +30,12 @@ def inventory(
         rng: The source of its random numbers.
         reorder_point: s, the stock below which an order is placed.
         reorder_quantity: S - s.
-        setup_cost: Of an order.
-        shortage_cost: Of one item short for a period.
+        setup_cost: The fixed cost of placing an order.
+        shortage_cost: The cost of being one item short for one period.
         engine: "kernel" or "simpy". They give the same cost.
 
     Returns:
-        The mean cost a period.
+        The mean cost per period.
 
     Raises:
         MetalibError: The quantity or a cost is negative.
