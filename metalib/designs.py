@@ -71,7 +71,7 @@ def factorial(
     kept = design[polytope.holds(x)].reset_index(drop=True)
     if kept.empty:
         raise MetalibError(
-            f"no combination of these levels keeps to {' and '.join(listed(constraints))}; "
+            f"no combination of these levels satisfies {' and '.join(listed(constraints))}; "
             "try other levels, or latin_hypercube"
         )
     kept.attrs[box.CONSTRAINTS] = listed(constraints)

@@ -239,6 +239,8 @@ def test_environment_and_lock_are_in_step_with_pyproject(root):
         "docs/your-data.md",
         "docs/designs.md",
         "docs/other-tools.md",
+        "docs/methods.md",
+        "docs/formats.md",
     ],
 )
 @pytest.mark.slow

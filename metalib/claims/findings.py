@@ -122,7 +122,7 @@ class Findings:
             sentences.append(f"{part}: {_frequency(values)}.")
             if part in controls:
                 remark = ", so this test does not count" if part in unfair else ""
-                sentences.append(f"The truth passes: {_frequency(controls[part])}{remark}.")
+                sentences.append(f"The control passes: {_frequency(controls[part])}{remark}.")
         result = _Result(_verdict(counted, kind), " ".join(sentences), note)
         self._record(finding, section, kind, reading, result)
 

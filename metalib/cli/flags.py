@@ -171,7 +171,12 @@ def _add_rows(group: Any) -> None:
     add = group.add_argument
     add("--drop-missing", action="store_true", help="leave out runs with a missing value")
     add("--per-run", choices=PER_RUN, help="how to combine the rows of a run that has several")
-    add("--missing", type=float, metavar="NUMBER", help="the same, and this number is missing too")
+    add(
+        "--missing",
+        type=float,
+        metavar="NUMBER",
+        help="leave out rows whose response is this number, or is missing",
+    )
     for flag, metavar, meaning in (
         ("--categorical", "INPUT", "its numbers are codes for categories"),
         ("--failed", "CODE", "the number or word that marks a failed run"),

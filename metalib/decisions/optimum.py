@@ -87,7 +87,7 @@ class Optimum:
         if self.on_boundary:
             rows["on the boundary of"] = ", ".join(self.on_boundary)
         if self.notes:
-            rows["but"] = "; ".join(self.notes)
+            rows["caution"] = "; ".join(self.notes)
         return rows
 
     def _value(self) -> str:

@@ -109,8 +109,8 @@ def _warn_of_design(model: Metamodel, region: Region, inputs: Any) -> None:
     unstated = [name for name in varied if name not in (inputs or {})]
     if names := [name for name in sampled_unevenly(model) if name in unstated]:
         warn(
-            f"the runs are spread unevenly over {in_words(names)}, but these shares are for an "
-            "even spread. Give inputs='sampled' or the distributions; or inputs='uniform', if "
+            f"the runs are spread unevenly over {in_words(names)}, but these shares assume "
+            "uniform inputs. Give inputs='sampled' or the distributions; or inputs='uniform', if "
             "that is meant"
         )
 

@@ -84,11 +84,12 @@ def front_of(
     others = replace(problem, limits=kept)
 
     def front(x: np.ndarray) -> np.ndarray:
+        x = np.unique(x, axis=0)
         x = x[~near_failed_runs(problem, x)]
         x = x[others.joint_probability(x) >= confidence]
         if not len(x):
             limits = " and ".join(map(str, kept)) or "the region in which runs succeed"
-            raise MetalibError(f"no setting keeps to {limits} with {confidence:.0%} confidence")
+            raise MetalibError(f"no setting satisfies {limits} with {confidence:.0%} confidence")
         return x[_undominated(problem.costs(x), traded.excess(space.decode(x)))]
 
     if (every := every_point(space)) is not None:

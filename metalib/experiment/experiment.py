@@ -251,8 +251,8 @@ def constrain(experiment: Experiment, constraints: Texts) -> None:
             first = describe(points[broken].head(1).to_dict("records")[0])
             experiment._note(
                 f"{broken.sum():,} of the {len(points):,} rows break {constraint.text}, first at "
-                f"{first}. Models are fitted to those rows too, but every answer will keep the "
-                "constraint"
+                f"{first}. Models are fitted to those rows too, but every answer will satisfy "
+                "the constraint"
             )
 
 

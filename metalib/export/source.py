@@ -41,8 +41,9 @@ def _source(model: Metamodel, language: str, name: str | None) -> str:
     program.add(f"y = {model.coded.support.clip_source('y')}")
     region = model.coded.region
     name = name or model.response
+    what = "" if model.coded.statistic else "mean of "
     about = [
-        f"The mean of {model.response}, by metalib's {model.name}",
+        f"The {what}{model.response}, by metalib's {model.name}",
         "It does not check that it is within its region, which is",
         *(f"  {each}: {ends}" for each, ends in model.region.items()),
     ]

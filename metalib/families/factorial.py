@@ -66,7 +66,7 @@ class Factorial(LeastSquares):
             curved = _within(data.region, data.x).sum(axis=0) > 0
             blank = CurvedSurface(data.region, np.empty(0), np.empty(0), terms, curved)
         if blank.rank(data.x) < len(terms) + self.curvature:
-            raise FitError(f"this fraction of a factorial cannot tell {self.name} apart")
+            raise FitError(f"some terms of {self.name} are aliased in this fractional factorial")
         return blank.refit(data.x, data.mean, weights), True
 
 

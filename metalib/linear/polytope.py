@@ -211,7 +211,7 @@ class Polytope:
         point = self.completed(self._by_programming(target)[None])
         if not self.holds(point)[0]:
             texts = " and ".join(dict.fromkeys(each.text for each in self.constraints))
-            raise RegionError(f"no setting within the inputs' ranges keeps to {texts}")
+            raise RegionError(f"no setting within the inputs' ranges satisfies {texts}")
         return point[0]
 
     def _by_programming(self, target: np.ndarray) -> np.ndarray:

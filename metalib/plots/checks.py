@@ -100,7 +100,7 @@ def diagnostics(model: Metamodel, experiment: Experiment, axes: Any = None) -> A
 
     left.plot(data.mean, cv_predict_within(model, data), "o", color=BLUE)
     left.axline((data.mean[0],) * 2, slope=1, color="0.5", lw=1)
-    left.set(title="Points left out", xlabel="simulated", ylabel="predicted")
+    left.set(title="Cross-validation", xlabel="simulated", ylabel="predicted")
 
     fitted = model.coded.mean(data.x)
     residuals = data.mean - fitted

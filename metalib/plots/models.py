@@ -11,7 +11,7 @@ from metalib.core.metamodel import Metamodel, need_mean, need_noise
 from metalib.core.narrowing import point_with
 from metalib.core.numerics import evenly, tails
 from metalib.core.region import Region
-from metalib.errors import MetalibError, check_known
+from metalib.errors import MetalibError, check_choice, check_known
 from metalib.experiment import Experiment
 from metalib.plots.style import (
     BLUE,
@@ -299,7 +299,8 @@ def band(model: Metamodel, ax: Any = None) -> Any:
     points = model.coded.region.decode(_line(model))
     x, mean, std = points[name], model.predict(points), model.std(points)
     ax.plot(x, mean, color=BLUE, label="mean")
-    ax.fill_between(x, mean - std, mean + std, color=BLUE, alpha=0.2, lw=0, label="± one deviation")
+    label = "± one standard deviation"
+    ax.fill_between(x, mean - std, mean + std, color=BLUE, alpha=0.2, lw=0, label=label)
     ax.set(xlabel=plain(name), ylabel=plain(model.response))
     ax.legend()
     return ax
@@ -327,6 +328,7 @@ def intervals(model: Metamodel, experiment: Experiment, of: str = "mean", ax: An
         >>> ax = ml.plots.intervals(model, runs, "std")
     """
     ax, name = new_axes(ax), _single_input(model.inputs)
+    check_choice("of", of, ("mean", "std"))
     experiment = runs_of(model, experiment)
     table, x = interval_test(model, experiment), experiment.points[name]
     grid = _line(model)[:, 0]

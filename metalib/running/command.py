@@ -103,7 +103,8 @@ class Command:
         for name in sorted(places - {*inputs, "seed", "folder"}):
             if re.fullmatch(r"[^\W\d][\w-]*", name):
                 raise MetalibError(
-                    f"the command has {{{name}}}, but the design {no_such('input', name, inputs)} "
+                    f"the command has {{{name}}}, but the design has "
+                    f"{no_such('input', name, inputs)} "
                     f"Write {{{{{name}}}}} for the braces themselves"
                 )
         if unused := set(inputs) - places:

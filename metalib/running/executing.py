@@ -152,7 +152,7 @@ class _Checked:
             raise OtherModel(
                 f"the workers do not run the same model as this process: at {run} it "
                 f"{shown(ours)} here, and "
-                f"{shown(theirs)} there. They start afresh, and so miss what was changed "
+                f"{shown(theirs)} there. They are new processes, and so miss what was changed "
                 "within an installed library, or in an object that cannot be pickled. Set such "
                 "values inside the model, or use n_jobs=1"
             )

@@ -90,7 +90,11 @@ class ReferenceModel:
             at_points = distances[self.size :].max() + np.sqrt(self.variance)
             swings = distances[: self.size].max() > _SWING * at_points
             return "swings between the points" if swings else "predicts less well"
-        return "" if self._is_within_interval(values) else "leaves the 95% interval in places"
+        return (
+            ""
+            if self._is_within_interval(values)
+            else "is outside kriging's 95% interval in places"
+        )
 
     def _is_within_interval(self, values: np.ndarray) -> bool:
         """Return whether `values` lie within the 95% credible interval at every point."""

@@ -94,7 +94,7 @@ def _try_out(model: Metamodel) -> None:
         with contextlib.suppress(FitError):  # as when the noise is unknown
             model.interval(middle)
     if len(set(shapes)) > 1 or not model.region or not repr(model):
-        raise ValueError("its parts do not fit together")
+        raise ValueError("its parts have inconsistent sizes")
 
 
 def _decode(value: Any, functions: tuple[Callable[..., Any], ...]) -> Any:

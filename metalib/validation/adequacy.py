@@ -73,7 +73,8 @@ def check_lack_of_fit(
     name = _NAMES[method]
     surface = model.coded.surface
     if not isinstance(surface, Regression):
-        return impossible(name, f"{model.name} is flexible; judge it by cross-validation", alpha)
+        reason = f"{model.name} has no fixed formula to test; judge it by cross-validation"
+        return impossible(name, reason, alpha)
     if new_data is None:
         new_data = is_validation_data(model, data)
     df_resid = len(data.x) if new_data else len(data.x) - len(surface.theta)
@@ -121,7 +122,8 @@ def _classical(
         return f_test(name, misfit / df_resid, (df_resid, within), alpha)
     runs = data.n[0]
     if np.ptp(data.n) or runs <= df_resid:
-        return impossible(name, f"it needs equal replications, more than {df_resid} a point", alpha)
+        reason = f"it needs equal replications at all points, and more than {df_resid} at each"
+        return impossible(name, reason, alpha)
     statistic = misfit * (runs - df_resid) / (df_resid * (runs - 1))
     return f_test(name, statistic, (df_resid, runs - df_resid), alpha)
 

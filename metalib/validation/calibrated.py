@@ -120,5 +120,5 @@ def _under_common_numbers(
 def _against(statistic: float, null: np.ndarray, df_resid: int, alpha: float) -> TestResult:
     """Return the Monte Carlo test of `statistic` against draws from its null distribution."""
     pvalue, critical = monte_carlo(statistic, null, alpha)
-    note = "the smallest p-value that its simulation can give" if statistic > null.max() else ""
+    note = "the p-value is simulated, and may really be smaller" if statistic > null.max() else ""
     return TestResult(NAME, float(statistic), pvalue, critical, alpha, (df_resid,), note)

@@ -47,7 +47,8 @@ def collinearity(region: Region, x: np.ndarray) -> str:
     names = in_words([region.inputs[i] for i in sorted(collinear)])
     return (
         f"The inputs {names} move together in these "
-        "runs, so their effects cannot be told apart; add runs in which they vary separately."
+        "runs, so their effects cannot be told apart (they are collinear). "
+        "Add runs in which they vary separately."
     )
 
 

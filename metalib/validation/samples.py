@@ -37,7 +37,10 @@ def _samples(experiment: Experiment, least: int) -> list[np.ndarray]:
     for i, sample in enumerate(samples):
         if len(sample) < least or not np.ptp(sample):
             place = experiment.points.iloc[[i]].to_dict("records")[0]
-            raise DataError(f"this check needs {least} or more runs that vary; {place} has not")
+            raise DataError(
+                f"this check needs at least {least} runs at each point, not all equal; "
+                f"{place} does not have them"
+            )
     return samples
 
 

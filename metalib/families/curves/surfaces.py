@@ -137,7 +137,10 @@ class NamedCurve(CurveSurface):
         """The best of a grid of the nonlinear parameters, with the linear ones solved for."""
         entry, region = self.entry, self.region
         if len(region.inputs) > 1:
-            raise FitError(f"{self.name} takes one input, not {region.inputs}; write your own f")
+            raise FitError(
+                f"{self.name} takes one input, not {region.inputs}; "
+                "for several inputs, pass your own function to Curve"
+            )
         if entry.domain and not evaluate(f"x {entry.domain}", {"x": region.low[0]}):
             raise FitError(f"{self.name} needs {region.inputs[0]} {entry.domain}")
         grids = [GRIDS[entry.starts[n]](x[:, 0]) if n in entry.starts else [0] for n in self.names]
