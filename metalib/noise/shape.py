@@ -130,8 +130,8 @@ class EmpiricalShape(RunShape):
         if left_out is not None:
             weights[left_out] = 0
         if self.support.has_boundary_mass:  # a sample wholly on a bound cannot be tilted
-            is_empty_cell = ~weights[:, self._is_inside].any(axis=1)
-            weights[is_empty_cell] += _FAR_WEIGHT * self._is_inside / len(self.y)
+            has_no_weight = ~weights[:, self._is_inside].any(axis=1)
+            weights[has_no_weight] += _FAR_WEIGHT * self._is_inside / len(self.y)
         runs = np.argsort(weights == 0, axis=1, kind="stable")[:, : (weights > 0).sum(axis=1).max()]
         values = self._moved(runs, mean, std) if smoothing.moved else self.y[runs]
         return WeightedSamples(values, np.take_along_axis(weights, runs, 1), mean, self.support)
