@@ -230,9 +230,7 @@ def check_budget(goal: Goal, budget: int, confidence: float) -> None:
 
 def _unused_replication(runs: Experiment) -> int:
     """A replication number above all those used so far, so that its random numbers are new."""
-    numbers = pd.concat(
-        [table.get("replication", pd.Series()) for table in (runs.runs, runs.left_out)]
-    )
+    numbers = [*runs.runs.get("replication", []), *runs.left_out.get("replication", [])]
     highest = np.nanmax([*pd.to_numeric(numbers, errors="coerce"), runs.groups.n.max()])
     return int(highest) + 1
 
