@@ -124,15 +124,15 @@ def listed(numbers: Iterable[Any]) -> str:
     return ", ".join(map(str, numbers[:_LISTED])) + more
 
 
-def condensed(notes: list[str]) -> list[str]:
+def condensed(notes: list[str], files: set[str]) -> list[str]:
     """Of notes on several files that differ only in their numbers, the first stands for all."""
     alike: dict[str, list[str]] = {}
-    for note in notes:
-        _, of_file, rest = note.partition(": ")
-        alike.setdefault(re.sub(r"[\d,]+", "", rest) if of_file else note, []).append(note)
+    for note in dict.fromkeys(notes):
+        subject, _, rest = note.partition(": ")
+        wording = re.sub(r"[\d,]+", "", rest) if subject in files else note
+        alike.setdefault(wording, []).append(note)
     return [
-        first
-        + (f" (likewise in {len(others):,} more of the files)" if set(others) - {first} else "")
+        first + (f" (likewise in {len(others):,} more of the files)" if others else "")
         for first, *others in alike.values()
     ]
 

@@ -115,7 +115,8 @@ def read(
     with suspect.diagnosing(wanted):
         experiment = as_experiment(tables, roles, request)
     experiment.ranges = box.declared(paths)
-    experiment.notes = list(dict.fromkeys(condensed(notes) + alerts))
+    notes = condensed(notes, {table.source.name for table in tables})
+    experiment.notes = list(dict.fromkeys(notes + alerts))
     for alert in dict.fromkeys(alerts):
         warn(alert)
     constrain(experiment, box.constraints_of(paths, inputs) + listed(constraints))

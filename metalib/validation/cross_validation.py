@@ -149,7 +149,7 @@ class DoubleCrossValidation:
 
     Attributes:
         parameters: The estimates from "subset 1", "subset 2" and "all" the runs. Their "relative
-            difference" is |subset 1 - subset 2| / |all|.
+            difference" is abs(subset 1 - subset 2) / abs(all).
         scores: For each fit, R² for the points' means in the half that it was fitted to ("R2
             build") and in the other half ("R2 validate"). The "explained" rows are the explained
             sum of squares over the total, which can exceed 1.

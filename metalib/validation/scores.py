@@ -129,7 +129,7 @@ def _paired(actual: Any, predicted: Any) -> tuple[np.ndarray, np.ndarray]:
 def dmcmr(first: Any, second: Any) -> Any:
     """Compute the difference of two values as a percentage of their mean absolute value.
 
-    This is 200 (first - second) / (|first| + |second|), or 0 if both are 0.
+    This is 200 (first - second) / (abs(first) + abs(second)), or 0 if both are 0.
 
     Args:
         first: A number or an array.
