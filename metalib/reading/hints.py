@@ -9,7 +9,7 @@ from metalib.experiment.columns import group_numbers
 from metalib.experiment.names import RUN_COLUMN, key
 from metalib.experiment.rows import MOST_LEVELS, recurs_evenly
 from metalib.reading.cells import codes_of, distinct_cells
-from metalib.reading.columns import Table, stacked
+from metalib.reading.columns import Table
 from metalib.reading.source import named
 
 MEAN = r"(?<![a-z])(mean|average|avg)(?![a-z])"
@@ -49,10 +49,15 @@ def _shared(tables: list[Table]) -> list[str]:
     return [name for name in named(tables[0].cells) if all(name in each.cells for each in tables)]
 
 
+def _codes(tables: list[Table], name: str) -> np.ndarray:
+    """`name` is exact. A search for it in each column of a wide table would take minutes."""
+    return codes_of(pd.concat([table.cells[name] for table in tables]))
+
+
 def replications(tables: list[Table], runs: int) -> np.ndarray | None:
     """Each row's number in the file's own column, if one repeats from point to point."""
     names = [name for name in _shared(tables) if RUN_COLUMN.fullmatch(key(name))]
-    numbered = (codes_of(stacked(tables, name)) for name in names)
+    numbered = (_codes(tables, name) for name in names)
     return next((codes for codes in numbered if 0 < codes.max() < runs / 2), None)
 
 
@@ -65,11 +70,12 @@ def unnamed_inputs(points: pd.DataFrame, tables: list[Table], used: list[str]) -
         declared = name in first.source.parameters or name.endswith("_ExperimentControl")
         if name in taken or RUN_COLUMN.fullmatch(key(name)) or name.startswith("metalib "):
             continue
-        few = len(distinct_cells(first.cells[name].head(10 * MOST_LEVELS))[1]) <= MOST_LEVELS
+        _, values = distinct_cells(first.cells[name].head(10 * MOST_LEVELS))
+        few = len(values) <= min(MOST_LEVELS, len(points) - 1)
         if not declared and (not few or key(name) in ("[step]", "id", "index", "item")):
             continue
         point = group_numbers(points) if point is None else point
-        codes = codes_of(stacked(tables, name))
+        codes = _codes(tables, name)
         varies = len(pd.unique(point * (codes.max() + 1) + codes)) > point.max() + 1
         if varies and (declared or (point.any() and recurs_evenly(pd.Series(codes), point))):
             alerts.append(
