@@ -305,13 +305,6 @@ def test_a_percentile_that_lies_on_a_ceiling(seed):
     assert model.interval(POINTS)["high"].iloc[2] == 60 >= model.predict(POINTS)[2] > 57
 
 
-@pytest.mark.parametrize("statistic", [{"quantile": 0.999}, {"above": 1e4}])
-def test_compare_refuses_a_statistic_that_the_runs_cannot_estimate(statistic):
-    runs = ml.simulate(lambda rng, x: rng.gamma(4, x), [1, 2, 3, 4], 10, seed=1)
-    with pytest.raises(ml.FitError):
-        ml.compare(runs, **statistic)
-
-
 def test_the_source_of_a_quantile_model_says_what_it_predicts():
     runs = ml.simulate(lambda rng, x: rng.gamma(4, x), [1, 2, 3, 4], 30, seed=1)
     assert "The 90th percentile of y, by" in ml.fit(runs, 1, quantile=0.9).source()

@@ -148,7 +148,7 @@ def compare(
     """
     data = Data.of(experiment)
     if statistic := asked_for(data, quantile, above, bounds):
-        statistic.check(data)
+        # Unlike `fit`, this accepts an event that never occurred, as a decision's report needs.
         data = statistic.observe(data)
     if families is not None and not (isinstance(families, Sequence) and families):
         raise MetalibError(f"families must be a list of families, not {families!r}")

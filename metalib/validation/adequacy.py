@@ -73,7 +73,7 @@ def check_lack_of_fit(
     name = _NAMES[method]
     surface = model.coded.surface
     if not isinstance(surface, Regression):
-        reason = f"{model.name} has no fixed formula to test; judge it by cross-validation"
+        reason = f"{model.name} is flexible, with no formula to test; judge it by cross-validation"
         return impossible(name, reason, alpha)
     if new_data is None:
         new_data = is_validation_data(model, data)
