@@ -192,7 +192,7 @@ def best_of(problem: Problem, confidence: float, seed: int) -> Optimum:
     space = problem.space
     cost = partial(_penalised, problem, confidence)
     x = least(space, cost, seed, _CLOSELY if problem.limits else _EXACTLY)
-    probability = float(problem.probabilities(x[None]).prod())
+    probability = float(problem.joint_probability(x[None])[0])
     if probability < confidence - _CLOSELY:
         raise Infeasible(_why_infeasible(problem, confidence, x))
     point = space.point(x)

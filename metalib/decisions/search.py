@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from metalib.core.region import Region
+from metalib.digits import to_digits
 
 Cost = Callable[[np.ndarray], np.ndarray]
 
@@ -70,7 +71,7 @@ def neighbours(region: Region, point: np.ndarray, i: int) -> np.ndarray:
         targets = np.r_[values[values < point[i]][-1:], values[values > point[i]][:1]]
     else:
         targets = point[i] + _step(region, point, i) * np.array([-1, 1])
-        targets = np.array([float(f"{each:.12g}") for each in targets.tolist()])
+        targets = np.array([to_digits(each, 12) for each in targets.tolist()])
     targets = np.clip(targets, region.low[i], region.high[i])
     x = point + np.outer(targets - point[i], region.polytope.directions(point[None], i))
     x = allowed(region, x)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from metalib.digits import to_digits
 from metalib.errors import DataError
 from metalib.reading import cells, units
 from metalib.reading.header import FRACTIONAL
@@ -97,7 +98,7 @@ def in_one_unit(tables: list[Table], name: str, is_input: bool) -> tuple[pd.Seri
     factor = pd.Series(measured).map(factors).astype(float)
     converted = (factor * values).mask(values == 0, 0)
     others = factor.fillna(1) != 1
-    converted[others] = [float(f"{value:.{_DIGITS}g}") for value in converted[others]]
+    converted[others] = [to_digits(value, _DIGITS) for value in converted[others]]
     rarer = [unit for unit in sorted(counts) if factors.get(unit, 1) != 1]
     stated = [f"; 1 {unit} is converted to {factors[unit]:.10g} {common}" for unit in rarer]
     return converted, f"{name!r} is in {common}{''.join(stated)}"

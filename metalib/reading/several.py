@@ -49,12 +49,8 @@ def runs_in(
     if per_run == "last" and not several.clock:
         source.notes.append(f"{source.name}: {several}; a run's last row is its result")
         last = np.sort(len(run) - 1 - first_rows(run[::-1]))
-        for name in several.varying[:1]:
-            if (table[name].iloc[last].to_numpy() == table[name].iloc[last - 1].to_numpy()).all():
-                source.alerts.append(
-                    f"a run has several rows for its last {name!r}, and only the last of them is "
-                    "read. To choose among them, pass rows="
-                )
+        if several.varying:
+            _warn_of_shared_last_step(table[several.varying[0]], last, source)
         return table.iloc[last]
     first = first_rows(run)
     for name in results:
@@ -66,6 +62,15 @@ def runs_in(
     result = "its last step" if several.clock else "the value that its rows agree on"
     source.notes.append(f"{source.name}: {several}; a run's result is {result}")
     return table.iloc[rows[np.sort(first)]]
+
+
+def _warn_of_shared_last_step(steps: pd.Series, last: np.ndarray, source: Source) -> None:
+    """Warn if the last row of every run has the same step as the row before it."""
+    if (steps.iloc[last].to_numpy() == steps.iloc[last - 1].to_numpy()).all():
+        source.alerts.append(
+            f"a run has several rows for its last {steps.name!r}, and only the last of them is "
+            "read. To choose among them, pass rows="
+        )
 
 
 def _last_steps(table: pd.DataFrame, source: Source, several: SeveralRows) -> np.ndarray:

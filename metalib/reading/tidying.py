@@ -31,13 +31,13 @@ def _may_be_remarks(table: pd.DataFrame, header: list[str]) -> np.ndarray:
     """The rows that start as a remark does. Only those are looked at whole."""
     first = next((i for i, name in enumerate(header) if name), 0)
 
-    def starts_so(cells: pd.Series) -> pd.Series:
+    def starts_like_remark(cells: pd.Series) -> pd.Series:
         return cells.str.startswith(("#", "--", header[first]), na=False) | (cells == "-")
 
     suspect = np.zeros(len(table), bool)
     for _, column in table.iloc[:, : first + 1].items():
         if column.dtype.kind == "O":
-            suspect |= where_text(column, starts_so)
+            suspect |= where_text(column, starts_like_remark)
     return suspect
 
 

@@ -127,7 +127,7 @@ def tables(answer: Answer, labels: Labels) -> dict[str, Any]:
         is_cost = name == cost_column(problem)
         head = capitalised(label_of(name, labels)) if is_cost else labels.get(name, name)
         columns[head] = _column(values.to_numpy(), is_cost)
-    probabilities = problem.probabilities(x).prod(axis=0)
+    probabilities = problem.joint_probability(x)
     if problem.limits:
         hold = "limit holds" if len(problem.limits) == 1 else "limits hold"
         columns[f"Probability that the {hold}"] = list(map(percent, probabilities))

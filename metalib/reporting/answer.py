@@ -55,7 +55,7 @@ class Answer:
         steps = np.diag((space.high - space.low) * ~space.polytope.is_discrete / STEPS)
         near = np.clip(np.vstack([x, x + steps, x - steps]), space.low, space.high)
         near = space.rounded(near, STEPS)
-        is_safe = self.problem.probabilities(near).prod(axis=0) >= self.confidence
+        is_safe = self.problem.joint_probability(near) >= self.confidence
         return np.vstack([near[is_safe & ~space.is_outside(near)], x])[0]
 
     @property

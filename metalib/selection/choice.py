@@ -9,6 +9,7 @@ import numpy as np
 
 from metalib.core.metamodel import Metamodel
 from metalib.core.numerics import LAST_DIGITS, chunked, evenly, finite, one_thread
+from metalib.digits import to_digits
 from metalib.families.factorial import is_two_level
 from metalib.families.polynomial import PolynomialSurface
 from metalib.families.regression import Regression
@@ -47,7 +48,7 @@ class Candidate:
         is_polynomial = self.model and isinstance(self.model.coded.surface, PolynomialSurface)
         penalty = int(self.is_variant or not is_polynomial)
         size = np.nan_to_num(self.parameters, nan=np.inf) + penalty
-        return size, penalty, float(f"{self.error:.5g}")
+        return size, penalty, to_digits(self.error, 5)
 
 
 class ReferenceModel:

@@ -16,6 +16,7 @@ from metalib.core.numerics import one_thread
 from metalib.core.region import Region
 from metalib.core.registry import FAMILIES
 from metalib.core.support import Support
+from metalib.digits import to_digits
 from metalib.errors import FitError, MetalibError, check_choice, warn
 from metalib.experiment import Experiment
 from metalib.families.curves.catalogue import TRENDS
@@ -160,7 +161,7 @@ def compare(
     if not any(each.model for each in candidates):
         raise FitError("; ".join(f"{each.name} {each.flaw}" for each in candidates))
     winner = choose(candidates, inference_for(data, options).posterior)
-    shown = sorted(candidates, key=lambda c: (np.isnan(c.error), float(f"{c.error:.5g}")))
+    shown = sorted(candidates, key=lambda c: (np.isnan(c.error), to_digits(c.error, 5)))
     if families is None:
         variants = [c for c in shown if c.is_variant and c is not winner]
         shown = [c for c in shown if c not in variants[_SHOWN_VARIANTS:]]

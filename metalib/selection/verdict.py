@@ -14,6 +14,7 @@ from metalib.core.matching import data_for, is_validation_data
 from metalib.core.metamodel import Metamodel
 from metalib.core.narrowing import narrowed, range_in_words
 from metalib.core.numerics import HUGE
+from metalib.digits import to_digits
 from metalib.errors import MetalibError
 from metalib.experiment import Experiment
 from metalib.experiment.columns import in_words
@@ -284,7 +285,7 @@ def _default_tolerance(fit: PosteriorFit) -> Tolerance:
 def runs_for_typical(made: int, bound: float, tolerance: float) -> int:
     """Estimate the further runs that bring `bound` within `tolerance`, at the rate 1 / sqrt(n)."""
     factor = np.clip(bound / tolerance, _LEAST_GAIN, _MOST_GAIN)
-    return math.ceil(float(f"{made * (factor**2 - 1):.2g}"))
+    return math.ceil(to_digits(made * (factor**2 - 1), 2))
 
 
 def _runs_needed(model: Metamodel, fit: PosteriorFit, errors: ErrorDraws, tolerance: float) -> int:
@@ -297,7 +298,7 @@ def _runs_needed(model: Metamodel, fit: PosteriorFit, errors: ErrorDraws, tolera
     runs = runs_to_shrink(fit, errors.region, max(uncertainty / margin, _LEAST_GAIN))
     if fit.posterior.noisy:
         runs = min(runs, runs_to_fill(fit, margin))
-    return math.ceil(float(f"{runs:.2g}"))
+    return math.ceil(to_digits(runs, 2))
 
 
 def _mas(model: Metamodel, data: Data, band: tuple[float, float]) -> float:
