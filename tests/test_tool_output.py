@@ -189,3 +189,10 @@ def test_both_parsers_read_alike(write, monkeypatch):
     fast = [outcome(*call, **each) for call in calls for each in options]
     monkeypatch.setattr("metalib.reading.parsers._MOST_AT_ONCE", 0)
     assert [outcome(*call, **each) for call in calls for each in options] == fast
+
+
+def test_wide_files_are_stacked_if_only_some_have_the_input_in_their_name(write):
+    files = [write(f"rep1,rep2\n{x}.5,{x}.7\n", f"load{x}.csv") for x in (1, 2)]
+    files.append(write("load,rep1,rep2\n3,3.5,3.7\n", "more.csv"))
+    runs = ml.read(files, "load", "wait")
+    assert pairs(runs) == [[1, 1.5], [1, 1.7], [2, 2.5], [2, 2.7], [3, 3.5], [3, 3.7]]

@@ -9,7 +9,7 @@ from metalib.errors import DataError, no_such
 from metalib.experiment.names import INDEX, RUN_COLUMN, key, matching
 from metalib.reading.cells import text
 from metalib.reading.columns import Table
-from metalib.reading.layouts.base import text_columns
+from metalib.reading.layouts.base import replication_columns, text_columns
 from metalib.reading.source import named
 
 
@@ -35,7 +35,11 @@ def joined(tables: list[Table], wanted: list[str], response: str) -> list[Table]
             f"the columns are split over files, but {first} and {second} hold the same ones. "
             "Give only one of them, or else a file of inputs for each file of outputs"
         )
-    if not any(text_columns(table.cells) for table in groups[0]):
+    may_hold_response = (
+        text_columns(cells) or replication_columns(cells, wanted, response)
+        for cells, _ in groups[0]
+    )
+    if not any(may_hold_response):
         names = [name for table in tables for name in named(table.cells)]
         raise DataError(f"this set of files has {no_such('column', response, names)}")
     return tables
