@@ -23,6 +23,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -36,9 +37,10 @@ OLDEST, NEWEST = (3, 11), (3, 14)
 # Without a wheel these would compile for minutes, and then most likely fail.
 COMPILED = "llvmlite,matplotlib,numba,numpy,pandas,pyarrow,scipy"
 NBVAL = ["--nbval", "--nbval-current-env"]
+LESSONS = [*NBVAL, "--ignore", "notebooks/audit", "notebooks"]
 TESTS = {
     "quick": ["-m", "not slow and not long", "tests"],
-    "test": [*NBVAL, "-m", "not long", "--ignore", "notebooks/audit", "notebooks", "tests"],
+    "test": [*LESSONS, "-m", "not long", "tests"],
     "full": [*NBVAL, "notebooks", "tests"],
 }
 ONE_CORE = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "LOKY_MAX_CPU_COUNT"], "1")
@@ -146,13 +148,28 @@ def hand_over(*arguments: str | Path, folder: Path | None = ROOT, **variables: s
     os.execve(PYTHON, (PYTHON, *arguments), environment(variables))
 
 
-def check(arguments: list[str]) -> None:
+def plainest_instructions() -> dict[str, str]:
+    """Variables that keep NumPy and OpenBLAS to their plainest vector instructions."""
+    question = (
+        "import numpy; print(*numpy.show_config('dicts')['SIMD Extensions'].get('found', []))"
+    )
+    found = subprocess.check_output([PYTHON, "-c", question], text=True).strip()
+    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
+    return {
+        "NPY_DISABLE_CPU_FEATURES": found,
+        "OPENBLAS_CORETYPE": "Nehalem" if is_x86 else "ARMV8",
+    }
+
+
+def check(arguments: list[str], on_other_instructions: bool) -> None:
     """A notebook, or a file of tests, stays on one worker. Each worker keeps to one core."""
     run("-m", "ruff", "check", ".")
     run("-m", "ruff", "format", "--check", ".")
     run("-m", "mypy")
     run("-m", "compileall", "-q", "metalib")  # once, and not in each kernel
     workers = ["-n", "logical", "--dist", "loadfile", "--no-loadscope-reorder"]
+    if on_other_instructions:  # the lessons' results must not depend on the processor
+        run("-m", "pytest", *workers, *LESSONS, folder=ROOT, **ONE_CORE, **plainest_instructions())
     hand_over("-m", "pytest", *workers, *arguments, folder=ROOT, **ONE_CORE)
 
 
@@ -182,7 +199,7 @@ def main(arguments: list[str]) -> None:
         install("bench")
         hand_over(ROOT / "benchmarks" / "run.py", *rest, folder=None)
     elif action in TESTS:
-        check([*TESTS[action], *rest])
+        check([*TESTS[action], *rest], on_other_instructions=action == "full" and not rest)
     else:
         hand_over(ROOT / "scripts" / "workspace.py", *arguments, folder=None)
 
