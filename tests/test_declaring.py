@@ -494,7 +494,7 @@ def test_the_command_and_the_notebook_take_the_declarations(write, tmp_path, mon
 def test_an_input_is_inactive_for_several_models_only_if_it_is_so_for_each():
     table = pd.read_csv(FILES / "inactive_input.csv")
     inputs = ["policy", "batch", "load"]
-    everywhere = pd.concat([table.fillna({"batch": size}) for size in (2, 8)])
+    everywhere = pd.concat([table.fillna({"batch": size}) for size in (2, 8)]).drop_duplicates()
     models = [
         ml.fit(ml.read(each, inputs, "wait"), ml.Polynomial(1)) for each in (table, everywhere)
     ]

@@ -3,7 +3,6 @@
 import subprocess
 import sys
 import textwrap
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,6 @@ from metalib.core.data import Data
 from metalib.core.expressions import evaluate
 from metalib.core.links import LINKS
 from metalib.core.support import Support
-from metalib.gp import inference
 from metalib.gp.kernels import KERNELS
 from metalib.gp.process import Solution
 from metalib.gp.reml import RestrictedLikelihood
@@ -141,17 +139,6 @@ def within_a_factor_of_two(predicted, truth):
 def test_a_response_over_many_decades(seed):
     runs, design, truth = over_many_decades(seed)
     assert within_a_factor_of_two(ml.fit(runs).predict(design), truth) > 0.9
-
-
-def test_a_plain_process_takes_over_when_the_noise_model_misleads(monkeypatch):
-    def misleading(unit, plain):
-        return replace(unit, dispersion=np.full(len(unit.dispersion), unit.data.variance.max()))
-
-    monkeypatch.setattr(inference, "fit_likelihood", misleading)
-    runs, design, truth = over_many_decades()
-    assert within_a_factor_of_two(ml.fit(runs).predict(design), truth) > 0.9
-    monkeypatch.setattr(inference, "is_far_better", lambda *_: False)
-    assert within_a_factor_of_two(ml.fit(over_many_decades()[0]).predict(design), truth) < 0.5
 
 
 def test_bayes_factors_are_predicted_at_points_that_were_held_out(reference):

@@ -148,7 +148,7 @@ def test_an_own_curve_must_be_supplied_and_be_the_same(tmp_path):
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: text.replace('"low": {', '"lo": {'), "damaged"),
         (lambda text: text.replace("[1.0]", "[2.0]"), "checksum"),
-        (lambda text: text.replace('"version": 3', '"version": 4'), "later metalib"),
+        (lambda text: text.replace('"version": 4', '"version": 5'), "later metalib"),
         (lambda text: "[]", "not a saved"),
         (lambda text: "[" * 100_000, "damaged"),
     ],

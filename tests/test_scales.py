@@ -1,5 +1,4 @@
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,11 +6,6 @@ from scipy import optimize, special, stats
 
 import metalib as ml
 from metalib import designs
-from metalib.core.data import Data
-from metalib.core.links import Log
-from metalib.core.support import Support
-from metalib.families.glm import fit_glm
-from metalib.noise.likelihood import QuasiLikelihood
 
 
 def erlang_b(servers, load):
@@ -166,13 +160,3 @@ def test_bad_bounds_and_scales(options, error, message):
     runs = ml.Experiment({"x": np.arange(6.0), "y": np.arange(6.0) - 1}, "x", "y")
     with pytest.raises(error, match=message):
         ml.fit(runs, **options)
-
-
-def test_a_formula_that_runs_away_from_the_runs_has_not_converged():
-    x = np.linspace(0, 1, 12)
-    y = np.where(x == 0, 1e-3, np.where(x < 0.2, 1.0, 30.0))
-    data = Data.of(ml.Experiment({"x": x, "y": y}, "x", "y"))
-    likelihood = replace(QuasiLikelihood.unit(data, Support(0)), power=3)
-    scale = Log(likelihood.support)
-    fit = fit_glm(ml.Polynomial(1), likelihood, scale, np.log(y))
-    assert fit.surface.mean(data.x).max() > 40 and not fit.converged

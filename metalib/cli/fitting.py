@@ -211,10 +211,10 @@ def _print(study: Study, written: list[Path], folder: Path) -> None:
         ):
             print(sentence)
         print()
-    for model, verdict in zip(study.models, study.verdicts, strict=True):
+    for i, (model, verdict) in enumerate(zip(study.models, study.verdicts, strict=True)):
         formula = f" = {model.formula('text')}" if model.coded.surface.expression() else ""
         print(f"{model.name} for {model.response}{formula}")
-        print(in_flags(verdict, has_plan))
+        print(in_flags(verdict, has_plan and i == study.weakest))
     print(f"Wrote {', '.join(path.name for path in written)} in {folder}")
 
 

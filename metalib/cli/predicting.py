@@ -7,6 +7,7 @@ import pandas as pd
 
 import metalib as ml
 from metalib.cli.flags import file_options
+from metalib.core.metamodel import warn_of_guesses
 from metalib.experiment.columns import beside
 from metalib.files import to_csv, write_atomically
 from metalib.reading.opening import ReadOptions
@@ -20,6 +21,7 @@ def predict(given: argparse.Namespace) -> None:
     outside = region.is_outside(region.encode(points, "warn"))
     columns = {"prediction": model.predict(points, "allow")}
     if model.coded.knows_noise:
+        warn_of_guesses(model, region.encode(points))
         columns |= dict(model.interval(points, given.level, "mean", "allow"))
     if model.coded.knows_noise and model.coded.statistic is None:
         columns |= dict(model.interval(points, given.level, "run", "allow").add_prefix("run_"))

@@ -38,9 +38,6 @@ class PointStats:
     def take(self, rows: np.ndarray) -> Self:
         return replace(self, **{name: getattr(self, name)[rows] for name in _COLUMNS})
 
-    def at_most(self, size: int) -> Self:
-        return self if len(self.x) <= size else self.take(evenly(len(self.x), size))
-
 
 def region_of(experiment: Experiment) -> Region:
     """The region of the runs, with declared ranges and constraints, and any linear equalities."""
@@ -72,6 +69,9 @@ class Data(PointStats):
         x = region.encode(groups.points)
         statistics = groups.n, groups.mean, groups.variance, groups.df
         return cls(x, *statistics, experiment=experiment, groups=groups, region=region)
+
+    def at_most(self, size: int) -> Self:
+        return self if len(self.x) <= size else self.take(self.region.evenly(self.x, size))
 
     def of_statistic(self, statistic: Statistic, groups: Groups, support: Support) -> "Data":
         """The same points, with `groups` in place of the runs."""

@@ -201,7 +201,8 @@ class Metamodel:
             level: The confidence level. It applies to each point separately.
             kind: "mean" for the true mean response, or "run" for a prediction interval, which also
                 includes the noise of one run.
-            outside: As for `predict`.
+            outside: As for `predict`. Unless it is "allow", there is also a warning where an
+                automatically chosen model extrapolates, so that its interval is a guess.
 
         Returns:
             A table with one row per point, and the columns `low` and `high`.
@@ -223,6 +224,8 @@ class Metamodel:
         coded = self.coded
         x = coded.region.encode(points, outside)
         need_noise(self)
+        if outside != "allow":
+            warn_of_guesses(self, x)
         if kind == "run":
             _check_shape(self)
         ends = coded.run_interval if kind == "run" else coded.mean_interval
@@ -336,6 +339,17 @@ class Metamodel:
 def with_parts(model: Metamodel, **parts: Any) -> Metamodel:
     """The model with some fields of its `FittedModel` replaced."""
     return replace(model, _coded=replace(model.coded, **parts))
+
+
+def warn_of_guesses(model: Metamodel, x: np.ndarray) -> None:
+    region = model.coded.region
+    guesses = x[model.coded.is_guess(x) & ~region.is_outside(x)]
+    if len(guesses):
+        others = f", as are those at {len(guesses) - 1:,} more points" * (len(guesses) > 1)
+        warn(
+            f"the interval at {region.describe(guesses[0])} is a guess{others}: the model "
+            "extrapolates beyond the runs there, and the truth may lie outside the interval"
+        )
 
 
 def need_noise(model: Metamodel) -> None:

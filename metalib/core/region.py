@@ -11,6 +11,7 @@ import pandas as pd
 import scipy
 
 from metalib.core.encoding import Encoding
+from metalib.core.numerics import evenly
 from metalib.core.registry import stored
 from metalib.digits import to_digits
 from metalib.errors import RegionError, check_choice, warn
@@ -85,6 +86,19 @@ class Region(Encoding):
         is_integer = self.is_integer | ~self.numeric
         return Polytope(self.low, self.high, is_integer, constraints, self.values)
 
+    @cached_property
+    def ranks(self) -> np.ndarray:
+        """Each input's rank by name. Random numbers are dealt out by rank, and not by position."""
+        return np.argsort(np.argsort(self.inputs))
+
+    def order(self, x: np.ndarray) -> np.ndarray:
+        """The rows of `x` in an order that does not depend on that of the inputs or the levels."""
+        return np.lexsort(x[:, np.argsort(self.inputs)[::-1]].T)
+
+    def evenly(self, x: np.ndarray, most: int) -> np.ndarray:
+        """At most `most` row numbers of `x`: a fixed random sample of its points."""
+        return np.sort(self.order(x)[evenly(len(x), most)])
+
     def in_logs(self, which: np.ndarray) -> "Region":
         return replace(self, logs=which)
 
@@ -151,11 +165,11 @@ class Region(Encoding):
     def sample(self, size: int) -> np.ndarray:
         """Points that fill the region evenly, the same ones each time. Some may coincide."""
         if self.constraints:
-            drawn = self.spaced(_halton(len(self.inputs), OVERSAMPLING * size, seed=0))
+            drawn = self.spaced(_halton(len(self.inputs), OVERSAMPLING * size, 0)[:, self.ranks])
             return self.polytope.sample(drawn, size, np.random.default_rng(0))
         if len(self.inputs) == 1:
             return self.spaced(np.linspace(0, 1, size)[:, None])
-        return self.spaced(_halton(len(self.inputs), size, seed=0))
+        return self.spaced(_halton(len(self.inputs), size, seed=0)[:, self.ranks])
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Like `sample`, but randomised by `rng`."""
@@ -241,7 +255,7 @@ class Region(Encoding):
             corners = np.random.default_rng(0).integers(2, size=(_MOST_CORNERS, count))
         unit = _halton(count, size, seed=1)
         faces = np.clip(2 * unit - 0.5, 0, 1)  # each input is at an end half of the time
-        return self.spaced(np.vstack([corners, faces]))
+        return self.spaced(np.vstack([corners, faces])[:, self.ranks])
 
     def _constrained_boundary(self, size: int) -> np.ndarray:
         """Boundary points, made by moving inputs of interior points as far as is feasible."""

@@ -124,14 +124,14 @@ class Support:
 
 
 def _suggested(groups: Groups) -> tuple[float, float]:
-    """Infer the bounds from the runs: none, (0, 1), (0, 100) or (0, infinity).
+    """Infer the bounds from the runs: none, (0, 1), (0, 100), (0, infinity) or (-infinity, 0).
 
     The upper bound is 100 only if no run exceeds it, and several belong to points whose mean is
     100.
     """
     y = groups.y
     if y.min() < 0:
-        return -math.inf, math.inf
+        return -math.inf, math.inf if y.max() > 0 else 0.0
     if y.max() <= 1:
         return 0.0, 1.0
     saturated = y.max() == _PERCENT and groups.n[groups.mean == _PERCENT].sum() > 1

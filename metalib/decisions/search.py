@@ -79,12 +79,13 @@ def neighbours(region: Region, point: np.ndarray, i: int) -> np.ndarray:
 
 
 def _step(region: Region, point: np.ndarray, i: int) -> float:
+    if region.is_integer[i]:
+        return 1
     width = region.high[i] - region.low[i]
     if region.log_spaced[i]:
         width = min(width, 2 * (point[i] + region.shift[i]))
     power = 10 ** math.floor(math.log10(width / _STEPS))
-    step = max(factor * power for factor in (1, 2, 5) if factor * power <= width / _STEPS * 1.001)
-    return max(step, 1) if region.is_integer[i] else step
+    return max(factor * power for factor in (1, 2, 5) if factor * power <= width / _STEPS * 1.001)
 
 
 def least(region: Region, cost: Cost, seed: int, tolerance: float) -> np.ndarray:

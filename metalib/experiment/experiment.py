@@ -15,10 +15,13 @@ from metalib.experiment.columns import as_numbers, beside, describe, finite_numb
 from metalib.experiment.groups import Groups, Roles, row_sizes
 from metalib.experiment.inactive import Inactive
 from metalib.experiment.rows import runs_of_several_rows
+from metalib.experiment.sharing import shares_random_numbers
 from metalib.jupyter import MOST_ROWS, PLAIN
 from metalib.linear.parsing import Texts, listed
 
 ERROR = "metalib error"  # the column of `left_out` that says why; no user's column has this name
+
+_TESTED_RESPONSES, _TESTED_ROWS = 10, 100_000  # the most that are tested for common random numbers
 
 
 class Experiment:
@@ -87,6 +90,7 @@ class Experiment:
         self.inputs = [inputs] if isinstance(inputs, str) else list(inputs)
         self.response, *self._others = names
         self.common_random_numbers = common
+        self._is_detected = False  # whether `read` found the common random numbers by itself
         self.notes: list[str] = []
         self.constraints: list[str] = []
         self.inactive: list[Inactive] = []
@@ -203,7 +207,10 @@ class Experiment:
         """The runs of both experiments as one."""
         if other.response != self.response and self.response in other.responses:
             other = other.of(self.response)
-        for what, ours, theirs in zip(Roles._fields, self._roles, other._roles, strict=True):
+        roles = [self._roles, other._roles]
+        if is_detected := self._is_detected or other._is_detected:
+            roles = [each._replace(common_random_numbers=True) for each in roles]
+        for what, ours, theirs in zip(Roles._fields, *roles, strict=True):
             if ours != theirs:
                 raise DataError(f"the experiments differ in {what}: {ours}, {theirs}")
         if "replication" in self.runs and "replication" in other.runs:
@@ -214,7 +221,8 @@ class Experiment:
         responses = list(dict.fromkeys(self.responses + other.responses))
         categorical = {n for each in (self, other) for n in each.runs.select_dtypes("category")}
         table = pd.concat([self.runs, other.runs]).astype(dict.fromkeys(categorical, "category"))
-        both = of_runs(table, self._roles, responses)
+        both = of_runs(table, roles[0], responses)
+        both._is_detected = is_detected
         both.inactive = self.inactive or other.inactive
         both.notes = list(dict.fromkeys(self.notes + other.notes))
         both.ranges = self.ranges + other.ranges
@@ -254,6 +262,23 @@ def constrain(experiment: Experiment, constraints: Texts) -> None:
                 f"{first}. Models are fitted to those rows too, but every answer will satisfy "
                 "the constraint"
             )
+
+
+def detect_sharing(experiment: Experiment, numbers: np.ndarray | None) -> list[str]:
+    """Declare common random numbers if a response plainly shows them, and then return a warning."""
+    runs = experiment.runs if numbers is None else experiment.runs.assign(replication=numbers)
+    for name in experiment.responses[:_TESTED_RESPONSES]:
+        known = runs[:_TESTED_ROWS].dropna(subset=name)
+        roles = experiment._roles._replace(response=name)
+        if len(known) and shares_random_numbers(Groups.of(known, roles)):
+            experiment.runs = runs
+            experiment.common_random_numbers = experiment._is_detected = True
+            return [
+                f"runs with the same replication number give a high or a low {name!r} at all "
+                "points alike, so they are taken to share their random numbers, as with "
+                "common_random_numbers=True"
+            ]
+    return []
 
 
 def of_runs(table: pd.DataFrame, roles: Roles, responses: list[str]) -> Experiment:

@@ -7,7 +7,8 @@ from typing import Any
 
 RUN_NAMES = (
     r"r[eé]p(l[ií]ca(tion|te|t|ci[oó]n|ção|zione)?|[eé]tition|etici[oó]n|etição)?|run|seed|trial"
-    r"|iteration|iter|sim(ulation)?|wiederholung|(durch)?lauf|replikation|corrida|semilla"
+    r"|macro[ _]?rep(lication)?|iteration|iter|sim(ulation)?|wiederholung|(durch)?lauf"
+    r"|replikation|corrida|semilla"
 )
 _NUMBERED = r"[ _.-]?(number|num|no|nr|id|#|index|idx)?"
 RUN_COLUMN = re.compile(rf"\[?((random|rng)[ _-]?)?({RUN_NAMES}){_NUMBERED}\]?")

@@ -6,15 +6,15 @@ from typing import cast
 import numpy as np
 
 from metalib.core.data import Data, PointStats
-from metalib.core.links import Identity, Link, Log
+from metalib.core.links import Identity, Link
 from metalib.core.numerics import decompose
 from metalib.core.region import Region
 from metalib.core.registry import stored
 from metalib.families.regression import LeastSquares, Regression, least_squares
+from metalib.noise.crn import replication_errors
 from metalib.noise.likelihood import QuasiLikelihood
 
 _TOLERANCE = 1e-3  # of iteratively reweighted least squares (IRLS), in standard errors
-_DIVERGED = 10  # a last IRLS step that raises a log mean by more than this has diverged
 
 
 @stored("linked", "region theta root inner link", root="cov_factor")
@@ -87,13 +87,12 @@ def fit_glm(family: LeastSquares, likelihood: QuasiLikelihood, link: Link, f: np
 
     noise_scale = likelihood.pearson_scale(link.inverse(fitted), len(surface.theta))
     basis, bread = decompose(surface.jacobian(data.x) / np.sqrt(variance)[:, None])
-    correlation = likelihood.covariance(np.ones(len(z)))
-    if correlation.ndim == 2:
-        bread = bread @ np.linalg.cholesky(basis.T @ correlation @ basis)
-    surface = replace(surface, cov_factor=np.sqrt(noise_scale) * bread)
-    # If the variance rises steeply with the mean, IRLS can drift to means far above the data.
-    diverged = isinstance(link, Log) and (fitted - f).max() > _DIVERGED
-    return GLMFit(surface, link, noise_scale, converged and not diverged)
+    cov_factor = np.sqrt(noise_scale) * bread
+    if (errors := replication_errors(data)) is not None:  # the sandwich estimator
+        scores = errors / (link.slope(f) * np.sqrt(variance))[:, None]
+        cov_factor = bread @ basis.T @ scores
+    surface = replace(surface, cov_factor=cov_factor)
+    return GLMFit(surface, link, noise_scale, converged)
 
 
 def _irls(

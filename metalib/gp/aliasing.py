@@ -9,7 +9,6 @@ import itertools
 
 import numpy as np
 
-from metalib.core.numerics import evenly
 from metalib.core.region import Region
 from metalib.core.surface import Surface
 from metalib.families.polynomial import PolynomialSurface
@@ -28,7 +27,7 @@ def aliased_terms(fit: LaplaceFit, x: np.ndarray) -> PolynomialSurface | None:
     region = fit.spec.region
     effects = _effects(fit.mode)
     terms, sds = _terms(region, np.hypot(effects, _BORROWED * effects.mean()))
-    design = PolynomialSurface.blank(region, terms).jacobian(x[evenly(len(x), _MOST_POINTS)])
+    design = PolynomialSurface.blank(region, terms).jacobian(x[region.evenly(x, _MOST_POINTS)])
     average = design.mean(axis=0)
     _, singular, axes = np.linalg.svd(design - average, full_matrices=len(design) < len(terms))
     rank = (singular > _ALIASED * singular[0]).sum()

@@ -28,7 +28,7 @@ def correct_at_bounds(fit: LaplaceFit, candidate: CandidateGP) -> CandidateGP:
         return candidate
     fitted = fit.mode.fitted()
     squares = []
-    for component in candidate.components(data.x, likelihood.crn_correlation):
+    for component in candidate.components(data.x):
         mean, variance = component.moments(component.features(data.x[rows]))
         squares.append(variance + (mean - fitted[rows]) ** 2)
     std = np.sqrt(np.max(squares, axis=0))

@@ -17,7 +17,7 @@ from metalib.families.regression import Regression
 from metalib.gp import priors
 from metalib.gp.process import Process
 from metalib.gp.warping import inverse_lengths_of
-from metalib.noise.crn import noise_covariance
+from metalib.noise.crn import INDEPENDENT, noise_covariance
 
 _PRIOR_POINTS = 400  # sampled from the region, to scale a formula's terms
 _CONSTANT = 1e-9  # a term with a smaller relative range counts as constant
@@ -46,7 +46,9 @@ class CandidateGP:
     inflation: float = 1.0  # factor on the variance, from cross-validation
     aliased: Regression | None = None  # polynomial terms that the design cannot estimate
 
-    def components(self, x: np.ndarray, crn_correlation: Sequence[float]) -> list[Process]:
+    def components(
+        self, x: np.ndarray, crn_correlation: Sequence[float] = INDEPENDENT
+    ) -> list[Process]:
         """Return a process for each draw of the hyperparameters, conditioned on the points `x`."""
         noise = noise_covariance(self.region, x, crn_correlation, self.noise)
         processes = []
@@ -96,6 +98,9 @@ class LinearisedMean(Regression):
         f = self.mean(x)
         terms = np.column_stack([self.curve.jacobian(x) / self.link.slope(f)[:, None], f])
         return np.where(np.isfinite(terms), terms, 0)
+
+    def variance(self, x: np.ndarray) -> np.ndarray:
+        return self.curve.variance(x) / self.link.slope(self.mean(x)) ** 2
 
     def reported(self) -> tuple[list[str], np.ndarray, np.ndarray]:
         return self.curve.reported()

@@ -7,7 +7,7 @@ import numpy as np
 from metalib.core.data import Data
 from metalib.core.family import check_fit
 from metalib.core.links import LINKS, Identity, Link, link_named, natural_link
-from metalib.core.numerics import chunked, evenly
+from metalib.core.numerics import chunked
 from metalib.core.support import Support
 from metalib.core.surface import NoiseSD
 from metalib.digits import span
@@ -15,12 +15,12 @@ from metalib.errors import FitError, check_choice
 from metalib.families.regression import Regression
 from metalib.gp import search
 from metalib.gp.mixture import mixture
-from metalib.gp.noise_fit import fit_likelihood, given_likelihood, is_far_better, plain_fit
+from metalib.gp.noise_fit import fit_likelihood, given_likelihood, plain_fit
 from metalib.gp.posterior import Posterior
+from metalib.gp.subset import SUBSET, subset
 from metalib.gp.trends import FormulaFit, fit_formulas
+from metalib.noise.crn import nugget, replication_errors
 from metalib.noise.likelihood import QuasiLikelihood
-
-_SUBSET = 320  # hyperparameters are fitted to at most so many points, then applied to all
 
 
 @dataclass(frozen=True)
@@ -63,29 +63,25 @@ class Inference:
 
 def infer(data: Data, options: FitOptions, own: Regression | None = None) -> Inference:
     """Fit the posterior. If the user's `own` curve is given, it is one of the trends tried."""
-    rows = evenly(len(data.x), _SUBSET)
     unit = QuasiLikelihood.unit(data, options.support)
+    rows = subset(unit, options.links[-1], SUBSET)
     if options.weighting != "auto" or options.support.is_binary:
         return _infer(given_likelihood(unit, options.weighting), options, rows, own)
     plain = [plain_fit(unit, link, rows) for link in options.links]
-    found = _infer(fit_likelihood(unit, plain), options, rows, own)
-
-    # If a plain process predicts far better, the noise model has misled the fit. Then fit again
-    # with the plain process's constant dispersion.
-    predicted = found.posterior.cv_predict(data.x, data.mean, data.n)[rows]
-    for fit in plain[::-1]:
-        if is_far_better(fit, predicted):
-            likelihood = replace(unit, power=fit.likelihood.power).with_free_scale()
-            return _infer(likelihood, options, rows, own)
-    return found
+    return _infer(fit_likelihood(unit, plain), options, rows, own)
 
 
 def _infer(
     likelihood: QuasiLikelihood, options: FitOptions, rows: np.ndarray, own: Regression | None
 ) -> Inference:
     data = likelihood.data
-    subset = likelihood if len(rows) == len(data.x) else likelihood.take(rows)
-    initial = search.initial_fits(subset, options.links)
+    errors = replication_errors(data)
+    if errors is not None and likelihood.fixed_noise:
+        likelihood = replace(
+            likelihood, nugget=nugget(data, errors, likelihood.variance(data.mean))
+        )
+    some = likelihood if len(rows) == len(data.x) else likelihood.take(rows)
+    initial = search.initial_fits(some, options.links)
     without_trends = search.search_kernels(initial)
 
     formulas: list[FormulaFit] = []
@@ -99,6 +95,7 @@ def _infer(
     with_trends = search.search_trends(starts, max(fit.log_weight for fit in without_trends))
 
     posterior, noise_scale = mixture(without_trends, with_trends, likelihood)
+    posterior = replace(posterior, replication_errors=errors)
     variances = noise_scale * likelihood.variance(chunked(posterior.mean, data.x)) * data.n
-    noise_sd = NoiseSD.of(data.region.as_spaced(), data.x, variances)
+    noise_sd = NoiseSD.of(data.region.as_spaced(), data.x, variances / likelihood.nugget)
     return Inference(posterior, likelihood, noise_sd, formulas)

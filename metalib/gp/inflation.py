@@ -36,7 +36,8 @@ def _variance_ratio(squares: np.ndarray) -> float:
 def _squared_scores(fit: LaplaceFit) -> np.ndarray:
     """Each point's squared standardised residual, with hyperparameters fitted without its fold."""
     z, noise = fit.likelihood.working_response(fit.spec.link, fit.f)
-    fold = np.random.default_rng(0).permutation(len(z)) % _FOLDS
+    ranks = np.argsort(fit.spec.region.order(fit.likelihood.data.x))
+    fold = np.random.default_rng(0).permutation(len(z))[ranks] % _FOLDS
     squares = []
     for out in (fold == each for each in range(_FOLDS)):
         rest = fit.without(out).optimised()

@@ -16,7 +16,7 @@ from metalib.families.regression import Regression
 from metalib.gp import priors
 from metalib.gp.candidate import CandidateGP
 from metalib.gp.kernels import KERNELS
-from metalib.gp.process import Process, Solution, times_noise
+from metalib.gp.process import Process, Solution
 from metalib.gp.reml import Prior, RestrictedLikelihood
 from metalib.gp.warping import basis_size
 from metalib.noise.likelihood import QuasiLikelihood
@@ -183,8 +183,7 @@ class LaplaceFit:
     def _working(self) -> tuple[np.ndarray, np.ndarray, float, float]:
         """The standardised working response and its noise, then the results of `pure_error`."""
         z, variance = self.likelihood.working_response(self.spec.link, self.f)
-        noise = self.likelihood.covariance(variance / self.y_var)
-        return z / np.sqrt(self.y_var), noise, *self.likelihood.pure_error()
+        return z / np.sqrt(self.y_var), variance / self.y_var, *self.likelihood.pure_error()
 
     def _evaluate(self, whitened: np.ndarray) -> _Evaluation:
         theta = self._theta(whitened)
@@ -233,8 +232,8 @@ class LaplaceFit:
         noise_scale = self.noise_scale
 
         def solve(z: np.ndarray, variance: np.ndarray) -> np.ndarray:
-            noise = self.likelihood.covariance(noise_scale * variance)
-            return z - times_noise(noise, Solution.of(prior, noise, z).weights())
+            noise = noise_scale * variance
+            return z - noise * Solution.of(prior, noise, z).weights()
 
         tolerance = _IRLS_TOLERANCE * np.sqrt(noise_scale)
         return replace(self, f=self.likelihood.irls(self.spec.link, self.f, solve, tolerance))
@@ -267,9 +266,7 @@ class LaplaceFit:
         if self.spec.deterministic:
             change_of_scale = -np.log(link.slope(self.f)).sum()
         else:
-            fitted = np.sqrt(self.y_var) * (
-                self._working[0] - times_noise(noise, solution.weights())
-            )
+            fitted = np.sqrt(self.y_var) * (self._working[0] - noise * solution.weights())
             change_of_scale = self.likelihood.log_ratio(link, self.f, fitted, self.noise_scale)
         standardised = self.whitened @ self.whitened / 2 - value
         if self._working[2]:  # the pure error's constant, which depends on the variance function
@@ -304,7 +301,7 @@ class LaplaceFit:
     def mode(self) -> Process:
         """The Gaussian process at the fit's own hyperparameters."""
         candidate = self.candidate(self.whitened[None])
-        return candidate.components(self.likelihood.data.x, self.likelihood.crn_correlation)[0]
+        return candidate.components(self.likelihood.data.x)[0]
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
         """Draw whitened hyperparameters by preconditioned Crank-Nicolson (Cotter et al., 2013)."""
@@ -315,11 +312,16 @@ class LaplaceFit:
             return self._evaluate(whitened).neg_log_posterior - point @ point / 2
 
         point = np.zeros(len(self.whitened))
+        ranks = self.spec.region.ranks
+        of_warping = np.arange(2 + len(ranks), len(point)).reshape(len(ranks), -1)
+        dealt = np.r_[0, 1, 2 + ranks, of_warping[ranks].ravel()]
         value = self._at_mode.neg_log_posterior
         step_size = _FIRST_STEP_SIZE
         drawn = []
         for step in range(1, size * _STEPS_A_DRAW + 1):
-            trial = np.sqrt(1 - step_size**2) * point + step_size * rng.normal(size=len(point))
+            trial = (
+                np.sqrt(1 - step_size**2) * point + step_size * rng.normal(size=len(point))[dealt]
+            )
             trial_value = excess(trial)
             accepted = rng.exponential() > trial_value - value
             if accepted:

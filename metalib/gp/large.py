@@ -11,7 +11,7 @@ import scipy
 
 from metalib.core.data import Data
 from metalib.core.links import Link
-from metalib.core.numerics import chunked, one_thread, rounding_variance
+from metalib.core.numerics import chunked, finite, one_thread, rounding_variance
 from metalib.core.surface import NoiseSD, Surface
 from metalib.families.neural.network import NetworkSurface
 from metalib.families.neural.training import Training
@@ -21,8 +21,10 @@ from metalib.gp.candidate import CandidateGP, ParametricCandidate
 from metalib.gp.held_out import excess_over_pure_error, probabilities_of_best, shared_variance
 from metalib.gp.inference import FitOptions, Inference, infer
 from metalib.gp.posterior import Posterior
+from metalib.gp.subset import subset
 from metalib.gp.trends import FormulaFit
 from metalib.gp.warping import inverse_lengths_of, positions
+from metalib.noise.crn import replication_errors
 from metalib.noise.likelihood import QuasiLikelihood
 
 KRIGING_POINTS = 3000  # a Cholesky factor of this size takes half a second and 72 MB
@@ -44,51 +46,63 @@ _INFLATION_STEPS = 3  # a link makes the variance of the mean nonlinear in the i
 
 
 def infer_at_any_size(data: Data, options: FitOptions, own: Regression | None) -> Inference:
-    if len(data.x) > KRIGING_POINTS:
+    errors = replication_errors(data)
+    if len(data.x) > KRIGING_POINTS and errors is None:
         is_constant = not np.ptp(data.mean)  # it leaves nothing for more points to show
         data = data.at_most(_SAMPLE) if is_constant else binned(data)
     with one_thread(), np.errstate(all="ignore"):
         if len(data.x) <= KRIGING_POINTS:
             return infer(data, options, own)
-        order = np.random.default_rng(0).permutation(len(data.x))[:MOST_POINTS]
-        return _infer_large(data.take(order), options, own)
+        order = np.random.default_rng(0).permutation(data.region.order(data.x))[:MOST_POINTS]
+        return _infer_large(
+            data.take(order), options, own, None if errors is None else errors[order]
+        )
 
 
-def _infer_large(data: Data, options: FitOptions, own: Regression | None) -> Inference:
+def _infer_large(
+    data: Data, options: FitOptions, own: Regression | None, errors: np.ndarray | None
+) -> Inference:
     """Fit the posterior to a large table, whose points must be in random order."""
     rows = np.arange(len(data.x))
-    held_out, training = np.split(rows, [min(int(_HELD_OUT * len(rows)), _MOST_HELD_OUT)])
-    training = training[:_TRAINING_POINTS]
-    sample = infer(data.take(training[:_SAMPLE]), options, own)
+    held_out, others = np.split(rows, [min(int(_HELD_OUT * len(rows)), _MOST_HELD_OUT)])
+    training = others[:_TRAINING_POINTS]
+    unit = QuasiLikelihood.unit(data.take(training), options.support)
+    sampled = training[subset(unit, options.links[-1], _SAMPLE)]
+    sample = infer(data.take(sampled), options, own)
     likelihood, mean = _extended(sample, data)
-    train, test = likelihood.take(training), likelihood.take(held_out)
+    test = data.take(held_out)
 
-    def deviances(model: "Posterior | _Contender") -> np.ndarray:
-        return np.nan_to_num(test.deviance(chunked(model.mean, test.data.x)), nan=np.inf)
+    def squared_errors(model: "Posterior | _Contender") -> np.ndarray:
+        return finite(chunked(model.mean, test.x) - test.mean) ** 2
+
+    def weigh() -> np.ndarray:
+        losses = [squared_errors(sample.posterior), *map(squared_errors, contenders)]
+        return probabilities_of_best(np.array(losses))
 
     leader = sample.posterior.candidates[0]
     assert isinstance(leader, CandidateGP)
     formulas = [_Formula(each) for each in sample.formulas if not each.flaw]
-    formulas = sorted(formulas, key=lambda each: deviances(each).sum())[:_FORMULAS]
+    formulas = sorted(formulas, key=lambda each: squared_errors(each).sum())[:_FORMULAS]
     networks = [_Network(leader.link, mean[training], data, layers) for layers in _LAYERS]
     contenders = [*networks, *formulas]
     for each in contenders:
-        each.fit(train)
-    losses = [deviances(sample.posterior), *map(deviances, contenders)]
-    weights = probabilities_of_best(np.array(losses))
-    if weights.argmax() == 0:
-        sample = infer(data.take(training[:KRIGING_POINTS]), options, own)
+        each.fit(likelihood.take(training))
 
-    posterior = _average(sample.posterior, contenders, weights)
-    unseen = np.delete(rows, training[: len(posterior.x)])[:_RESIDUALS]
-    error, noise, noisy = _error_and_noise(
-        posterior, leader, likelihood.take(unseen), len(held_out)
-    )
+    # The models that may be best get more points. Any fit can go wrong, so all are weighed again.
+    weights = weigh()
+    if weights.argmax() == 0:
+        sampled = training[subset(unit, options.links[-1], KRIGING_POINTS)]
+        sample = infer(data.take(sampled), options, own)
     for weight, each in zip(weights[1:], contenders, strict=True):
         if weight or each in formulas:
-            each.fit(likelihood)
-    posterior = replace(_average(sample.posterior, contenders, weights), noisy=noisy)
-    posterior = _with_error(posterior, error, data.x[:_MOST_HELD_OUT])
+            each.fit(likelihood.take(others))
+    posterior = _average(sample.posterior, contenders, weigh())
+
+    unseen = likelihood.take(np.delete(rows, sampled)[:_RESIDUALS])
+    error, noise, noisy = _error_and_noise(posterior, leader, unseen, len(held_out))
+    posterior = _with_error(replace(posterior, noisy=noisy), error, data.x[:_MOST_HELD_OUT])
+    if errors is not None:
+        posterior = replace(posterior, replication_errors=errors[sampled])
 
     noise_sd = sample.noise_sd
     if not likelihood.fixed_noise:  # kriging's estimate may confuse its own error with noise
@@ -188,18 +202,18 @@ def _error_and_noise(
     test = data.take(np.arange(held_out))
     total = np.mean(residuals[:held_out] ** 2) + rounding_variance(data.mean)
 
-    def variance(model: Posterior) -> float:
-        return float(chunked(model.variance, test.x).mean())
+    def variance(model: Posterior, x: np.ndarray) -> float:
+        return float(chunked(model.variance, x).mean())
 
     # A fit's own residuals show only its bias, so the variance of its estimate is added.
     estimation = sum(
-        each.weight * variance(replace(posterior, candidates=[replace(each, weight=1.0)]))
+        each.weight * variance(replace(posterior, candidates=[replace(each, weight=1.0)]), data.x)
         for each in posterior.candidates
         if isinstance(each, ParametricCandidate)
     )
     rates = inverse_lengths_of(leader.region, leader.hyperparameters[0, 2:]).mean(axis=1)
     low, high = shared_variance(positions(leader.region, data.x) * rates, residuals)
-    error = np.clip(variance(posterior), estimation + low, estimation + high)
+    error = np.clip(variance(posterior, test.x), estimation + low, estimation + high)
     error = max(error, excess_over_pure_error(test, residuals[:held_out]))
     error = min(error, total)
 

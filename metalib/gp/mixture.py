@@ -63,7 +63,6 @@ def mixture(
         data.x,
         data.mean,
         candidates,
-        list(likelihood.crn_correlation),
         likelihood.is_deterministic,
         is_noisy(likelihood, [fits[i] for i in kept], weights),
     )

@@ -8,16 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from metalib.core.links import Link
-from metalib.core.numerics import mean_and_error, rounding_variance
 from metalib.gp.laplace import LaplaceFit, ModelSpec
-from metalib.noise.crn import fit_correlation
 from metalib.noise.likelihood import QuasiLikelihood
 from metalib.noise.model import fit_noise, is_replicated, sample_variances
 
 _USUAL_POWERS = {"raw": 0, "log": 2, "logit": 1}  # of normal runs, gamma runs and proportions
 _FEWEST_RESIDUALS = 20
 _MOSTLY_NOISE = 0.3  # if noise is less of the leave-one-out variance, residuals are mostly error
-_FAR_BETTER = 2  # the ratio of errors at which the plain fit's noise model is used instead
 _TRACE = 0.01  # of the range; less scatter may be rounding or fine structure, and not noise
 
 
@@ -25,7 +22,6 @@ def given_likelihood(unit: QuasiLikelihood, weighting: str) -> QuasiLikelihood:
     """Return the likelihood when `weighting`, or a 0/1 response, fixes the form of the noise."""
     if weighting == "equal":
         return unit.with_free_scale()
-    unit = replace(unit, crn_correlation=fit_correlation(unit.data))
     if weighting == "sample_variance":
         return replace(unit, dispersion=sample_variances(unit.data))
     return replace(unit, power=1)
@@ -50,7 +46,7 @@ def fit_likelihood(unit: QuasiLikelihood, plain: list[LaplaceFit]) -> QuasiLikel
         dispersion = np.full(len(data.x), fit.likelihood.dispersion[0])
         fit = fit.on(replace(fit.likelihood, data=data, dispersion=dispersion))
     mean = fit.spec.link.mean(fit.mode.fitted())
-    return replace(fit_noise(unit, data, mean), crn_correlation=fit_correlation(data))
+    return fit_noise(unit, data, mean)
 
 
 def _from_residuals(unit: QuasiLikelihood, fit: LaplaceFit) -> QuasiLikelihood:
@@ -63,21 +59,6 @@ def _from_residuals(unit: QuasiLikelihood, fit: LaplaceFit) -> QuasiLikelihood:
     squares = of_noise * link.slope(fit.f) ** 2 * subset.n
     samples = replace(subset, variance=squares, df=np.ones(len(squares)))
     return fit_noise(unit, samples, link.mean(fit.f), trend_only=True)
-
-
-def is_far_better(plain: LaplaceFit, predicted: np.ndarray) -> bool:
-    """Return whether `plain` has significantly less than half the error of `predicted`.
-
-    Both are leave-one-out errors. The geometric mean of their ratios is used, so that points with
-    small means count as much as those with large ones.
-    """
-    likelihood, data = plain.likelihood, plain.likelihood.data
-    own = plain.spec.link.mean(plain.mode.y - plain.loo_residuals[0])
-    noise = np.sqrt(data.variance / data.n + rounding_variance(data.mean))
-    floor = noise + likelihood.resolution * likelihood.on_bound
-    log_ratios = np.log((np.abs(predicted - data.mean) + floor) / (np.abs(own - data.mean) + floor))
-    gain, error = mean_and_error(log_ratios)
-    return gain > max(np.log(_FAR_BETTER), 2 * error)
 
 
 def _noise_fraction(fit: LaplaceFit) -> float:

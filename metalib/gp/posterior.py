@@ -5,7 +5,7 @@ docs/methods.md.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,8 +21,9 @@ from metalib.core.registry import stored
 from metalib.core.support import Support
 from metalib.core.surface import Surface
 from metalib.gp.candidate import CandidateGP, ParametricCandidate
-from metalib.gp.process import Process
+from metalib.gp.process import Process, gram
 from metalib.gp.stack import ProcessStack
+from metalib.noise.crn import INDEPENDENT, shared_errors
 
 _QUANTILE_DIGITS = 1e-10  # the tolerance of a quantile, as a fraction of its first bracket
 
@@ -32,7 +33,7 @@ Moments = tuple[float, Link, np.ndarray, np.ndarray]  # weight, link, linked mea
 
 @stored(
     "posterior",
-    "region support resolution x y hypotheses shared deterministic noisy",
+    "region support resolution x y hypotheses shared deterministic noisy replication_errors",
     hypotheses="candidates",
     shared="crn_correlation",
 )
@@ -45,9 +46,11 @@ class Posterior(Surface, MeanDistribution):
     x: np.ndarray
     y: np.ndarray  # the averages of the runs
     candidates: list[Candidate]  # the most probable first
-    crn_correlation: list[float]
     deterministic: bool  # whether replications agreed, so that any scatter belongs to the mean
     noisy: bool  # whether the runs plainly vary at random, so that replications would help
+    # Under common random numbers, a factor of the covariance matrix of `y`.
+    replication_errors: np.ndarray | None = None
+    crn_correlation: list[float] = field(default_factory=lambda: list(INDEPENDENT))
 
     @property
     def name(self) -> str:
@@ -73,7 +76,7 @@ class Posterior(Surface, MeanDistribution):
                     continue
                 components[each] = each.components(self.x, self.crn_correlation)
                 for process in components[each]:
-                    process.fitted()
+                    _ = process.weights
         return components
 
     @cached_property
@@ -111,12 +114,19 @@ class Posterior(Surface, MeanDistribution):
             weight = each.weight / len(surfaces)
             if isinstance(each, ParametricCandidate):
                 spread = each.inflation * spread_of(each.surface, x)
-                yield weight, each.link, each.surface.mean(x), spread
+                f = each.surface.mean(x)
+                if self.replication_errors is not None:
+                    shared = shared_errors(self.region, self.x, self.replication_errors, x)
+                    spread += gram(shared / (each.link.slope(f)[:, None] + TINY), joint)
+                yield weight, each.link, f, spread
                 continue
             aliased = spread_of(each.aliased, inside) if each.aliased else 0
             features = surfaces[0].features(x)
             for process in surfaces:
-                f, spread = process.moments(features, joint)
+                errors = self.replication_errors
+                if errors is not None:
+                    errors = errors / (each.link.slope(process.fitted())[:, None] + TINY)
+                f, spread = process.moments(features, joint, errors)
                 if self.deterministic:  # what was fitted as noise is a nugget of the mean itself
                     nugget = np.median(process.noise_variances)
                     spread += nugget * np.eye(len(x)) if joint else nugget
@@ -205,7 +215,9 @@ class Marginals:
         self._groups = []  # for each link: its components' weights, means and standard deviations
         for link in dict.fromkeys(each[1] for each in moments):
             weights, _, f, variances = zip(*(m for m in moments if m[1] == link), strict=True)
-            self._groups.append((link, np.array(weights), np.array(f), np.sqrt(variances) + TINY))
+            self._groups.append(
+                (link, np.array(weights), np.array(f), np.sqrt(np.abs(variances)) + TINY)
+            )
 
     def mean(self) -> np.ndarray:
         return np.sum([weights @ link.mean(f) for link, weights, f, _ in self._groups], axis=0)

@@ -66,6 +66,11 @@ def _forward(factor: np.ndarray, sides: np.ndarray) -> np.ndarray:
     return scipy.linalg.lapack.dtrtrs(factor, sides, lower=True)[0]
 
 
+def gram(factor: np.ndarray, joint: bool) -> np.ndarray:
+    """Return `factor @ factor.T` if `joint`, and otherwise its diagonal."""
+    return factor @ factor.T if joint else (factor**2).sum(axis=1)
+
+
 class Features(NamedTuple):
     """Scaled inputs and trend terms at some points, which do not depend on the hyperparameters."""
 
@@ -142,10 +147,16 @@ class Process(Surface):
 
     def fitted(self) -> np.ndarray:
         """`mean` at the design's points."""
-        return self.y - times_noise(self.noise, self.weights) / self.amplitude
+        return self.y - self.noise * self.weights / self.amplitude
 
-    def moments(self, points: Features, joint: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior mean, and its variance or, if `joint`, its covariance matrix."""
+    def moments(
+        self, points: Features, joint: bool = False, errors: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The posterior mean, and its variance or, if `joint`, its covariance matrix.
+
+        Given `errors`, the covariance of `y` is `errors @ errors.T`, and `noise` only weighted it.
+        The variance that noise contributes is then the sandwich estimate.
+        """
         scaled = self._scaled(points)
         cross = self._prior(scaled, self.design)
         factor, ones, constant, _ = self.solution
@@ -158,6 +169,11 @@ class Process(Surface):
             prior = 1 + (scaled.terms**2).sum(axis=1)
             spread = np.maximum(prior - (explained**2).sum(axis=0) + of_constant**2, 0)
         spread *= self.inflation * self.amplitude
+        if errors is not None:
+            whitened = explained + np.outer(ones, of_constant) / np.sqrt(ones @ ones)
+            weights = scipy.linalg.lapack.dtrtrs(factor, whitened, lower=True, trans=1)[0].T
+            assumed = weights * np.sqrt(self.noise * errors.any(axis=1))
+            spread += gram(weights @ errors, joint) - gram(assumed, joint)
         return constant + cross @ self.weights, spread
 
     def variance(self, x: np.ndarray) -> np.ndarray:
@@ -215,8 +231,3 @@ class Process(Surface):
             f"i4 = i2 * {SLICES + 1} + i3",
             f"p = {ends}[i4] + (p - i3) * ({ends}[i4 + 1] - {ends}[i4])",
         ]
-
-
-def times_noise(noise: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """Multiply `vector` by `noise`, which is a covariance matrix or its diagonal."""
-    return noise @ vector if noise.ndim == 2 else noise * vector

@@ -11,7 +11,7 @@ import scipy
 from metalib.core.region import Region
 from metalib.gp import warping
 from metalib.gp.kernels import KERNELS
-from metalib.gp.process import Solution, times_noise
+from metalib.gp.process import Solution
 
 
 class Prior(NamedTuple):
@@ -59,7 +59,7 @@ class RestrictedLikelihood:
         alpha = solution.weights()
         by_covariance = precision - alpha[:, None] * alpha
         by_variance = np.vdot(by_covariance, prior.process)
-        by_noise = np.vdot(by_covariance if noise.ndim == 2 else by_covariance.diagonal(), noise)
+        by_noise = np.vdot(by_covariance.diagonal(), noise)
 
         # For a length scale or a warping coefficient, Cᵢ = -S (u - u')(v - v') elementwise. S is
         # `slope`, u the warped position, and v the derivative of u by θᵢ.
@@ -78,7 +78,7 @@ class RestrictedLikelihood:
         products = np.vstack(
             [
                 prior.process @ alpha,
-                times_noise(noise, alpha),
+                noise * alpha,
                 self._in_order(shape_times_alpha.transpose(0, 2, 1)),
             ]
         )

@@ -15,7 +15,7 @@ from metalib.gp.candidate import LinearisedMean, with_g_prior
 from metalib.gp.kernels import KERNELS
 from metalib.gp.laplace import LaplaceFit, ModelSpec
 from metalib.gp.noise_fit import is_mostly_noise
-from metalib.gp.trends import FormulaFit
+from metalib.gp.trends import FormulaFit, is_loose
 from metalib.noise.likelihood import QuasiLikelihood
 
 # These limit the effort of the search. Raising them changes the posterior little.
@@ -148,7 +148,9 @@ def _base_fits(
     values = formula.mean(formula.region.sample(_PROBES))
     is_inside = link.support.distance_to_bound(values).min() > margin
     bases = [base for base in bases if is_inside or isinstance(base.spec.link, Identity)]
-    return [(base, LinearisedMean.of(formula, base.spec.link, margin)) for base in bases]
+    x = initial[0].likelihood.data.x
+    trends = [(base, LinearisedMean.of(formula, base.spec.link, margin)) for base in bases]
+    return [(base, trend) for base, trend in trends if not is_loose(trend, x)]
 
 
 def _linked_mean(trend: Regression, base: LaplaceFit, likelihood: QuasiLikelihood) -> np.ndarray:

@@ -15,7 +15,6 @@ from metalib.core.links import Identity, Link, natural_link
 from metalib.core.numerics import rounding_variance
 from metalib.core.region import Region
 from metalib.core.support import Support
-from metalib.noise.crn import INDEPENDENT, noise_covariance
 
 _RESOLUTION = 0.1  # the resolution, over the least positive distance of a mean from a bound
 _BINARY_CORRECTION = 0.25  # continuity correction for 0/1 runs that all agree, in runs
@@ -42,7 +41,7 @@ class QuasiLikelihood:
     dispersion: np.ndarray  # φ at each point
     fixed_noise: bool = True  # whether φ was estimated beforehand, and not with the mean
     kurtosis: float = 0.0
-    crn_correlation: tuple[float, float] = INDEPENDENT
+    nugget: float = 1.0  # the fraction of the noise variance that neighbours do not share
 
     @classmethod
     def unit(cls, data: Data, support: Support) -> "QuasiLikelihood":
@@ -101,10 +100,7 @@ class QuasiLikelihood:
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         """Return the variance of each point's sample mean, if its true mean is `mean`."""
-        return self.dispersion * self.variance_function(mean) / self.data.n
-
-    def covariance(self, variances: np.ndarray) -> np.ndarray:
-        return noise_covariance(self.data.region, self.data.x, self.crn_correlation, variances)
+        return self.nugget * self.dispersion * self.variance_function(mean) / self.data.n
 
     def working_response(self, link: Link, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """z = f + (ȳ - μ) / (dμ/df), and its variance."""

@@ -15,7 +15,9 @@ from metalib.errors import FitError
 from metalib.noise.likelihood import QuasiLikelihood
 from metalib.noise.variance import VarianceModel, trend_bases
 
-_POWERS = 0, 1, 2, 3  # of the variance function: normal, Poisson, gamma and inverse Gaussian runs
+_POWERS = 0, 1, 2  # of the variance function: normal, Poisson and gamma runs
+_POWERS_ON_BOUND = 1, 1.5  # compound Poisson runs, which can be exactly 0 (Tweedie, 1984)
+_POWER_PENALTY = 1.0  # on the log prior of each unit of power; a wrong high power does most harm
 _ENOUGH_DF = 5  # estimating the noise from replications needs this many degrees of freedom ...
 _POINTS_A_DF = 4  # ... and at least one for every so many points
 _SURE_RUNS = 30  # with fewer, a point's dispersion is no less than its trend
@@ -42,7 +44,8 @@ def fit_noise(
     # left out, and they rule out a constant variance (power 0).
     on_bound = likelihood.support.distance_to_bound(samples.mean) == 0
     used = (samples.df > 0) & ~(on_bound & (samples.variance == 0))
-    powers = _POWERS[int(on_bound.any()) :] if likelihood.support.ends else _POWERS[:1]
+    powers: tuple[float, ...] = _POWERS_ON_BOUND if on_bound.any() else _POWERS
+    powers = powers if likelihood.support.ends else _POWERS[:1]
     region = likelihood.data.region.as_spaced()
     bases = trend_bases(region.features(samples.x[used]))
     kurtoses = samples.moment(4)[used]
@@ -53,7 +56,8 @@ def fit_noise(
     kurtosis = min(_kurtosis(each / np.average(each, weights=df), kurtoses, n) for each in scaled)
     df = _effective_df(n, kurtosis)
     trends = [VarianceModel(bases, each, df, trend_only=True) for each in scaled]
-    best = int(np.argmax([trend.log_marginal for trend in trends]))
+    log_prior = -_POWER_PENALTY * np.array(powers)
+    best = int(np.argmax(log_prior + [trend.log_marginal for trend in trends]))
 
     # The first kurtosis is too large, because it treats differences in dispersion between points as
     # heavy tails. So estimate it again relative to the trend, twice.

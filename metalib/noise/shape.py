@@ -17,7 +17,7 @@ import scipy
 from metalib.core.data import Data
 from metalib.core.distribution import RunShape
 from metalib.core.links import natural_link
-from metalib.core.numerics import TINY, chunked, evenly, mean_and_error
+from metalib.core.numerics import TINY, chunked, mean_and_error
 from metalib.core.region import Region
 from metalib.core.registry import stored
 from metalib.core.support import Support
@@ -75,7 +75,9 @@ class EmpiricalShape(RunShape):
         groups = data.groups
         if groups.are_means or support.is_binary or len(groups.y) < _FEWEST_RUNS:
             return None
-        kept = evenly(len(groups.y), _MOST_RUNS)
+        ranks = np.argsort(data.region.order(data.x))
+        in_order = np.lexsort([groups.y, ranks[groups.point]])  # whatever the order of the rows
+        kept = np.random.default_rng(0).permutation(in_order)[:_MOST_RUNS]
         rows, point = np.unique(groups.point[kept], return_inverse=True)
         x, support = data.x[rows], _with_piles(support, groups.y, groups.point)
         fitted = support.clip(chunked(mean.mean, x)), chunked(std.mean, x)
@@ -183,7 +185,7 @@ class EmpiricalShape(RunShape):
         The loss is the pinball (quantile) loss. That is insensitive to a probability mass on a
         bound, so the Brier score for lying on a bound is added.
         """
-        points = evenly(len(self.x), _HELD_OUT_POINTS)
+        points = self.region.evenly(self.x, _HELD_OUT_POINTS)
         order = pd.Series(self.point).groupby(self.point).cumcount().to_numpy()
         held_out = (self.point == points[:, None]) & (order % 2 == 0)
         own, runs = np.nonzero(held_out)

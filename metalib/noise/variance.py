@@ -36,6 +36,11 @@ _NEGLIGIBLE = 1e-4  # models with a smaller weight are dropped
 _BELOW_THE_LEAST = 4  # a variance of 0 counts as the least positive one, divided by this
 
 
+def t_over_normal(df: np.ndarray) -> np.ndarray:
+    """The factor by which Student's t, with at least 2 df, widens a normal 95% interval."""
+    return special.stdtrit(np.maximum(df, 2), _UPPER_TAIL) / special.ndtri(_UPPER_TAIL)
+
+
 class VarianceModel:
     """The moderated `variance` at each point, and the `log_marginal` likelihood of the data.
 
@@ -103,9 +108,8 @@ class _Trend:
     def variance(self) -> np.ndarray:
         """Return the moderated variances, times (t quantile / normal quantile)² as a margin."""
         df = self.prior_df + self.df
-        distinct, where = np.unique(np.maximum(df, 2), return_inverse=True)
-        excess = special.stdtrit(distinct, _UPPER_TAIL) / special.ndtri(_UPPER_TAIL)
-        return excess[where] ** 2 * self._sum_of_squares(self.coefficients) / df
+        distinct, where = np.unique(df, return_inverse=True)
+        return t_over_normal(distinct)[where] ** 2 * self._sum_of_squares(self.coefficients) / df
 
     def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
         normal = rng.normal(size=(size, len(self.cov_factor)))

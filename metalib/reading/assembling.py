@@ -7,9 +7,10 @@ from metalib.errors import DataError
 from metalib.experiment import Experiment
 from metalib.experiment.codes import failure_code_warnings
 from metalib.experiment.columns import FIRST_ROWS
-from metalib.experiment.experiment import ERROR, of_runs
+from metalib.experiment.experiment import ERROR, detect_sharing, of_runs
 from metalib.experiment.groups import Roles
 from metalib.experiment.rows import varies
+from metalib.experiment.sharing import copies
 from metalib.reading import columns, gaps, hints, levels, several
 from metalib.reading.columns import Table
 from metalib.reading.layouts.base import Request
@@ -39,15 +40,26 @@ def as_experiment(tables: list[Table], roles: Roles, request: Request) -> Experi
     alerts += failure_code_warnings(frame[responses], are_runs=run is None)
     if run is None:
         alerts += hints.unnamed_inputs(frame[inputs], tables, list(frame))
-    if roles.common_random_numbers and "replication" not in frame:
-        numbers = hints.replications(tables, len(frame))
-        frame = frame if numbers is None else frame.assign(replication=numbers)
+    numbers = None if "replication" in frame else hints.replications(tables, len(frame))
+    if roles.common_random_numbers and numbers is not None:
+        frame = frame.assign(replication=numbers)
     if len(lost := np.flatnonzero(frame.isna().any(axis=1))):
         why = pd.Series(has_failed[lost], lost).map(_REASONS)
         frame[ERROR] = gaps.places(tables, lost) + why
     if run is not None:
         frame = several.combined(frame, run, failed, str(request.per_run), alerts)
+        numbers = None
+    elif (is_copy := copies(frame[inputs], frame[responses], numbers)).any():
+        alerts.append(
+            f"{is_copy.sum():,} rows are exact copies of earlier runs, and are left out; the first "
+            f"is {gaps.places(tables, np.flatnonzero(is_copy)[:1]).iloc[0]}. A run that reuses its "
+            "random numbers is not a new replication"
+        )
+        frame, numbers = frame[~is_copy], None if numbers is None else numbers[~is_copy]
     experiment = _of_usable_rows(frame, tables, roles, responses)
+    if not (roles.common_random_numbers or roles.count):
+        usable = frame[roles.columns].notna().all(axis=1).to_numpy()
+        alerts += detect_sharing(experiment, None if numbers is None else numbers[usable])
     experiment.inactive = [r for r in inactive if {r.input, r.when} <= set(experiment.inputs)]
     return experiment
 

@@ -52,7 +52,8 @@ def read(
             same, and counts that number in a response as missing too.
         count: For rows that are already means, the column with the number of runs behind each.
         std: Then also the column with the standard deviation of one run.
-        common_random_numbers: Whether runs with the same number shared their random numbers.
+        common_random_numbers: Whether runs with the same number shared their random numbers. If
+            the runs plainly show that they did, it is set for you, with a warning.
         sheet: Of a workbook. This and the next three are detected unless they are given.
         separator: The character between cells.
         decimal: The decimal mark, "." or ",".

@@ -20,6 +20,7 @@ from metalib.linear.parsing import Texts
 from metalib.reporting.answer import Answer, Wanted, find_answer
 from metalib.reporting.folder import RUNS, endings, fill, save_models
 from metalib.reporting.progress import Progress
+from metalib.selection.sentences import is_affordable
 from metalib.selection.verdict import Judgement, Verdict
 
 _NEXT_SHARE, _NEXT_RUNS = 4, (10, 60)  # next runs are a quarter of those so far, within these ends
@@ -175,6 +176,7 @@ class Study:
                 "statistics": [getattr(m.coded.statistic, "arguments", {}) for m in self.models],
             }
             parameters["for_a_decision"] = self._plan_runs(draft)
+            parameters["budget"] = self._budget(self.judgements[self.weakest].runs_asked_for)
             evidence = notebook.write(
                 draft, parameters, self.runs, self.models, self.verdicts, step
             )
@@ -188,10 +190,21 @@ class Study:
         answer = self.answer
         if answer is None or not all(model.coded.knows_noise for model in answer.problem.models):
             return False
-        budget = int(np.clip(self.runs.groups.n.sum() // _NEXT_SHARE, *_NEXT_RUNS))
         runs = answer.decision.runs if answer.decision else self.runs
-        write_atomically(draft / "next_runs.csv", to_csv(answer.next_runs(runs, budget)))
+        write_atomically(draft / "next_runs.csv", to_csv(answer.next_runs(runs, self._budget(0))))
         return True
+
+    @property
+    def weakest(self) -> int:
+        """The index of the model for which the next runs are planned."""
+        return int(np.argmax([each.largest_error / each.tolerance for each in self.verdicts]))
+
+    def _budget(self, asked_for: int) -> int:
+        """The number of next runs: what a verdict asks for, if it names a number."""
+        made = int(self.runs.groups.n.sum())
+        if asked_for and is_affordable(asked_for, made):
+            return asked_for
+        return int(np.clip(made // _NEXT_SHARE, *_NEXT_RUNS))
 
     def _keep_runs(self, draft: Path) -> dict[str, Any]:
         """Store the runs, failed ones too, and return the parameters that read them again."""

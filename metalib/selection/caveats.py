@@ -5,8 +5,8 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-import scipy
 
+from metalib.core.corners import empty_corners
 from metalib.core.data import Data
 from metalib.core.matching import source_of
 from metalib.core.metamodel import Metamodel
@@ -15,17 +15,18 @@ from metalib.digits import as_typed, shown
 from metalib.experiment import Experiment
 from metalib.experiment.columns import describe, in_words
 from metalib.experiment.failures import FAILED, TRIED, failed_points
+from metalib.experiment.sharing import shares_random_numbers
 from metalib.gp.large import MOST_POINTS
 from metalib.noise.likelihood import QuasiLikelihood
 from metalib.noise.model import fit_noise, is_replicated
-from metalib.selection.error_bound import CONFIDENCE, PosteriorFit
+from metalib.selection.error_bound import CONFIDENCE, PosteriorFit, Ranges
+from metalib.selection.sentences import condition
 from metalib.validation.design import collinearity, curvature, found_ties
 from metalib.validation.result import TestResult
 
 _HEAVY_TAILS = 10  # excess kurtosis; exponential runs have 6
 _FEW_LEVELS = 3  # an input with at most this many levels gets a caveat
 _PLACES = 3  # points with failed runs that are listed by name
-_SHARING_LEVEL = 1e-4  # significance level of the test for undeclared common random numbers
 _LEAST_PVALUE = 0.001  # the smallest that is printed; Monte Carlo tests resolve little less
 
 
@@ -36,6 +37,7 @@ def limits(fit: PosteriorFit) -> list[str]:
         _failures(data),
         found_ties(data.region, data.experiment.constraints),
         collinearity(data.region, data.x),
+        _corners(data),
         _coarseness(fit),
         _curvature(fit),
     ]
@@ -81,6 +83,23 @@ def _failures(data: Data) -> str:
         f"{count:,} of {count + int(data.groups.n.sum()):,} runs failed or were left out: "
         f"{'; '.join(places)}. The model describes only the remaining runs, and is biased if the "
         "missing ones would have differed."
+    )
+
+
+def _corners(data: Data) -> str:
+    region, places = data.region, []
+    for corner in empty_corners(region, data.x)[:_PLACES]:
+        sides = []
+        for i, sign, cut in zip(corner.inputs, corner.signs, corner.vertex, strict=True):
+            ends = (cut, region.high[i]) if sign > 0 else (region.low[i], cut)
+            sides.append(condition(Ranges(i, [ends]), region, {}))
+        places.append(f"where {in_words(sides)}")
+    if not places:
+        return ""
+    return (
+        f"The runs leave a corner of the region empty: there are none {', nor '.join(places)}. "
+        "Predictions beyond the runs are guesses. Make runs there, or declare a constraint if "
+        "such settings cannot occur."
     )
 
 
@@ -211,11 +230,11 @@ def _large_table(fit: PosteriorFit) -> str:
     if used == points:
         return ""
     if posterior.name != "kriging":
-        some = "all" if points <= MOST_POINTS else f"a sample of {MOST_POINTS:,} of the"
+        some = "" if points <= MOST_POINTS else f"a sample of {MOST_POINTS:,} of "
         counted = "" if posterior.noisy else ", with all of their scatter counted as error"
         return (
-            f"The model is fitted to {some} {points:,} points. The errors above are checked on "
-            f"points that were held out of a first fit{counted}."
+            f"The model is fitted to {some}the {points:,} points, except some that were held out "
+            f"to choose it and to check the errors above{counted}."
         )
     if np.isin(posterior.y, fit.data.mean).all():
         return f"A sample of {used:,} of the {points:,} points was used in place of them all."
@@ -223,18 +242,8 @@ def _large_table(fit: PosteriorFit) -> str:
 
 
 def sharing_hint(experiment: Experiment) -> str:
-    """Return a warning if Friedman's test finds undeclared common random numbers, or ""."""
-    if (
-        experiment.common_random_numbers
-        or experiment.groups.are_means
-        or len(experiment.points) < 3
-    ):
-        return ""
-    table = experiment.groups.table()
-    table = table[np.ptp(table, axis=1) > 0] if table.size else table
-    if min(table.shape) < 3:
-        return ""
-    if scipy.stats.friedmanchisquare(*table.T).pvalue > _SHARING_LEVEL:
+    """Return a warning if the runs have undeclared common random numbers, or ""."""
+    if experiment.common_random_numbers or not shares_random_numbers(experiment.groups):
         return ""
     return (
         " The points seem to share their random numbers; if so, pass common_random_numbers=True, "

@@ -3,12 +3,13 @@
 See section 6 of docs/methods.md.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from metalib.core.metamodel import Metamodel
-from metalib.core.numerics import LAST_DIGITS, chunked, evenly, finite, one_thread
+from metalib.core.numerics import LAST_DIGITS, chunked, finite, one_thread, tails
+from metalib.core.surface import Surface
 from metalib.digits import to_digits
 from metalib.families.factorial import is_two_level
 from metalib.families.polynomial import PolynomialSurface
@@ -17,7 +18,9 @@ from metalib.gp.posterior import Posterior
 
 _PARSIMONY = 0.1  # the fraction by which a short formula's expected error may exceed the least
 _FACTORIAL_PARSIMONY = 0.4  # more lenient, since a factorial is run to estimate effects
+_CONTRADICTED = 1.5  # the ratio of expected errors from which a preferred surface is given up
 _TAIL = 0.025  # a formula must stay within the posterior's central 95% interval
+_ONE_SD = 0.683  # the probability within one standard deviation of a normal mean
 _ROUNDING = 1e-5  # of the response's range; the posterior's accuracy on deterministic runs
 _POINTS = 200  # sampled from the region, and at most as many from the design
 _SWING = 5.0  # a formula "swings" if it is this many times further off between the points
@@ -59,7 +62,9 @@ class ReferenceModel:
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior = posterior
-        design = posterior.x[evenly(len(posterior.x), _POINTS)]
+        if posterior.replication_errors is not None:  # no choice avoids the noise that is shared
+            posterior = replace(posterior, replication_errors=None)
+        design = posterior.x[posterior.region.evenly(posterior.x, _POINTS)]
         # Two levels say nothing about the surface between them, so a two-level factorial is judged
         # only at its design points.
         self.is_factorial = is_two_level(posterior.region, posterior.x)
@@ -68,7 +73,9 @@ class ReferenceModel:
         self.size = len(spread)
         self.marginals = posterior.marginals(self.x)
         self.mean = self.marginals.mean()
-        self.variance = self.marginals.variance()[: self.size].mean()
+        # On a log scale, a few very wide components would make the variance excuse any formula.
+        low, high = self.marginals.quantiles(tails(_ONE_SD))[:, : self.size]
+        self.variance = np.mean(((high - low) / 2) ** 2)
         self.rounding = _ROUNDING * np.ptp(posterior.y) + LAST_DIGITS * np.abs(posterior.y).max()
 
     def values(self, model: Metamodel) -> np.ndarray:
@@ -110,6 +117,14 @@ class ReferenceModel:
             values - slack <= self.mean
         )
         return bool((is_possible & not_too_low & not_too_high).all())
+
+
+def is_contradicted(surface: Surface, posterior: Posterior) -> bool:
+    """Return whether the surface's expected error is far above that of the posterior mean."""
+    with one_thread(), np.errstate(all="ignore"):
+        reference = ReferenceModel(posterior)
+        error = reference.expected_error(finite(surface.mean(reference.x)))
+    return error > _CONTRADICTED * reference.expected_error(reference.mean) + reference.rounding
 
 
 def choose(candidates: list[Candidate], posterior: Posterior) -> Candidate:

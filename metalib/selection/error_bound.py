@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from metalib.core.corners import in_corners, unjudged_corners
 from metalib.core.data import Data, PointStats
 from metalib.core.matching import is_validation_data
 from metalib.core.metamodel import Metamodel
@@ -23,6 +24,8 @@ CONFIDENCE = 0.95
 _DRAWS = 2000
 _LINE_POINTS, _BOX_POINTS = 250, 400  # sampled from the region, with one input and with several
 _EDGE_POINTS, _DESIGN_POINTS = 60, 100
+_SPARE = 8  # so many times as many are sampled, if some will be left out
+_CHECKED_POINTS = 10_000  # the most design points whose residuals are examined
 _STEPS = 200  # points are rounded to about this many steps a range, to be readable in messages
 _FALSE_ALARMS = 0.001  # the probability that noise alone makes some point an outlier
 _NEARLY = 0.8  # an outlier is reported as the worst point from this fraction of the largest error
@@ -30,6 +33,7 @@ _POINTS_AN_INPUT = 6  # new points needed for each input, if the model has not k
 _LARGEST_CORNER = 0.5  # largest fraction of the region that is reported as unreliable
 # The largest fraction of the region that one condition may cover, and the most conditions named.
 _LARGEST_SIDE, _MOST_SIDES = 0.75, 3
+_LEAST_GAP = 0.2  # of the region; doubtful parts that are nearer together are named as one
 _USUAL = 0.68  # the probability that a normal variable is within one standard deviation of its mean
 
 
@@ -78,12 +82,14 @@ def _support(model: Metamodel, data: Data) -> Support:
         return support
     # The earlier runs survive only as means, so infer the bounds from those and from the model's
     # own bounds.
-    if data.mean.min() < 0 or (model.coded.mean_posterior and not own.ends):
-        return Support(assumed=True)
+    low = min(support.low, own.low if own.ends else 0)
     high = max(support.high, own.high if own.ends else 0)
+    if model.coded.mean_posterior and not own.ends:
+        return Support(assumed=True)
     totals = data.mean * data.n
     return replace(
         support,
+        low=low if data.mean.min() >= low else -np.inf,
         high=high if data.mean.max() <= high else np.inf,
         is_integer=support.is_integer and np.allclose(totals, totals.round()),
         has_boundary_mass=support.has_boundary_mass or not data.mean.all(),
@@ -98,15 +104,15 @@ class Outlier(NamedTuple):
     unexplained_size: float = 0.0  # the most by which a replicated mean is outside its noise band
 
 
-class Side(NamedTuple):
-    """A condition on one input: x >= `cut` if `sign` is 1, and x <= `cut` if it is -1."""
+class Ranges(NamedTuple):
+    """A condition on one input: that it lies in one of these closed intervals."""
 
     input: int
-    sign: int
-    cut: float
+    ends: list[tuple[float, float]]
 
     def holds(self, x: np.ndarray) -> np.ndarray:
-        return self.sign * (x[:, self.input] - self.cut) >= 0
+        values = x[:, self.input]
+        return np.any([(low <= values) & (values <= high) for low, high in self.ends], axis=0)
 
 
 class ErrorDraws:
@@ -126,23 +132,32 @@ class ErrorDraws:
     ) -> None:
         """`region` may be smaller than the posterior's region."""
         single = len(region.inputs) == 1
-        inner = region.rounded(region.sample(_LINE_POINTS if single else _BOX_POINTS), _STEPS)
+        size = _LINE_POINTS if single else _BOX_POINTS
+        corners = unjudged_corners(region, data.x)
+        inner = region.rounded(region.sample(size * (_SPARE if corners else 1)), _STEPS)
         outer = region.rounded(region.boundary_points(0 if single else _EDGE_POINTS), _STEPS)
-        inside = np.flatnonzero(~region.is_outside(data.x))
-        self.region = region
-        self._data = data.take(inside).at_most(len(posterior.x))
+        inner, outer = (x[~in_corners(corners, data.x, x)][:size] for x in (inner, outer))
+        inside = data.take(np.flatnonzero(~region.is_outside(data.x)))
+        inner = inner if len(inner) else inside.x[:size]
+        self.region, self.leaves_out_corners = region, bool(corners)
+        self._data = inside.take(region.evenly(inside.x, _CHECKED_POINTS))
         self._noise_sd, self._support = noise_sd, posterior.support
         with one_thread(), np.errstate(all="ignore"):
             self._residuals = finite(model.coded.mean(self._data.x)) - self._data.mean
             worst_first = np.argsort(-np.abs(self._residuals))
             missed = self._data.x[worst_first[:_DESIGN_POINTS]]
             every = np.vstack([inner, outer, missed])
-            self.x, place = np.unique(every, return_inverse=True, axis=0)
+            by_name = every[:, np.argsort(region.ranks)]
+            distinct, place = np.unique(by_name, return_inverse=True, axis=0)
+            self.x = distinct[:, region.ranks]
             # The random numbers are fixed, so that the same runs get the same verdict.
             truths = posterior.draws(self.x, _DRAWS, np.random.default_rng(0))
             self.predicted = finite(model.coded.mean(self.x))
             self._draws = self.predicted - truths
         self._inner = place.ravel()[: len(inner)]
+        # A design that is denser than the sample can show a narrow peak that the sample misses.
+        is_dense = len(inside.x) > size
+        self._missed = place.ravel()[len(every) - len(missed) * is_dense :]
 
     @cached_property
     def _centre(self) -> np.ndarray:
@@ -151,7 +166,8 @@ class ErrorDraws:
     @cached_property
     def _root_mean_squares(self) -> np.ndarray:
         """The root mean square error of each draw, over the region."""
-        return np.sqrt(np.mean(self._draws[:, self._inner] ** 2, axis=1))
+        of_missed = np.sum(self._draws[:, self._missed] ** 2, axis=1) / max(len(self._data.x), 1)
+        return np.sqrt(np.maximum(np.mean(self._draws[:, self._inner] ** 2, axis=1), of_missed))
 
     @cached_property
     def typical(self) -> float:
@@ -171,7 +187,7 @@ class ErrorDraws:
         """A lower credible bound on the root mean square error."""
         return float(_quantile(self._root_mean_squares, 1 - CONFIDENCE))
 
-    def doubtful_corner(self, tolerance: float) -> list[Side]:
+    def doubtful_part(self, tolerance: float) -> list[Ranges]:
         """Return conditions that all points satisfy at which the error may exceed `tolerance`.
 
         The list is empty if the conditions would describe more than half of the region.
@@ -179,14 +195,16 @@ class ErrorDraws:
         doubtful = self.x[_quantile(np.abs(self._draws), CONFIDENCE) > tolerance]
         doubtful = np.vstack([doubtful, self.worst[1]])
         inner = self.x[self._inner]
-        sides = []
+        conditions = []
         for i in np.flatnonzero(self.region.numeric).tolist():
-            ends = Side(i, 1, doubtful[:, i].min()), Side(i, -1, doubtful[:, i].max())
-            sides.append(min(ends, key=lambda side: side.holds(inner).mean()))
-        sides = [side for side in sides if side.holds(inner).mean() <= _LARGEST_SIDE]
-        sides = sorted(sides, key=lambda side: side.holds(inner).mean())[:_MOST_SIDES]
-        share = np.all([side.holds(inner) for side in sides], axis=0).mean()
-        return sorted(sides) if share <= _LARGEST_CORNER else []
+            values = np.unique(doubtful[:, i])
+            between = (values[:-1] < inner[:, [i]]) & (inner[:, [i]] < values[1:])
+            parts = np.split(values, np.flatnonzero(between.mean(axis=0) > _LEAST_GAP) + 1)
+            conditions.append(Ranges(i, [(part[0], part[-1]) for part in parts]))
+        conditions = [each for each in conditions if each.holds(inner).mean() <= _LARGEST_SIDE]
+        conditions = sorted(conditions, key=lambda each: each.holds(inner).mean())[:_MOST_SIDES]
+        share = np.all([each.holds(inner) for each in conditions], axis=0).mean()
+        return sorted(conditions) if share <= _LARGEST_CORNER else []
 
     @cached_property
     def largest(self) -> float:

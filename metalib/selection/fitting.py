@@ -29,8 +29,8 @@ from metalib.gp.family import Kriging, inference_for, kriging
 from metalib.gp.inference import FitOptions
 from metalib.gp.trends import flaw_of
 from metalib.noise.contradiction import contradiction
-from metalib.selection.choice import Candidate, choose
-from metalib.selection.statistics import asked_for
+from metalib.selection.choice import Candidate, choose, is_contradicted
+from metalib.selection.statistics import Quantile, asked_for
 from metalib.validation.adequacy import check_lack_of_fit
 from metalib.validation.cross_validation import cv_predict_within
 from metalib.validation.design import collinearity, found_ties
@@ -172,13 +172,25 @@ def compare(
 
 def _usual_candidates(data: Data, options: FitOptions) -> list[Candidate]:
     """Return the posterior mean and the formulas that were fitted as its possible trends."""
-    mean = kriging(data, options)
+    mean = _kriging(data, options)
     candidates = [Candidate(mean.name, mean)]
+    crosses = "could cross other quantiles" if mean.coded.posterior else ""
     for each in inference_for(data, options).formulas:
         if each.name not in TRENDS:
             model = _with_formula(mean, each.name, each.fit) if each.fit else None
-            candidates.append(Candidate(each.name, model, each.flaw, bool(each.ending)))
+            candidates.append(Candidate(each.name, model, each.flaw or crosses, bool(each.ending)))
     return candidates
+
+
+def _kriging(data: Data, options: FitOptions) -> Metamodel:
+    """Return the posterior mean or, for a quantile, the shifted mean if the posterior allows it."""
+    model = kriging(data, options)
+    if not isinstance(data.statistic, Quantile) or options != FitOptions(options.support):
+        return model
+    posterior, shifted = inference_for(data, options).posterior, data.statistic.shifted_mean(data)
+    if shifted is None or is_contradicted(shifted, posterior):
+        return model
+    return replace(with_parts(model, surface=shifted, posterior=posterior), name=shifted.name)
 
 
 def _with_formula(mean: Metamodel, name: str, fit: GLMFit) -> Metamodel:
@@ -191,7 +203,7 @@ def _as_named(data: Data, given: Any, weighting: str, bounds: Any, scale: str) -
     """Fit the family that the user named."""
     family, region, scale = _parse(given, data.region, scale)
     if isinstance(family, Kriging):
-        return kriging(data, FitOptions.of(data, weighting, bounds, scale))
+        return _kriging(data, FitOptions.of(data, weighting, bounds, scale))
     if scale in ("auto", "raw") and not region.logs.any():
         support = Support() if bounds is None else Support.of(data.groups, bounds)
         model = with_parts(fit_family(data, family, weighting), support=data.support or support)

@@ -5,11 +5,11 @@ This is the active learning of Cohn, Ghahramani and Jordan (1996).
 """
 
 import math
-from functools import partial
 
 import numpy as np
 import scipy
 
+from metalib.core.corners import in_corners, unjudged_corners
 from metalib.core.failed_points import failed_design_points, near_failure
 from metalib.core.numerics import evenly, one_thread
 from metalib.core.region import Region
@@ -47,7 +47,12 @@ class Plan:
         self.old = usable[evenly(len(usable), _OLD_POINTS)]
         new = _new_points(region, fit.data.x, wanted)
         failed_x = failed_design_points(fit.data.experiment, region)
-        is_risky = partial(near_failure, fit.posterior.region, failed_x, fit.data.x)
+        corners = unjudged_corners(region, fit.data.x)
+
+        def is_risky(x: np.ndarray) -> np.ndarray:
+            may_fail = near_failure(fit.posterior.region, failed_x, fit.data.x, x)
+            return np.asarray(may_fail | in_corners(corners, fit.data.x, x))
+
         self.x = np.vstack([old[self.old], new[~is_risky(new)]])
         self.counts = np.zeros(len(self.x), int)
         targets = np.vstack([region.sample(_TARGETS), region.boundary_points(_EDGE_TARGETS)])

@@ -14,7 +14,7 @@ from metalib.core.numerics import HUGE
 from metalib.core.region import Region
 from metalib.digits import as_typed, shown
 from metalib.experiment.columns import describe, in_words
-from metalib.selection.error_bound import ErrorDraws, Side
+from metalib.selection.error_bound import ErrorDraws, Ranges
 
 _PLAIN_DIGITS, _ALL_DIGITS = 6, 17  # digits written without an exponent; all the digits of a float
 _LEAST_SHARE = 0.001  # a smaller fraction of the range is printed as "under 0.1%"
@@ -43,6 +43,8 @@ def size(error: float, means: np.ndarray) -> str:
     if not (spread := np.ptp(means)):
         return f"about {shown(error, least=2)}"
     share = error / spread
+    if share > 1:
+        return f"about {shown(error, least=2)}, which is more than its whole range"
     percent = f"{shown(100 * share, least=2)}%" if share >= _LEAST_SHARE else "under 0.1%"
     return f"about {shown(error, least=2)}, which is {percent} of its range"
 
@@ -75,27 +77,35 @@ def at_worst(
     """Return the sentence that judges the largest error and says where it lies."""
     place = describe(errors.region.point(errors.worst[1]), labels)
     largest, _ = tolerance.beside(errors.largest)
+    everywhere = "wherever there are runs" if errors.leaves_out_corners else "everywhere"
     if errors.largest <= tolerance.value:
-        return f"Adequate everywhere, too: with 95% confidence, no error is above {largest}."
+        return f"Adequate {everywhere}, too: with 95% confidence, no error is above {largest}."
     if status == "not adequate":
         least, _ = tolerance.beside(errors.max_error_lower)
         return f"Not adequate near {place}, where the error is at least {least}."
     if typical_status != "adequate":
         return f"It is weakest near {place}, where the error may reach {largest}."
     where = f"near {place}"
-    if sides := errors.doubtful_corner(tolerance.value):
-        where = "where " + in_words([_side(each, errors.region, labels) for each in sides])
+    if parts := errors.doubtful_part(tolerance.value):
+        where = "where " + in_words([condition(each, errors.region, labels) for each in parts])
     return (
-        f"Cannot tell yet whether it is good enough everywhere. Do not rely on it {where}: "
+        f"Cannot tell yet whether it is good enough {everywhere}. Do not rely on it {where}: "
         f"the error there may reach {largest}."
     )
 
 
-def _side(side: Side, region: Region, labels: Mapping[str, str]) -> str:
-    name = region.inputs[side.input]
-    end, direction = (region.high, "more") if side.sign > 0 else (region.low, "less")
-    beyond = "" if side.cut == end[side.input] else f" or {direction}"
-    return f"{labels.get(name, name)} is {as_typed(side.cut)}{beyond}"
+def condition(ranges: Ranges, region: Region, labels: Mapping[str, str]) -> str:
+    name, parts = region.inputs[ranges.input], []
+    for low, high in ranges.ends:
+        if low == high:
+            parts.append(as_typed(low))
+        elif high == region.high[ranges.input]:
+            parts.append(f"{as_typed(low)} or more")
+        elif low == region.low[ranges.input]:
+            parts.append(f"{as_typed(high)} or less")
+        else:
+            parts.append(f"{as_typed(low)} to {as_typed(high)}")
+    return f"{labels.get(name, name)} is {', or '.join(parts)}"
 
 
 def reason(status: str, errors: ErrorDraws, tolerance: Tolerance) -> str:
@@ -131,7 +141,7 @@ def advice(
     if typical_status == "adequate":
         start = "Use it for trends, and confirm any one setting with fresh runs. "
         aim = "show whether the largest error is within the tolerance too"
-    if needed <= np.clip(_AFFORDABLE * made, _ALWAYS, _NEVER):
+    if is_affordable(needed, made):
         runs = f"{needed:,} more run{'s' * (needed > 1)}"
         return f"{start}About {runs}, well placed (`suggest`), would {aim}."
     cheaper = [
@@ -142,6 +152,10 @@ def advice(
         cheaper.append(f"to accept a typical error of up to {_rounded_up(bound)}")
     ways = in_words(cheaper, "or")
     return f"{start}It would take very many more runs to {aim}. It is cheaper {ways}."
+
+
+def is_affordable(needed: int, made: int) -> bool:
+    return bool(needed <= np.clip(_AFFORDABLE * made, _ALWAYS, _NEVER))
 
 
 def _rounded_up(value: float) -> str:

@@ -6,7 +6,7 @@ See section 11 of docs/methods.md.
 import math
 import numbers
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy
@@ -21,8 +21,10 @@ from metalib.core.support import Support
 from metalib.digits import as_typed
 from metalib.errors import FitError, MetalibError, check_probability
 from metalib.experiment.groups import moments
+from metalib.gp.candidate import CandidateGP
 from metalib.gp.family import kriging
 from metalib.gp.inference import FitOptions
+from metalib.gp.posterior import Candidate, Posterior
 
 _TAIL_RUNS = 5  # that must be expected beyond a quantile, over all the points
 # Half-width of the probability window that estimates the density: as a fraction of the tail
@@ -239,6 +241,23 @@ class Quantile(Statistic):
             )
             groups.derived[self] = as_means, pilot.run_support
         return data.of_statistic(self, *groups.derived[self])
+
+    def shifted_mean(self, data: Data) -> Posterior | None:
+        """Return the kriging of the mean, with each point moved to its quantile; None if large.
+
+        All quantiles then come from one distribution and one smoother, and so keep their order.
+        """
+        pilot = _pilot(Data.of(data.experiment), self.bounds)
+        posterior = cast(Posterior, pilot.surface)
+        (quantiles,) = pilot.run_quantiles(posterior.x, np.array([self.probability]))
+        ends = np.array([pilot.mean(posterior.x), quantiles])
+        ends = posterior.support.inside(ends, posterior.resolution)
+        candidates: list[Candidate] = []
+        for each in posterior.candidates:
+            if not isinstance(each, CandidateGP):
+                return None
+            candidates.append(replace(each, z=each.z + each.link(ends[1]) - each.link(ends[0])))
+        return replace(posterior, candidates=candidates, replication_errors=None)
 
     def _pseudo_observations(self, data: Data, pilot: FittedModel) -> tuple[np.ndarray, np.ndarray]:
         """Return each run's recentred influence function, and its variance at each point.

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from html import escape
 from typing import Any
 
@@ -187,8 +188,6 @@ class Judgement:
 
     def verdict(self, band: tuple[float, float] = _BAND) -> Verdict:
         model, fit, errors = self._model, self._fit, self._errors
-        is_open = self._status == "cannot tell"
-        needed = _runs_needed(model, fit, errors, self._tolerance.value) if is_open else 0
         worst_error, worst_point = errors.worst
         return Verdict(
             self._status,
@@ -199,10 +198,10 @@ class Judgement:
             errors.region.point(worst_point),
             worst_error,
             self._test,
-            self._advice(needed) + caveats.sharing_hint(self._data.experiment),
+            self._advice() + caveats.sharing_hint(self._data.experiment),
             errors.largest,
             self._tolerance.value,
-            needed,
+            self._runs_for_largest,
             tuple(caveats.limits(fit)),
             tuple(self.assumptions({})),
             self._typical_status,
@@ -219,6 +218,7 @@ class Judgement:
             for i, name in enumerate(errors.region.inputs)
             if name in self._within
         ]
+        ranges += ["there are runs"] * errors.leaves_out_corners
         start = f"Where {in_words(ranges)}, the" if ranges else "The"
         size = sentences.size(errors.typical, self._fit.data.mean)
         first = f"{start} typical error in {labels.get(response, response)} is {size}."
@@ -248,12 +248,25 @@ class Judgement:
             f"{caveats.pvalue(self._test)}){ending}"
         ]
 
-    def _advice(self, needed: int) -> str:
+    @cached_property
+    def _runs_for_largest(self) -> int:
+        if self._status != "cannot tell":
+            return 0
+        return _runs_needed(self._model, self._fit, self._errors, self._tolerance.value)
+
+    @property
+    def runs_asked_for(self) -> int:
+        """The further runs that would settle the typical error or, after that, the largest."""
+        if self._typical_status == "adequate":
+            return self._runs_for_largest
+        made, bound = int(self._fit.data.n.sum()), self._errors.typical_bound()
+        for_typical = runs_for_typical(made, bound, self._tolerance.value)
+        return min(for_typical, self._runs_for_largest or for_typical)
+
+    def _advice(self) -> str:
         errors, status, tolerance = self._errors, self._status, self._tolerance
-        made, bound = int(self._fit.data.n.sum()), errors.typical_bound()
-        if self._typical_status != "adequate":
-            for_typical = runs_for_typical(made, bound, tolerance.value)
-            needed = min(for_typical, needed or for_typical)
+        needed, made = self.runs_asked_for, int(self._fit.data.n.sum())
+        bound = errors.typical_bound()
         advice = sentences.advice(self._model, status, self._typical_status, needed, made, bound)
         if status == "cannot tell" and errors.outlier.size == errors.largest:
             advice = (

@@ -19,7 +19,15 @@ from metalib.storage.writing import FORMAT, VERSION, checksum
 
 _ARRAYS = {"numbers": float, "integers": np.int64, "flags": bool}
 # Keys that a file may lack.
-_OPTIONAL = {"dead", "constraints", "inactive", "run_shape", "shape_warning", "statistic"}
+_OPTIONAL = {
+    "dead",
+    "constraints",
+    "inactive",
+    "run_shape",
+    "shape_warning",
+    "statistic",
+    "replication_errors",
+}
 _MOST_BYTES = 500_000_000
 _MOST_VERSIONS = 1000
 # Largest power or layer size accepted; more would be too costly to evaluate.

@@ -11,7 +11,7 @@ import numpy as np
 from metalib.core.metamodel import Metamodel, to_json
 from metalib.core.registry import KINDS
 
-FORMAT, VERSION = "metalib model", 3
+FORMAT, VERSION = "metalib model", 4
 
 
 def _encode(value: Any) -> Any:
