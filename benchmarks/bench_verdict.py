@@ -24,7 +24,7 @@ def trial(problem: Problem, seed: int, points: pd.DataFrame, truth: np.ndarray) 
     largest, rmse = np.abs(errors).max(), np.sqrt(np.mean(errors**2))
     verdict = ml.assess(model, runs, JUST_BELOW * largest)
     strict = ml.assess(model, runs, rmse / TYPICAL)
-    mean, run = (model.interval(points, kind=kind) for kind in ("mean", "run"))
+    mean, run = (model.interval(points, kind=kind, outside="allow") for kind in ("mean", "run"))
     fresh = problem.draw(np.random.default_rng([seed, 1]), points)
     ends = np.hstack([mean, run])
     return {

@@ -17,6 +17,7 @@ import bench_reading
 import bench_scale
 import bench_simopt
 import bench_simulation
+import bench_sweep
 import bench_verdict
 import pandas as pd
 
@@ -28,6 +29,7 @@ BENCHMARKS: dict[str, Callable[[], Any]] = {
     "curves": bench_fitting.curves,
     "choice": bench_fitting.choice,
     "verdict": bench_verdict.measure,
+    "sweep": bench_sweep.measure,
     "calibration": bench_calibration.measure,
     "decisions": bench_decisions.measure,
     "decide": bench_decide.measure,
