@@ -81,12 +81,8 @@ class LinearisedMean(Regression):
     """
 
     curve: Regression
-    link: Link
-    margin: float  # the least distance from a bound, at which the link would be infinite
-
-    @classmethod
-    def of(cls, curve: Regression, link: Link, margin: float) -> "LinearisedMean":
-        return cls(curve.region, curve.theta, curve.cov_factor, curve, link, margin)
+    link: Link  # the identity, except in saved models of formats 2 and 3
+    margin: float = 0.0  # the least distance from a bound, at which another link is infinite
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         values = self.curve.mean(x)
@@ -98,9 +94,6 @@ class LinearisedMean(Regression):
         f = self.mean(x)
         terms = np.column_stack([self.curve.jacobian(x) / self.link.slope(f)[:, None], f])
         return np.where(np.isfinite(terms), terms, 0)
-
-    def variance(self, x: np.ndarray) -> np.ndarray:
-        return self.curve.variance(x) / self.link.slope(self.mean(x)) ** 2
 
     def reported(self) -> tuple[list[str], np.ndarray, np.ndarray]:
         return self.curve.reported()

@@ -15,7 +15,7 @@ from metalib.gp.candidate import LinearisedMean, with_g_prior
 from metalib.gp.kernels import KERNELS
 from metalib.gp.laplace import LaplaceFit, ModelSpec
 from metalib.gp.noise_fit import is_mostly_noise
-from metalib.gp.trends import FormulaFit, is_loose
+from metalib.gp.trends import FormulaFit
 from metalib.noise.likelihood import QuasiLikelihood
 
 # These limit the effort of the search. Raising them changes the posterior little.
@@ -26,7 +26,6 @@ _FEWEST_VARIANTS = 5  # ... but at least so many beyond the initial ones
 _TRENDS = 8  # the most promising formulas, which get a process around them
 _MANY_POINTS = 200  # from this size the likelihood is decisive, so fewer candidates are tried
 _FAR_WORSE = 1.5  # the ratio of leave-one-out errors at which warping is rejected
-_PROBES = 100  # points at which a curve is checked against the bounds
 
 
 def initial_fits(likelihood: QuasiLikelihood, links: list[Link]) -> list[LaplaceFit]:
@@ -134,23 +133,18 @@ def _base_fits(
 ) -> list[tuple[LaplaceFit, Regression]]:
     """The initial fits that can take the formula as their trend, each with that trend.
 
-    A polynomial keeps its link. A curve is used with every link, since its discrepancy may be
-    additive (the identity) or multiplicative (a log or a logit).
+    A formula keeps its link. On a log scale a curve that nears a bound between two points would
+    have huge derivatives there, so a curve's discrepancy is always additive.
     """
-    bases = [
-        fit
+    if isinstance(formula, CurveSurface):
+        formula = LinearisedMean(formula.region, formula.theta, formula.cov_factor, formula, link)
+    return [
+        (fit, formula)
         for fit in initial
-        if not fit.spec.deterministic and (fit.spec.region.logs == formula.region.logs).all()
+        if fit.spec.link == link
+        and not fit.spec.deterministic
+        and (fit.spec.region.logs == formula.region.logs).all()
     ]
-    if not isinstance(formula, CurveSurface):
-        return [(base, formula) for base in bases if base.spec.link == link]
-    margin = initial[0].likelihood.resolution
-    values = formula.mean(formula.region.sample(_PROBES))
-    is_inside = link.support.distance_to_bound(values).min() > margin
-    bases = [base for base in bases if is_inside or isinstance(base.spec.link, Identity)]
-    x = initial[0].likelihood.data.x
-    trends = [(base, LinearisedMean.of(formula, base.spec.link, margin)) for base in bases]
-    return [(base, trend) for base, trend in trends if not is_loose(trend, x)]
 
 
 def _linked_mean(trend: Regression, base: LaplaceFit, likelihood: QuasiLikelihood) -> np.ndarray:

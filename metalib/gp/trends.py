@@ -62,12 +62,12 @@ def flaw_of(surface: Surface, converged: bool, data: Data) -> str:
         return "has a parameter for every point"
     if isinstance(surface, Regression) and not np.isfinite(surface.mean(data.x)).all():
         return "is not finite at every point"
-    if isinstance(surface, NamedCurve) and is_loose(surface, data.x):
+    if isinstance(surface, NamedCurve) and _is_loose(surface, data.x):
         return "is poorly determined between the points"
     return ""
 
 
-def is_loose(curve: Regression, x: np.ndarray) -> bool:
+def _is_loose(curve: Regression, x: np.ndarray) -> bool:
     """Whether a curve's standard error is far larger between the points `x` than at them."""
     between = curve.variance(curve.region.sample(_PROBES)).max()
     return bool(between > _LOOSE**2 * curve.variance(x).max())
