@@ -242,12 +242,13 @@ def measure() -> str:
     parts = Parallel(-1)(delayed(_trials)(name, method) for name in TASKS for method in METHODS)
     table = pd.DataFrame([row for part in parts for row in part])
     gaps = table.pivot_table("gap", "task", "method", margins=True, sort=False)
+    worst = table.pivot_table("gap", "task", "method", aggfunc="max", margins=True, sort=False)
     limited = table.dropna(subset="broken")
     broken = limited.groupby("method", sort=False)["broken"].agg(["sum", "count"])
     ours = limited[limited["method"] == "decide"]
     confirmed = ours[ours["confirmed"].astype(bool)]
     return (
-        f"Gap, %:\n{gaps.round(1)}\nLimits broken:\n{broken}\n"
+        f"Gap, %:\n{gaps.round(1)}\nWorst gap, %:\n{worst.round(1)}\nLimits broken:\n{broken}\n"
         f"Confirmed: {len(confirmed)} of {len(ours)}, of which {confirmed['broken'].sum():.0f} "
         f"break their limit.\ndecide's own seconds: mean {table['seconds'].mean():.1f}, "
         f"most {table['seconds'].max():.1f}"

@@ -47,8 +47,11 @@ def thresholds(seed: int) -> dict[str, Any]:
     found = {load: ml.solve(wait, single(load)) for load in (0.42, 0.6, 0.75, 0.88)}
     observed = ml.solve(wait, np.random.default_rng(seed).normal(2, 0.3), error=0.3)
     busiest = ml.optimize(lambda load: -load, subject_to=[(wait, "<=", 3)])
-    return {
-        "solve covers": np.mean([each.low <= load <= each.high for load, each in found.items()]),
+    covers = {
+        f"solve covers, load {load}": each.low <= load <= each.high for load, each in found.items()
+    }
+    return covers | {
+        "solve covers": np.mean(list(covers.values())),
         "solve covers, target with an error": observed.low <= 2 / 3 <= observed.high,
         "one limit is met, at 90%": single(busiest.point["load"]) <= 3,
     }
@@ -108,6 +111,7 @@ def refined(seed: int, tolerance: float = 0.8) -> dict[str, float]:
     )
     return {
         "refine is falsely adequate": done.verdict.status == "adequate" and error > tolerance,
+        "refine's error, of the tolerance": error / tolerance,
         "refine ends adequate": done.verdict.status == "adequate",
         "refine's runs, of an even design's": len(done.runs.runs) / needed,
     }
@@ -118,7 +122,7 @@ def _quietly(trial: Callable[[int], dict[str, Any]], seed: int) -> dict[str, Any
         return trial(seed)
 
 
-def measure() -> pd.Series:
+def measure() -> pd.DataFrame:
     trials: dict[Any, int] = {
         thresholds: 3 * SEEDS,
         one_input: SEEDS,
@@ -129,4 +133,5 @@ def measure() -> pd.Series:
     jobs = (
         delayed(_quietly)(trial, seed) for trial, seeds in trials.items() for seed in range(seeds)
     )
-    return (100 * pd.DataFrame(Parallel(-1)(jobs), dtype=float).mean()).round(1).rename("percent")
+    percent = 100 * pd.DataFrame(Parallel(-1)(jobs), dtype=float)
+    return percent.agg(["mean", "min", "max"]).T.round(1)

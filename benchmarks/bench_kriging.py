@@ -31,11 +31,19 @@ def spike(rng: np.random.Generator, x: float) -> float:
     return rng.normal(np.sin(6 * x) + 3 * np.exp(-(((x - 0.35) / 0.025) ** 2)), 0.03 * 30**x)
 
 
+def impact(rng: np.random.Generator, x: float) -> float:
+    """A damped oscillation after a quiet start, with noise that rises and then falls."""
+    time = max(x - 0.2, 0)
+    mean = -150 * np.sin(14 * time) * np.exp(-5 * time) * (1 - np.exp(-30 * time))
+    return rng.normal(mean, 2 + 200 * time * np.exp(-4 * time))
+
+
 # The model, its region, the design points and the replications.
 PROBLEMS: dict[str, tuple[Any, ...]] = {
     "inventory": (ml.systems.inventory, POLICIES, 144, 10),
     "noisy Branin": (branin, {"a": (-5, 10), "b": (0, 15)}, 60, 5),
     "sharp peak": (spike, {"x": (0, 1)}, 60, 8),
+    "single runs": (impact, {"x": (0, 1)}, 130, 1),
 }
 
 
@@ -84,7 +92,7 @@ METHODS: dict[str, Callable[..., np.ndarray]] = {
 
 
 def measure(repeats: int = 8) -> pd.DataFrame:
-    """Mean RMSE against the true mean, and median seconds to fit and predict."""
+    """Mean and worst RMSE against the true mean, and median seconds to fit and predict."""
     rows = []
     for problem, (model, region, size, replications) in PROBLEMS.items():
         test = ml.designs.latin_hypercube(region, 400, seed=0)
@@ -93,6 +101,8 @@ def measure(repeats: int = 8) -> pd.DataFrame:
             design = ml.designs.latin_hypercube(region, size, seed=seed)
             runs = ml.simulate(model, design, replications, seed)
             for name, method in METHODS.items():
+                if method is smt and replications == 1:  # it needs each point's variance
+                    continue
                 with (
                     warnings.catch_warnings(action="ignore"),
                     contextlib.redirect_stdout(io.StringIO()),
@@ -103,7 +113,7 @@ def measure(repeats: int = 8) -> pd.DataFrame:
                 )
     table = pd.DataFrame(rows, columns=["problem", "method", "rmse", "seconds"])
     table = table.groupby(["problem", "method"], sort=False).agg(
-        {"rmse": "mean", "seconds": "median"}
+        rmse=("rmse", "mean"), worst=("rmse", "max"), seconds=("seconds", "median")
     )
     return table.assign(
         time_ratio=table["seconds"] / table["seconds"].groupby("problem").transform("first")

@@ -45,12 +45,16 @@ PROBLEMS: dict[str, tuple[Any, int, int, Noise]] = {
 
 
 def _tables() -> Iterator[tuple[str, pd.DataFrame, pd.DataFrame]]:
-    """Runs, and other points with their true means. For dengue those are noisy runs too."""
+    """Runs, and other points with their true means. For a study those are noisy runs too."""
     if folder := os.environ.get("METALIB_REFERENCE_DATA"):
         files = [Path(folder, "studies", f"{name}.csv.gz") for name in ("dengue", "dengue_test")]
         table, test = (pd.read_csv(file).rename(columns={"establishment": "y"}) for file in files)
         yield "dengue", table, test
         yield "dengue, first 5,000", table[:5000], test
+        files = [Path(folder, "studies", f"{name}.csv.gz") for name in ("clinic", "clinic_test")]
+        table, test = (pd.read_csv(file).rename(columns={"mean_wait_i": "y"}) for file in files)
+        for size in (2900, 3100, len(table)):  # on both sides of the most that kriging takes
+            yield f"clinic, first {size:,}", table[:size], test
     for name, (mean, inputs, rows, noise) in PROBLEMS.items():
         rng, columns = np.random.default_rng(1), list("abcdefgh"[:inputs])
         x, new = (
@@ -71,15 +75,19 @@ def measure() -> str:
         seconds, model = timed(ml.fit, runs)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        error = np.sqrt(np.mean((model.predict(test, "allow") - test["y"]) ** 2))
+        errors = model.predict(test, "allow") - test["y"]
+        error = np.sqrt(np.mean(errors**2))
 
         network = MLPRegressor(hidden_layer_sizes=(64, 64), tol=1e-6, max_iter=300, random_state=0)
         peer = make_pipeline(StandardScaler(), network)
         with warnings.catch_warnings(action="ignore"):
             peer_seconds, _ = timed(peer.fit, table[runs.inputs], table["y"])
+        peer_errors = peer.predict(test[runs.inputs]) - test["y"]
         rows[name] = {
             "rmse": error,
-            "peer's": np.sqrt(np.mean((peer.predict(test[runs.inputs]) - test["y"]) ** 2)),
+            "peer's": np.sqrt(np.mean(peer_errors**2)),
+            "largest": np.abs(errors).max(),
+            "peer's largest": np.abs(peer_errors).max(),
             "stated / true": ml.assess(model, runs).error / error,
             "seconds": seconds,
             "peer's seconds": peer_seconds,

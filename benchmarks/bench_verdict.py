@@ -14,6 +14,7 @@ import metalib as ml
 SEEDS = 12
 JUST_BELOW, GENEROUS = 0.99, 4  # tolerances, as multiples of the true largest error
 TYPICAL = 3  # the same for the true root mean square error, and its inverse
+WORST = "worst rmse over by hand"  # of any one experiment
 
 
 def trial(problem: Problem, seed: int, points: pd.DataFrame, truth: np.ndarray) -> dict[str, Any]:
@@ -50,7 +51,8 @@ def _problem(problem: Problem) -> pd.Series:
     with warnings.catch_warnings(action="ignore"):  # scikit-learn's, of lengths at their limits
         fits = [by_hand.predict(problem, problem.runs(seed), points) for seed in range(SEEDS)]
     trials["rmse / by hand"] = trials.pop("rmse") / np.sqrt(((fits - truth) ** 2).mean(axis=1))
-    return pooled(trials)
+    ratios = trials["rmse / by hand"]
+    return pd.concat([pooled(trials), pd.Series({WORST: ratios.max()})])
 
 
 def pooled(table: pd.DataFrame) -> pd.Series:
@@ -65,4 +67,5 @@ def measure() -> str:
     table = pd.DataFrame(rows, list(problems))
     groups = {"ALL": problems, "TUNING": TUNING, "HELD BACK": HELD_BACK}
     totals = pd.DataFrame({name: pooled(table.loc[list(some)]) for name, some in groups.items()})
+    totals.loc[WORST] = [table.loc[list(some), WORST].max() for some in groups.values()]
     return pd.concat([table, totals.T]).round(2).to_string()
