@@ -89,7 +89,8 @@ def test_every_family_comes_back_the_same(tmp_path, name):
     "version, name",
     [(1, name) for name in FORMAT_1]
     + [(2, name) for name in CASES]
-    + [(3, name) for name in "large_table constrained shape quantile above inactive".split()],
+    + [(3, name) for name in "large_table constrained shape quantile above inactive".split()]
+    + [(4, "common_random_numbers"), (4, "quantile")],
 )
 def test_stored_models_still_answer_as_they_did(root, version, name):
     folder = root / "tests" / "data" / f"models_v{version}"

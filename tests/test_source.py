@@ -16,7 +16,7 @@ from metalib.export.printer import c_string
 from metalib.families.curves.catalogue import ENTRIES
 from metalib.families.curves.derivatives import derivative
 
-SAVED = sorted(Path(__file__).parent.glob("data/models_v[23]/*.json"))
+SAVED = sorted(Path(__file__).parent.glob("data/models_v[234]/*.json"))
 SAVED = [path for path in SAVED if path.stem not in ("answers", "own_curve")]
 ODD = 'a "b" */ \\'
 

@@ -6,11 +6,14 @@ understates the error at a new point.
 
 import numpy as np
 
+from metalib.core.links import Identity
+from metalib.core.numerics import TINY
 from metalib.gp import priors
 from metalib.gp.laplace import LaplaceFit
 
 _FEWEST_POINTS = 20  # with fewer, the variance is not inflated
 _FOLDS = 5
+_PROBES = 100
 _WINSORISED = 0.98  # squares are capped at this quantile, so that one outlier cannot dominate
 _FACTORS = np.geomspace(1, 1000, 241)
 
@@ -24,7 +27,13 @@ def variance_inflation(fit: LaplaceFit, full: LaplaceFit) -> float:
         return _by_leave_one_out(full)
     if len(fit.f) < _FEWEST_POINTS:
         return 1.0
-    return max(1.0, _variance_ratio(_squared_scores(fit))) ** priors.INFLATION_EXPONENT
+    factor = max(1.0, _variance_ratio(_squared_scores(fit))) ** priors.INFLATION_EXPONENT
+    if isinstance(fit.spec.link, Identity):
+        return factor
+    # A variance v of a log gives the squared coefficient of variation exp(v) - 1. It is that which
+    # may grow by the factor, or else a wide interval would come to span dozens of decades.
+    widest = fit.mode.variance(fit.spec.region.sample(_PROBES)).max() + TINY
+    return float(1 + np.log1p((1 - factor) * np.expm1(-widest)) / widest)
 
 
 def _variance_ratio(squares: np.ndarray) -> float:
