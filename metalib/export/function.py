@@ -13,7 +13,8 @@ from metalib.export.printer import ATOM, LANGUAGES, Printer, identifiers
 
 _WIDTH = 100
 _TAKEN = (  # names that the programs use, or that one of the languages reserves
-    "x y s p u v i i2 i3 i4 total max sum range fmax sqrt tanh Math Array Error NAN ValueError let "
+    "x y s p u v i i2 i3 i4 total linked "
+    "max sum range fmax sqrt tanh Math Array Error NAN ValueError let "
     "var new this null function delete export extends instanceof typeof catch throw super debugger "
     "arguments eval undefined interface package private protected public implements main time y0 "
     "y1 yn j0 j1 jn gamma round floor ceil sin cos tan abs exit signal remainder log2 log10 index"

@@ -65,6 +65,7 @@ def mixture(
         candidates,
         likelihood.is_deterministic,
         is_noisy(likelihood, [fits[i] for i in kept], weights),
+        by_link=True,
     )
     return posterior, float(noise_scale)
 

@@ -4,6 +4,7 @@ This is Bayesian model averaging (Hoeting, Madigan, Raftery and Volinsky, 1999).
 docs/methods.md.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -33,13 +34,14 @@ Moments = tuple[float, Link, np.ndarray, np.ndarray]  # weight, link, linked mea
 
 @stored(
     "posterior",
-    "region support resolution x y hypotheses shared deterministic noisy replication_errors",
+    "region support resolution x y hypotheses shared deterministic noisy"
+    " replication_errors by_link",
     hypotheses="candidates",
     shared="crn_correlation",
 )
 @dataclass(frozen=True, eq=False)
 class Posterior(Surface, MeanDistribution):
-    """A mixture of candidate models. Its `mean` is the weighted average of their predictions."""
+    """A mixture of candidate models, each with one or more components."""
 
     support: Support
     resolution: float  # an interval's end this near to a bound is put on it, if runs lie on a bound
@@ -50,6 +52,7 @@ class Posterior(Surface, MeanDistribution):
     noisy: bool  # whether the runs plainly vary at random, so that replications would help
     # Under common random numbers, a factor of the covariance matrix of `y`.
     replication_errors: np.ndarray | None = None
+    by_link: bool = False  # whether the prediction averages components on their link's scale
     crn_correlation: list[float] = field(default_factory=lambda: list(INDEPENDENT))
 
     @property
@@ -80,28 +83,49 @@ class Posterior(Surface, MeanDistribution):
         return components
 
     @cached_property
-    def _stacks(self) -> list[tuple[Callable[[np.ndarray], np.ndarray], dict[Link, np.ndarray]]]:
-        """Groups of components: a function for their linked means, and their weights by link."""
-        groups: dict[Any, list[tuple[Any, Link, float]]] = {}
-        for each, surfaces in self._components.items():
-            key = each.region.logs.tobytes() if isinstance(each, CandidateGP) else each
-            members = [(surface, each.link, each.weight / len(surfaces)) for surface in surfaces]
-            groups.setdefault(key, []).extend(members)
+    def _surfaces(self) -> list[Any]:
+        return [surface for surfaces in self._components.values() for surface in surfaces]
+
+    @cached_property
+    def _groups(self) -> list[tuple[Link, list[int], np.ndarray]]:
+        """The components that are averaged on their link's scale, with their rows and weights.
+
+        An average of exponentials would follow whichever component is largest, however improbable.
+        Saved models of formats 2 and 3 use that average, so each of their components is a group.
+        """
+        owners = [each for each, surfaces in self._components.items() for _ in surfaces]
+        weights = np.array([each.weight / len(self._components[each]) for each in owners])
+        groups = defaultdict(list)
+        for row in np.flatnonzero(weights).tolist():
+            groups[owners[row].link, None if self.by_link else row].append(row)
+        return [(link, rows, weights[rows]) for (link, _), rows in groups.items()]
+
+    @cached_property
+    def _stacks(self) -> list[tuple[list[int], Callable[[np.ndarray], np.ndarray]]]:
+        """The rows of components that are evaluated together, and a function for their means."""
         stacks = []
-        for members in groups.values():
-            surfaces, links, weights = map(list, zip(*members, strict=True))
-            by_link = {link: np.where(np.equal(links, link), weights, 0) for link in links}
-            is_process = isinstance(surfaces[0], Process)
-            stacks.append((ProcessStack(surfaces) if is_process else surfaces[0].mean, by_link))
+        processes = defaultdict(list)
+        for row, each in enumerate(self._surfaces):
+            if isinstance(each, Process):
+                processes[each.region.logs.tobytes()].append(row)
+            else:
+                stacks.append(([row], each.mean))
+        for rows in processes.values():
+            stacks.append((rows, ProcessStack([self._surfaces[row] for row in rows])))
         return stacks
 
-    def mean(self, x: np.ndarray) -> np.ndarray:
-        total = np.zeros(len(x))
-        for linked_means, by_link in self._stacks:
-            f = np.atleast_2d(linked_means(x))
-            for link, weights in by_link.items():
-                total += weights @ link.mean(f)
+    def _prediction(self, f: np.ndarray) -> np.ndarray:
+        """Average the linked means `f`, which have a row for each component."""
+        total = np.zeros(f.shape[1])
+        for link, rows, weights in self._groups:
+            total += weights.sum() * link.mean(weights @ f[rows] / weights.sum())
         return total
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        f = np.empty((len(self._surfaces), len(x)))
+        for rows, linked_means in self._stacks:
+            f[rows] = linked_means(x)
+        return self._prediction(f)
 
     def _moments(self, x: np.ndarray, joint: bool = False) -> Iterator[Moments]:
         """Yield each component's weight, link, linked mean, and variances or `joint` covariance."""
@@ -133,7 +157,8 @@ class Posterior(Surface, MeanDistribution):
                 yield weight, each.link, f, spread + aliased
 
     def marginals(self, x: np.ndarray) -> "Marginals":
-        return Marginals(list(self._moments(x)))
+        moments = list(self._moments(x))
+        return Marginals(moments, self._prediction(np.array([f for _, _, f, _ in moments])))
 
     def variance(self, x: np.ndarray) -> np.ndarray:
         return self.marginals(x).variance()
@@ -176,8 +201,9 @@ class Posterior(Surface, MeanDistribution):
     def cv_predict(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return leave-one-out predictions in closed form, with the hyperparameters held fixed."""
         is_own = np.array_equal(x, self.x) and np.array_equal(y, self.y)
-        predictions = np.zeros(len(x))
-        for each, (surface, *_) in self._components.items():
+        predictions = []
+        for each, surfaces in self._components.items():
+            surface = surfaces[0]
             f = surface.mean(x)
             slope = each.link.slope(f)
             z = f + (y - each.link.inverse(f)) / slope
@@ -187,8 +213,8 @@ class Posterior(Surface, MeanDistribution):
                 noise = 1 / (weights * slope**2)
                 process = surface if is_own else replace(surface, x=x, y=z, noise=noise)
                 left_out = process.y - process.loo_residuals()
-            predictions += each.weight * each.link.mean(left_out)
-        return predictions
+            predictions += [left_out] * len(surfaces)
+        return self._prediction(np.array(predictions))
 
     def parameters(self) -> pd.DataFrame:
         """Return the parameters of the most probable candidate, preferring one without a trend.
@@ -200,18 +226,21 @@ class Posterior(Surface, MeanDistribution):
 
     def write(self, program: Program) -> None:
         program.add("total = 0.0")
-        for each, surfaces in self._components.items():
-            mean = self.support.clip_source(each.link.inverse_source("y"))
-            for surface in surfaces:
-                surface.write(program)
-                program.add(f"total = total + {each.weight / len(surfaces)!r} * {mean}")
+        for link, rows, weights in self._groups:
+            program.add("linked = 0.0")
+            for row, share in zip(rows, weights / weights.sum(), strict=True):
+                self._surfaces[row].write(program)
+                program.add(f"linked = linked + {share} * y")
+            mean = self.support.clip_source(link.inverse_source("linked"))
+            program.add(f"total = total + {weights.sum()} * {mean}")
         program.add("y = total")
 
 
 class Marginals:
     """The marginal posterior at each point: a mixture of normals, each on its link's scale."""
 
-    def __init__(self, moments: list[Moments]) -> None:
+    def __init__(self, moments: list[Moments], mean: np.ndarray) -> None:
+        self.mean = mean  # the prediction
         self._groups = []  # for each link: its components' weights, means and standard deviations
         for link in dict.fromkeys(each[1] for each in moments):
             weights, _, f, variances = zip(*(m for m in moments if m[1] == link), strict=True)
@@ -219,16 +248,12 @@ class Marginals:
                 (link, np.array(weights), np.array(f), np.sqrt(np.abs(variances)) + TINY)
             )
 
-    def mean(self) -> np.ndarray:
-        return np.sum([weights @ link.mean(f) for link, weights, f, _ in self._groups], axis=0)
-
     def variance(self) -> np.ndarray:
         """Return the variances, taking a component's SD as half the width of its 68% interval."""
-        centre = self.mean()
-        total = np.zeros(len(centre))
+        total = np.zeros(len(self.mean))
         for link, weights, f, std in self._groups:
             within = (link.mean(f + std) - link.mean(f - std)) / 2
-            total += weights @ (within**2 + (link.mean(f) - centre) ** 2)
+            total += weights @ (within**2 + (link.mean(f) - self.mean) ** 2)
         return total
 
     def cdf(self, values: np.ndarray, points: Any = slice(None)) -> np.ndarray:

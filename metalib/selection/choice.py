@@ -72,7 +72,7 @@ class ReferenceModel:
         self.x = np.vstack([spread, design])
         self.size = len(spread)
         self.marginals = posterior.marginals(self.x)
-        self.mean = self.marginals.mean()
+        self.mean = self.marginals.mean
         # On a log scale, a few very wide components would make the variance excuse any formula.
         low, high = self.marginals.quantiles(tails(_ONE_SD))[:, : self.size]
         self.variance = np.mean(((high - low) / 2) ** 2)

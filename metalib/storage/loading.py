@@ -27,6 +27,7 @@ _OPTIONAL = {
     "shape_warning",
     "statistic",
     "replication_errors",
+    "by_link",
 }
 _MOST_BYTES = 500_000_000
 _MOST_VERSIONS = 1000
