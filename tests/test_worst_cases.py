@@ -44,8 +44,10 @@ def test_a_gap_beside_the_lowest_point_gives_no_spike(seed):
     x = np.repeat([0.002, 0.33, 0.45, 0.5, 0.55, 0.62, 0.64, 0.76, 0.85, 0.9, 0.94, 0.96], 5)
     mean = 0.05 + 30 * np.exp(-30 * (x - 0.6) ** 2)
     y = mean * np.random.default_rng(seed).gamma(4, 0.25, len(x))
-    model = ml.fit(ml.Experiment({"x": x, "y": y}, "x", "y"))
+    runs = ml.Experiment({"x": x, "y": y}, "x", "y")
+    model = ml.fit(runs)
     assert model.predict(np.geomspace(0.002, 0.33, 200)).max() < y.max()
+    assert ml.assess(model, runs).typical_bound < y.max()
 
 
 def test_a_negative_response_is_fitted_as_its_mirror_image_is():

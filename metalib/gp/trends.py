@@ -22,7 +22,7 @@ from metalib.noise.likelihood import QuasiLikelihood
 _HIGHEST_DEGREE, _HIGHEST_WITH_SEVERAL_INPUTS = 8, 5
 _MOST_TERMS = 130  # a longer formula is no easier to use than kriging
 _PROBES = 200
-_LOOSE = 4  # largest ratio of a curve's standard error between the points to that at them
+_LOOSE = 4  # largest ratio of a formula's standard error between the points to that at them
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,15 +62,15 @@ def flaw_of(surface: Surface, converged: bool, data: Data) -> str:
         return "has a parameter for every point"
     if isinstance(surface, Regression) and not np.isfinite(surface.mean(data.x)).all():
         return "is not finite at every point"
-    if isinstance(surface, NamedCurve) and _is_loose(surface, data.x):
+    if isinstance(surface, Regression) and data.region.is_one_line and _is_loose(surface, data.x):
         return "is poorly determined between the points"
     return ""
 
 
-def _is_loose(curve: Regression, x: np.ndarray) -> bool:
-    """Whether a curve's standard error is far larger between the points `x` than at them."""
-    between = curve.variance(curve.region.sample(_PROBES)).max()
-    return bool(between > _LOOSE**2 * curve.variance(x).max())
+def _is_loose(formula: Regression, x: np.ndarray) -> bool:
+    """Whether a formula's standard error is far larger between the points `x` than at them."""
+    between = formula.variance(formula.region.sample(_PROBES)).max()
+    return bool(between > _LOOSE**2 * formula.variance(x).max())
 
 
 def _families(data: Data, curves: bool) -> Iterator[tuple[LeastSquares, float]]:
