@@ -61,7 +61,7 @@ def _compared(runs: ml.Experiment, truth: ml.Experiment) -> dict[str, float]:
     }
     true = np.quantile(y, PROBABILITIES, axis=0)
     row = {name: np.abs(each - true).mean() / y.std() for name, each in quantiles.items()}
-    low, high = model.interval(points, 0.9, "run").to_numpy().T
+    low, high = model.interval(points, 0.9, "run", outside="allow").to_numpy().T
     return row | {"% below": 100 * (y < low).mean(), "% above": 100 * (y > high).mean()}
 
 
@@ -109,11 +109,11 @@ def tail_trial(known: Known, replications: int, seed: int) -> dict[str, float]:
     threshold = float(np.quantile(every, 0.8)) - 1e-9
 
     def coverage(model: ml.Metamodel, truth: np.ndarray) -> float:
-        low, high = model.interval(points).to_numpy().T
+        low, high = model.interval(points, outside="allow").to_numpy().T
         return 100 * np.mean((low <= truth) & (truth <= high))
 
     percentile = ml.fit(runs, quantile=0.9)
-    low, high = ml.fit(runs).interval(points, 0.9, "run").to_numpy().T
+    low, high = ml.fit(runs).interval(points, 0.9, "run", outside="allow").to_numpy().T
     largest = np.abs(percentile.predict(points) - true).max()
     return {
         "90th covered": coverage(percentile, true),

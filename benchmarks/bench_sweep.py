@@ -13,6 +13,7 @@ import metalib as ml
 
 FIRST = 10_000  # problems with lower numbers were looked at while the method was developed
 PROBLEMS = {"means": 600, "shares": 150, "quantiles": 150, "single runs": 150, "large tables": 20}
+PROBLEMS["single runs, any noise"] = 150
 NEIGHBOURS, DECAY = 10, 4  # the baseline weights so many points by this inverse power of distance
 WILD_RATIO, WILD_SHARE = 3, 0.1  # of the baseline's RMSE, and of the range of the truth
 

@@ -149,6 +149,13 @@ def _single_runs(rng: np.random.Generator) -> Problem:
     return system.problem(x, rng.normal(system.mean(x), std)[:, None], system.mean)
 
 
+def _skewed_single_runs(rng: np.random.Generator) -> Problem:
+    """One run at each of 40 to 300 points, with any of the kinds of noise."""
+    system = _System(rng, [1, 2, 3, 5])
+    x = rng.random((rng.integers(40, 300), len(system.names)))
+    return system.problem(x, system.draw(x, system.scores(len(x), 1, False)), system.mean)
+
+
 def _large(rng: np.random.Generator) -> Problem:
     """One run at each of 2,500 to 6,000 points, on both sides of the size that kriging takes."""
     system = _System(rng, [2, 3, 5, 7])
@@ -162,6 +169,7 @@ KINDS = {
     "quantiles": _quantile,
     "single runs": _single_runs,
     "large tables": _large,
+    "single runs, any noise": _skewed_single_runs,
 }
 
 

@@ -50,6 +50,19 @@ def test_a_gap_beside_the_lowest_point_gives_no_spike(seed):
     assert ml.assess(model, runs).typical_bound < y.max()
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
+def test_single_runs_that_are_often_zero_are_not_taken_for_the_mean(seed):
+    rng = np.random.default_rng(seed)
+    x = pd.DataFrame(rng.random((150, 5)), columns=list("abcde"))
+    mean = 5 + 4 * x["a"] + 2 * x["b"] * x["c"]
+    y = mean * rng.exponential(2, len(x)) * (rng.random(len(x)) < 0.5)
+    runs = ml.Experiment(x.assign(y=y), list(x), "y")
+    model, test = ml.fit(runs), pd.DataFrame(rng.random((500, 5)), columns=list(x))
+    assert rmse(model, test, 5 + 4 * test["a"] + 2 * test["b"] * test["c"]) < y.std() / 2
+    assert ml.assess(model, runs).error < y.std()
+
+
 def test_a_negative_response_is_fitted_as_its_mirror_image_is():
     x = np.repeat(np.linspace(0, 1, 15), 5)
     y = 10 ** (12 * x) * np.random.default_rng(0).gamma(20, 0.05, len(x))

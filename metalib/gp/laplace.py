@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from metalib.core.links import Link
-from metalib.core.numerics import TINY, chunked, rounding_variance
+from metalib.core.links import Identity, Link
+from metalib.core.numerics import TINY, chunked, mean_and_error, rounding_variance
 from metalib.core.region import Region
 from metalib.families.regression import Regression
 from metalib.gp import priors
@@ -25,6 +25,10 @@ _NO_NOISE = -45.0  # log noise scale of deterministic runs; negligible beside th
 # The starting values that are tried, in prior standard deviations.
 _START_NOISE, _START_LENGTHS = (-1.0, 0.0, 0.7), (-2.0, -1.0, 0.0, 1.0)
 _FURTHEST = 8.0  # the most prior standard deviations by which a start lies below the prior mean
+
+# A fault of leave-one-out predictions counts from so many standard errors, and from this size.
+_FAULT_SCORE, _LEAST_FAULT = 2, 0.15
+_RULED_OUT = 1e6  # taken from the log likelihood of such a fit; finite, in case all are faulty
 
 # Newton's method. Steps are in prior standard deviations.
 _MOST_STEPS = 30
@@ -272,7 +276,23 @@ class LaplaceFit:
         if self._working[2]:  # the pure error's constant, which depends on the variance function
             data = self.likelihood.data
             standardised -= data.df @ np.log(self.likelihood.variance(data.mean)) / 2
-        return float(standardised - len(self.f) * np.log(self.y_var) / 2 + change_of_scale)
+        total = standardised - len(self.f) * np.log(self.y_var) / 2 + change_of_scale
+        return float(total - _RULED_OUT * self._fits_noise())
+
+    def _fits_noise(self) -> bool:
+        """Whether the leave-one-out predictions are biased, or worse than the overall mean.
+
+        Without replications, a process on the log scale can take skewed noise for its own
+        roughness. Its likelihood is then high, but at best it predicts the geometric mean.
+        """
+        link, y = self.spec.link, self.likelihood.data.mean
+        if self.likelihood.fixed_noise or isinstance(link, Identity) or not np.ptp(y):
+            return False
+        left_out = np.sqrt(self.y_var) * self._working[0] - self.loo_residuals[0]
+        errors = (np.clip(link.mean(left_out), y.min(), y.max()) - y) / y.std()
+        excess = errors**2 - (y - y.mean()) ** 2 / y.var()
+        faults = map(mean_and_error, (errors, -errors, excess))
+        return any(mean > max(_FAULT_SCORE * error, _LEAST_FAULT) for mean, error in faults)
 
     @cached_property
     def log_weight(self) -> float:

@@ -41,7 +41,7 @@ _FIRST_WEIGHTS = 400  # the most in a first layer
 _STEPS, _LINEAR_STEPS = 5, 125
 _IRLS_TOLERANCE = 0.01  # in standard errors
 _LIGHT_TAILS = 1  # residuals with a smaller excess kurtosis may be noise
-_DRAWS, _PARTS = 100, 20  # posterior draws; groups of points, each of which is drawn jointly
+_DRAWS, _PARTS = 100, 8  # posterior draws; groups of points, each of which is drawn jointly
 _INFLATION_STEPS = 3  # a link makes the variance of the mean nonlinear in the inflation
 
 
@@ -218,18 +218,23 @@ def _error_and_noise(
     error = min(error, total)
 
     # A model's errors are correlated between neighbours, or are concentrated in a few places and so
-    # heavy-tailed. The residuals count as noise only if they show neither sign, or if kriging found
-    # noise. Otherwise they all count as error.
+    # heavy-tailed. The residuals count as noise if they show neither sign, or if kriging found
+    # noise. Heavy tails alone are skewed noise if no model explains most of the variance.
     kurtosis = scipy.stats.kurtosis(residuals / np.sqrt(likelihood.variance(mean)))
-    noisy = posterior.noisy or bool(not low and kurtosis < _LIGHT_TAILS and not data.df.any())
+    is_spread = kurtosis < _LIGHT_TAILS or total > data.mean.var() / 2
+    noisy = posterior.noisy or bool(not low and is_spread and not data.df.any())
     return error if noisy else total, total - error + rounding_variance(data.mean), noisy
 
 
 def _with_error(posterior: Posterior, error: float, x: np.ndarray) -> Posterior:
-    """Rescale the posterior variance so that draws at `x` have the mean squared error `error`."""
-    mean = chunked(posterior.mean, x)
+    """Rescale the posterior variance so that a median draw has the mean squared error `error`.
+
+    The mean over the draws would follow a few extreme ones, and leave the others far too small.
+    """
+    parts = np.array_split(x, _PARTS)
     for _ in range(_INFLATION_STEPS):
         rng = np.random.default_rng(0)
-        draws = [posterior.draws(part, _DRAWS, rng) for part in np.array_split(x, _PARTS)]
-        posterior = posterior.inflated(float(error / np.mean((np.hstack(draws) - mean) ** 2)))
+        errors = [posterior.draws(part, _DRAWS, rng) - posterior.mean(part) for part in parts]
+        typical = np.median([np.mean(each**2, axis=1) for each in errors])
+        posterior = posterior.inflated(float(error / typical))
     return posterior

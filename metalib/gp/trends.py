@@ -14,7 +14,7 @@ from metalib.families.curves.curve import Trend
 from metalib.families.curves.surfaces import NamedCurve
 from metalib.families.factorial import FACTORIALS, centre_points
 from metalib.families.glm import GLMFit, fit_glm, suffix
-from metalib.families.polynomial import Polynomial, terms_of
+from metalib.families.polynomial import Polynomial, PolynomialSurface, terms_of
 from metalib.families.regression import LeastSquares, Regression
 from metalib.gp import priors
 from metalib.noise.likelihood import QuasiLikelihood
@@ -62,12 +62,13 @@ def flaw_of(surface: Surface, converged: bool, data: Data) -> str:
         return "has a parameter for every point"
     if isinstance(surface, Regression) and not np.isfinite(surface.mean(data.x)).all():
         return "is not finite at every point"
-    if isinstance(surface, Regression) and data.region.is_one_line and _is_loose(surface, data.x):
+    is_formula = isinstance(surface, NamedCurve | PolynomialSurface)
+    if is_formula and data.region.is_one_line and _is_loose(surface, data.x):
         return "is poorly determined between the points"
     return ""
 
 
-def _is_loose(formula: Regression, x: np.ndarray) -> bool:
+def _is_loose(formula: Surface, x: np.ndarray) -> bool:
     """Whether a formula's standard error is far larger between the points `x` than at them."""
     between = formula.variance(formula.region.sample(_PROBES)).max()
     return bool(between > _LOOSE**2 * formula.variance(x).max())
