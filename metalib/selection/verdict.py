@@ -39,8 +39,8 @@ _BAND = 0.8, 1.2
 _DIVERGED = "The fit did not converge."
 _SCORED_POINTS = 3000  # the most points on which the acceptability score is computed
 _LEAST_MARGIN = 0.3  # of the tolerance; floor on |tolerance - bias|, which keeps the runs finite
-_LEAST_GAIN = 1.2  # the least factor by which to aim to shrink a bound, since the new one is random
-_MOST_GAIN = 1e6  # the largest such factor
+_OVERSHOOT = 1.1  # the next bound is random, so the runs aim past the tolerance by this factor
+_MOST_GAIN = 1e6  # cap on the factor by which the bound is to fall
 _ROUNDING = 1e-9  # relative tolerance for a constant response
 
 
@@ -297,7 +297,7 @@ def _default_tolerance(fit: PosteriorFit) -> Tolerance:
 
 def runs_for_typical(made: int, bound: float, tolerance: float) -> int:
     """Estimate the further runs that bring `bound` within `tolerance`, at the rate 1 / sqrt(n)."""
-    factor = np.clip(bound / tolerance, _LEAST_GAIN, _MOST_GAIN)
+    factor = _OVERSHOOT * np.clip(bound / tolerance, 1, _MOST_GAIN)
     return math.ceil(to_digits(made * (factor**2 - 1), 2))
 
 
@@ -308,7 +308,7 @@ def _runs_needed(model: Metamodel, fit: PosteriorFit, errors: ErrorDraws, tolera
     bias = errors.bias if is_named else 0.0
     margin = max(abs(tolerance - bias), _LEAST_MARGIN * tolerance)
     uncertainty = max(errors.largest - bias, bias - errors.max_error_lower)
-    runs = runs_to_shrink(fit, errors.region, max(uncertainty / margin, _LEAST_GAIN))
+    runs = runs_to_shrink(fit, errors.region, _OVERSHOOT * max(uncertainty / margin, 1))
     if fit.posterior.noisy:
         runs = min(runs, runs_to_fill(fit, margin))
     return math.ceil(to_digits(runs, 2))
