@@ -177,6 +177,15 @@ def test_inventory_engines_agree():
         assert costs[0] == pytest.approx(costs[1], rel=1e-10)
 
 
+@pytest.mark.parametrize("engine", ["kernel", "simpy"])
+def test_inventory_takes_the_systems_figures(engine):
+    """With no orders, the stock falls from 1,000 by 6 a period, and averages 700 over 100."""
+    figures = {"initial_stock": 1000, "holding_cost": 2, "demand_gap": 0.5, "demand_sizes": [3]}
+    rng = np.random.default_rng(0)
+    costs = [systems.inventory(rng, 0, 1, periods=100, **figures, engine=engine) for _ in range(50)]
+    assert np.mean(costs) == pytest.approx(2 * 700, rel=0.02)
+
+
 def test_inventory_against_law_and_kelton(reference):
     book = pd.read_csv(reference / "textbook" / "nine_policies.csv")
     design = {"reorder_point": book["s"], "reorder_quantity": book["S"] - book["s"]}
