@@ -1,10 +1,11 @@
 """Installs metalib into .venv, and runs its notebooks and its tests.
 
+python run_all.py papers                 reproduce the five papers' tables and figures, into runs/
 python run_all.py                        run every lesson and audit; regenerate figures and results
 python run_all.py lessons                run the lessons alone
 python run_all.py 02 -p replications 50  run one lesson and its paper's audit, into runs/
 python run_all.py lessons 02 -p seed 2   run that lesson alone, into runs/
-python run_all.py batch 02 sets.yaml     run one over a list of parameter sets, into runs/
+python run_all.py batch 02 sets.yaml     run one over a grid or a list of parameter sets, into runs/
 python run_all.py update 02              regenerate the stored outputs of one lesson and its audit
 python run_all.py assign 1 students.txt  write each student's copy of an assignment, into runs/
 python run_all.py solve 1 students.txt   write its worked solution for each student, into runs/

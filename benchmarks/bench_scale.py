@@ -63,11 +63,11 @@ def start() -> pd.Series:
 def workspace() -> pd.Series:
     """Run in a copy, so that the reference outputs stay as they are."""
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("notebooks", "data", "docs", "scripts"):
+        for name in ("notebooks", "data", "tables", "docs", "scripts"):
             shutil.copytree(ROOT / name, Path(folder, name))
         shutil.copy(ROOT / "README.md", folder)
         command = [sys.executable, str(Path(folder, "scripts", "workspace.py"))]
-        forms = {"python run_all.py lessons": [*command, "lessons"], "python run_all.py": command}
+        forms = {"python run_all.py papers": [*command, "papers"], "python run_all.py": command}
         seconds = {
             name: timed(subprocess.check_call, form, stdout=subprocess.DEVNULL)[0]
             for name, form in forms.items()

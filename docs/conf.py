@@ -15,7 +15,7 @@ release = metalib.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "docs/reference/*.rst", "notebooks/**.ipynb"]
-exclude_patterns = ["**/.ipynb_checkpoints", "notebooks/solutions"]
+exclude_patterns = ["**/.ipynb_checkpoints", "**/runs", "notebooks/solutions"]
 
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_heading_anchors = 3

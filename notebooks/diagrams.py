@@ -9,14 +9,14 @@ import numpy as np
 from metalib import plots
 
 
-def circuit(ax: Any) -> None:
+def circuit(ax: Any, source_resistance: float) -> None:
     """The voltage divider of notebook 01."""
     loop = [(2, 1.5, 2, 2.5), (2, 2.5, 4, 2.5), (2, 1.5, 4, 1.5), (4, 1.5, 4, 2.5)]
     leads = [(0, 2, 2, 2), (4, 2, 6, 2), (5, 2, 5, 0), (0, 0, 6, 0)]
     for x0, y0, x1, y1 in [*loop, *leads]:
         ax.plot([x0, x1], [y0, y1], color="0.3", lw=1)
     ax.plot([0, 0, 6, 6], [0, 2, 0, 2], "o", color="0.3", mfc="white")
-    resistors = {"10 Ω": (1, 2), "R₂": (3, 2.5), "R₃": (3, 1.5), "R₁": (5, 1)}
+    resistors = {f"{source_resistance:g} Ω": (1, 2), "R₂": (3, 2.5), "R₃": (3, 1.5), "R₁": (5, 1)}
     plots.sketch({**resistors, "[input]": (0, 1), "[H × input]": (6, 1)}, [], ax)
     ax.set(ylim=(-0.2, 2.9))
 

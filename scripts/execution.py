@@ -13,7 +13,10 @@ from jupyter_client.manager import AsyncKernelManager
 from nbclient.exceptions import DeadKernelError
 from nbconvert.preprocessors import CoalesceStreamsPreprocessor
 
+from metalib import claims
 from metalib.errors import MetalibError
+
+course = claims.helper("course")
 
 
 class _ThisPython(AsyncKernelManager):
@@ -40,6 +43,8 @@ def execute(source: Path, folder: Path, parameters: dict[str, Any], progress: An
             kernel_manager_class=_ThisPython,
         )
     except papermill.PapermillExecutionError as error:
+        if error.ename == course.Undefined.__name__:
+            raise course.Undefined(error.evalue) from error
         # The number is that in the stored notebook, which lacks papermill's injected cell.
         first = error.source.strip().splitlines()[0]
         place = f"{source.name}, cell In [{max(error.exec_count - 1, 1)}] ({first!r:.70})"

@@ -12,8 +12,9 @@ from metalib.claims.scorecard import MARKS
 from metalib.files import write_atomically
 
 PAGES = "README.md", "docs/papers.md"
-_HEADINGS = ["Supported"] * 2 + ["In part, or by one reading"] * 2 + ["Not supported"] * 2
-HEADINGS = dict(zip(VERDICTS, [*_HEADINGS, "Not testable"], strict=True))  # of the README's table
+_HEADINGS = ["Supported"] * 2 + ["In part, or by one reading"] * 2 + ["Too close to call"]
+_HEADINGS += ["Not supported"] * 2 + ["Not testable"]
+HEADINGS = dict(zip(VERDICTS, _HEADINGS, strict=True))  # of the table of counts
 _READING = re.compile(r"\[(.+?)\]")  # its name and verdict, within the evidence
 _BLOCK = re.compile(r"(<!-- (.+?) -->\n).*?(<!-- /\2 -->)", re.DOTALL)
 

@@ -2,30 +2,38 @@
 
 import argparse
 import ast
+import glob
 import hashlib
+import json
+import os
 import re
 import shutil
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import class_copies
 import execution
 import nbformat
-import pandas as pd
-import yaml
+import unchanged
 from joblib import Parallel, cpu_count, delayed
 from summaries import publish
 
-from metalib.claims import write_csv
+import batches
+from metalib import claims
 from metalib.errors import MetalibError, no_such
-from metalib.files import draft_folder
+from metalib.files import draft_folder, write_atomically
+
+course = claims.helper("course")
 
 ROOT = Path(__file__).resolve().parent.parent
+COMPARISON = ROOT / "notebooks" / "reruns" / "compare.ipynb"
 # So that no core is left waiting at the end.
 SLOWEST_FIRST = "audit/04 audit/05 audit/02 audit/03 audit/06 08 audit/08 06 07 audit/07".split()
-THIS_RUN = "# This run. The text still describes the results for the values above."
+STORED = "notebooks", "figures", "tables", "data"  # the outputs that are kept under version control
+THIS_RUN = "# This run."
 
 
 def notebooks() -> list[Path]:
@@ -58,10 +66,13 @@ def label(path: Path) -> str:
     return path.stem if path.parent.name == "notebooks" else f"{path.parent.name}/{path.stem}"
 
 
+def has_paper(lesson: Path) -> bool:
+    return (ROOT / "data" / "published" / f"{lesson.stem}.csv").exists()
+
+
 def with_scorecard(lesson: Path) -> list[Path]:
     """A lesson, followed by its audit if that judges a paper."""
-    has_paper = (ROOT / "data" / "published" / f"{lesson.stem}.csv").exists()
-    return [lesson, audit_of(lesson)] if has_paper else [lesson]
+    return [lesson, audit_of(lesson)] if has_paper(lesson) else [lesson]
 
 
 def find(name: str) -> Path:
@@ -80,17 +91,25 @@ def defaults(path: Path) -> dict[str, Any]:
     return {line.targets[0].id: ast.literal_eval(line.value) for line in lines}
 
 
+def store_defaults() -> None:
+    stored = {path.stem: defaults(path) for path in notebooks()}
+    lines = [f"{json.dumps(name)}: {json.dumps(values)}" for name, values in stored.items()]
+    write_atomically(ROOT / "data" / "defaults.json", "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def settable(paths: list[Path]) -> dict[str, Any]:
+    """The parameters that a user may set, with their defaults."""
+    known = {name: value for path in paths for name, value in defaults(path).items()}
+    return {name: value for name, value in known.items() if name not in ("output", "settings")}
+
+
 def checked(paths: list[Path], parameters: dict[str, Any]) -> dict[str, Any]:
     """Papermill only warns of a misspelt parameter, and takes a value of any type."""
-    known = {name: value for path in paths for name, value in defaults(path).items()}
-    known = {name: value for name, value in known.items() if name not in ("output", "settings")}
-    for name, value in parameters.items():
+    known = settable(paths)
+    for name in parameters:
         if name not in known:
             raise MetalibError(f"{paths[0].name} has {no_such('parameter', name, known)}")
-        kinds = {type(value), type(known[name])}
-        if len(kinds) > 1 and kinds != {int, float}:
-            raise MetalibError(f"{name} must be a value like {known[name]!r}, not {value!r}")
-    return parameters
+    return {name: course.converted(name, value, known[name]) for name, value in parameters.items()}
 
 
 def parameters_for(path: Path, parameters: dict[str, Any]) -> dict[str, Any]:
@@ -102,13 +121,11 @@ def parameters_for(path: Path, parameters: dict[str, Any]) -> dict[str, Any]:
     return own
 
 
-def parse(text: str) -> Any:
-    for reader in (ast.literal_eval, yaml.safe_load):
-        try:
-            return reader(text)
-        except (ValueError, SyntaxError, yaml.YAMLError):
-            continue
-    return text
+def with_whole_paths(parameters: dict[str, Any]) -> dict[str, Any]:
+    """A notebook runs in its own folder, so a file in the user's folder needs its whole path."""
+    files = {name: value for name, value in parameters.items() if name.endswith("file") and value}
+    found = {name: os.path.abspath(value) for name, value in files.items() if glob.glob(value)}
+    return parameters | found
 
 
 def folder_name(parameters: dict[str, Any]) -> str:
@@ -129,44 +146,98 @@ def run(
     with draft_folder(ROOT / "runs") as draft:
         bar = progress and sys.stderr.isatty() and {"desc": path.stem, "leave": False}
         cores = {"n_jobs": 1} if one_core else {}
-        injected = parameters_for(path, cores | parameters)
+        injected = parameters_for(path, cores | with_whole_paths(parameters))
         injected |= {"output": str(draft)} if "output" in defaults(path) else {}
         notebook = execution.execute(path, path.parent, injected, bar)
         execution.drop_injected(notebook)
-        if shown := parameters_for(path, parameters):
-            (cell,) = (c for c in notebook.cells if "parameters" in c.metadata.get("tags", []))
-            lines = [f"{key} = {value!r}" for key, value in shown.items()]
-            cell.source += "\n".join(["", "", THIS_RUN, *lines])
+        as_rerun(notebook, path, parameters)
+        is_reference = folder == ROOT
+        if is_reference:
+            unchanged.keep_pictures(path, notebook)
         place = draft / "notebooks" / Path(label(path)).parent
         place.mkdir(parents=True)
         nbformat.write(notebook, place / path.name)
-        if not is_audit(path):
-            shutil.rmtree(folder / "figures" / path.stem, ignore_errors=True)
-        for file in [file for file in draft.rglob("*") if file.is_file()]:
-            target = folder / file.relative_to(draft)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.move(file, target)
+        files = [file.relative_to(draft) for file in draft.rglob("*") if file.is_file()]
+        for old in [] if is_audit(path) else folder.glob(f"figures/{path.stem}/*"):
+            if old.relative_to(folder) not in files:
+                old.unlink()
+        for file in files:
+            home = ROOT / "runs" if is_reference and file.parts[0] not in STORED else folder
+            if not (is_reference and unchanged.same_file(home / file, draft / file)):
+                (home / file).parent.mkdir(parents=True, exist_ok=True)
+                shutil.move(draft / file, home / file)
 
 
-def regenerate(path: Path, alone: bool) -> None:
-    """Run a reference notebook, on every core if it runs `alone`."""
+def as_rerun(notebook: Any, path: Path, parameters: dict[str, Any]) -> None:
+    """Show the parameters, and leave out what is said of the default ones if they differ."""
+    if shown := parameters_for(path, parameters):
+        (cell,) = (c for c in notebook.cells if "parameters" in c.metadata.get("tags", []))
+        lines = [f"{key} = {value!r}" for key, value in shown.items()]
+        cell.source += "\n".join(["", "", THIS_RUN, *lines])
+    known = settable([path.parents[1] / path.name, path] if is_audit(path) else [path])
+    own = {name: value for name, value in parameters.items() if name in known}
+    if not (changed := course.differences(own, known)):
+        return
+    notebook.cells = [cell for cell in notebook.cells if not course.is_about_defaults(cell)]
+    if notebook.cells[0].cell_type == "markdown":
+        title, _, introduction = notebook.cells[0].source.partition("\n\n")
+        listed = "\n".join(f"    {line}" for line in changed.values())
+        opening = "**This is a rerun.** Passages about the default parameters are left out. It has:"
+        notebook.cells[0].source = "\n\n".join([title, opening, listed, introduction])
+
+
+def run_each(
+    paths: list[Path], parameters: dict[str, Any], folder: Path, alone: bool = False
+) -> None:
+    """Run a lesson, and then any audit, unless the parameters leave that undefined."""
+    parameters = checked(paths, parameters)
+    for path in paths:
+        try:
+            run(path, parameters, folder, progress=alone, one_core=not alone)
+        except course.Undefined as error:
+            if not is_audit(path):
+                raise
+            print(f"{folder.name}: the audit is left out, because {error}.", flush=True)
+
+
+def regenerate(path: Path, alone: bool, folder: Path) -> None:
+    """Run a notebook with its defaults. The slowest spreads over the cores, even among others."""
     print(f"{label(path)} ...", flush=True)
     start = time.perf_counter()
-    run(path, {}, ROOT, progress=alone, one_core=not alone)
+    spreads = alone or label(path).startswith(SLOWEST_FIRST[0])
+    run(path, {}, folder, progress=alone, one_core=not spreads)
     print(f"{label(path)} done in {time.perf_counter() - start:.0f} s", flush=True)
 
 
-def regenerate_all(paths: list[Path]) -> None:
+def regenerate_all(paths: list[Path], folder: Path | None = None) -> None:
+    """Run notebooks with their defaults, into `folder` or else over their stored outputs."""
+    if folder is None:
+        store_defaults()
     rank = {number: place for place, number in enumerate(SLOWEST_FIRST)}
     paths = sorted(paths, key=lambda path: rank.get(label(path).partition("_")[0], len(rank)))
     jobs = max(1, min(len(paths), cpu_count()))
-    Parallel(jobs, batch_size=1)(delayed(regenerate)(path, jobs == 1) for path in paths)
+    calls = (delayed(regenerate)(path, jobs == 1, folder or ROOT) for path in paths)
+    Parallel(jobs, batch_size=1)(calls)
+
+
+def reproduce_papers() -> None:
+    """Run the papers' lessons into runs/, and compare their tables with the stored ones."""
+    lessons, folder = list(filter(has_paper, notebooks())), ROOT / "runs" / "papers"
+    regenerate_all(lessons[::-1], folder)
+    print()
+    for lesson in lessons:
+        file = Path("tables", f"{lesson.stem}.csv")
+        figures = len(list(folder.glob(f"figures/{lesson.stem}/*")))
+        numbers = len((folder / file).read_text(encoding="utf-8").splitlines()) - 1
+        agree = "agree with" if unchanged.same_file(ROOT / file, folder / file) else "differ from"
+        print(f"{lesson.stem}: {figures} figures; its {numbers} numbers {agree} {file.as_posix()}")
+    print(f"The notebooks, figures and tables are in {folder.relative_to(ROOT)}.")
 
 
 def run_all(only: list[str]) -> None:
     tour, *others = notebooks()
     chosen = [path for path in map(find, only) if path != tour] if only else others
-    regenerate_all([*audits(chosen), *chosen, *([] if only else homework())])
+    regenerate_all([*audits(chosen), *chosen, *([] if only else [*homework(), COMPARISON])])
     summary = publish(ROOT)
     regenerate_all([tour, *audits([tour])])  # they read the joint findings, so they come last
     print(f"\n{summary}\nThe rows are in data/results/findings.csv and scorecard.csv.")
@@ -174,53 +245,36 @@ def run_all(only: list[str]) -> None:
 
 def run_apart(paths: list[Path], parameters: dict[str, Any]) -> None:
     """Run a lesson, and perhaps its audit, into a folder that is named after the parameters."""
-    checked(paths, parameters)
-    folder = ROOT / "runs" / f"{paths[0].stem[:2]}_{folder_name(parameters)}"
-    for path in paths:
-        run(path, parameters, folder, progress=True)
-    print(f"The notebooks, figures and results are in {folder.relative_to(ROOT)}.")
+    name = folder_name(checked(paths, parameters))
+    folder = ROOT / "runs" / f"{paths[0].stem[:2]}_{name}"
+    run_each(paths, parameters, folder, alone=True)
+    print(f"The notebooks, figures and tables are in {folder.relative_to(ROOT)}.")
 
 
-def attempt(path: Path, parameters: dict[str, Any], folder: Path) -> pd.DataFrame:
-    """One run of a batch: its results or its error, under its parameters."""
-    try:
-        shutil.rmtree(folder, ignore_errors=True)
-        paths = with_scorecard(path)
-        checked(paths, parameters)
-        for each in paths:
-            run(each, parameters, folder, one_core=True)
-        file, error = folder / "data" / "results" / f"{path.stem}.csv", ""
-    except MetalibError as failure:
-        file, error = folder / "nothing", str(failure)
-    print(f"{folder.name}: {error or 'done'}", flush=True)
-    results = pd.read_csv(file, dtype=str) if file.exists() else pd.DataFrame(index=[0])
-    labels = {name: str(value) for name, value in parameters.items()}
-    head = pd.DataFrame({"run": folder.name, **labels, "error": error}, results.index)
-    renamed = results.rename(columns={name: f"{name} (result)" for name in head})
-    return pd.concat([head, renamed], axis=1)
-
-
-def batch(path: Path, file: Path, jobs: int) -> None:
-    try:
-        sets = yaml.safe_load(file.read_bytes())
-    except (OSError, yaml.YAMLError) as error:
-        raise MetalibError(f"cannot read {file}: {' '.join(str(error).split())}") from error
-    if not (isinstance(sets, list) and sets and all(isinstance(each, dict) for each in sets)):
-        raise MetalibError(f"{file} must hold a list of parameter sets, such as '- {{seed: 2}}'")
-    # YAML reads 1e-3 as text.
-    sets = [{k: parse(v) if isinstance(v, str) else v for k, v in each.items()} for each in sets]
-    home = ROOT / "runs" / f"{path.stem[:2]}_{file.stem}"
+def batch(path: Path, file: Path, jobs: int, audits: bool) -> None:
+    """Run a lesson over a file's sets of parameters, collect its numbers, and plot them."""
+    asked = batches.read_batch(file)
+    paths = with_scorecard(path) if audits and asked.audits else [path]
+    known = settable(with_scorecard(path))
+    given = [checked(with_scorecard(path), each) for each in asked.sets]
+    # Every set lists every parameter that any set names, so that each column is complete.
+    base = {name: known[name] for each in given for name in each if name in settable(paths)}
+    used = [{name: value for name, value in each.items() if name in base} for each in given]
+    sets = {folder_name(each): base | each for each in used}
+    number = path.stem[:3]
+    home = ROOT / "runs" / (number + file.stem.removeprefix(number))
     home.mkdir(parents=True, exist_ok=True)
-    folders = [home / f"{i:02}_{folder_name(each)}" for i, each in enumerate(sets, 1)]
-    parts = Parallel(jobs)(
-        delayed(attempt)(path, *pair) for pair in zip(sets, folders, strict=True)
-    )
-    table = pd.concat(parts, ignore_index=True)
-    first = list(dict.fromkeys(["run", *(name for each in sets for name in each), "error"]))
-    write_csv(table[first + [c for c in table if c not in first]], home / "results.csv")
-    print(f"The results are in {(home / 'results.csv').relative_to(ROOT)}.")
-    if failed := sum(bool(part["error"].iloc[0]) for part in parts):
-        raise MetalibError(f"{failed} of {len(sets)} runs failed")
+    errors = batches.run_sets(partial(run_each, paths), paths, sets, home, jobs)
+    files = batches.collect(path.stem, sets, errors, home)
+    if files[0].name == "tables.csv":
+        shown = asked.shown | {"file": files[0].name, "output": "."}
+        notebook = execution.execute(COMPARISON, home, shown)
+        notebook.cells = [c for c in notebook.cells if not course.is_about_defaults(c)]
+        nbformat.write(notebook, home / COMPARISON.name)
+        files.append(home / COMPARISON.name)
+    print("Written:", *(file.relative_to(ROOT) for file in files), sep="\n    ")
+    if errors:
+        raise MetalibError(f"{len(errors)} of {len(sets)} runs failed")
 
 
 def for_class(action: str, number: str, file: Path, jobs: int) -> None:
@@ -236,19 +290,22 @@ def for_class(action: str, number: str, file: Path, jobs: int) -> None:
 
 def main(arguments: list[str]) -> int:
     parser = argparse.ArgumentParser(prog="python run_all.py")
-    forms = "NOTEBOOK | lessons [NOTEBOOK] | batch NOTEBOOK FILE | update NOTEBOOK..."
+    forms = "papers | NOTEBOOK | lessons [NOTEBOOK] | batch NOTEBOOK FILE | update NOTEBOOK..."
     forms += " | assign NUMBER STUDENTS | solve NUMBER STUDENTS | assignments"
     parser.add_argument("words", nargs="*", metavar=forms)
     parser.add_argument("-p", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"))
     parser.add_argument("-j", type=int, default=-1, help="runs of a batch at a time")
+    parser.add_argument("--no-audits", action="store_true", help="run only the lessons of a batch")
     given = parser.parse_args(arguments)
-    parameters = {key: parse(value) for key, value in given.p}
+    parameters = dict(given.p)
     try:
         match given.words:
             case [] | ["update", *_] if not given.p:
                 run_all(given.words[1:])
             case ["batch", name, file] if not given.p:
-                batch(find(name), Path(file), given.j)
+                batch(find(name), Path(file), given.j, audits=not given.no_audits)
+            case ["papers"] if not given.p:
+                reproduce_papers()
             case ["assign" | "solve" as action, number, file] if not given.p:
                 for_class(action, number, Path(file), given.j)
             case ["assignments"] if not given.p:
@@ -257,7 +314,7 @@ def main(arguments: list[str]) -> int:
                 regenerate_all(notebooks())
             case ["lessons", name]:
                 run_apart([find(name)], parameters)
-            case [name] if name not in ("lessons", "update"):
+            case [name] if name not in ("lessons", "update", "papers"):
                 run_apart(with_scorecard(find(name)), parameters)
             case _:
                 parser.error("name one notebook, as in: 02 -p replications 50")

@@ -214,7 +214,42 @@ def test_the_stored_tables_are_whole_and_the_pages_show_them(root):
     assert findings["section"].notna().all()
     assert set(findings["kind"]) == {"conclusion", "observation"}
     mistakes = rows.loc[rows["verdict"] == "erratum", "cause"].nunique()
-    assert mistakes == 8 and "eight small mistakes" in (root / "README.md").read_text("utf-8")
+    assert mistakes == 7 and "seven small mistakes" in (root / "README.md").read_text("utf-8")
     for page in summaries.PAGES:
         text = (root / page).read_text(encoding="utf-8")
         assert summaries.filled(text, summaries.blocks(findings, rows)) == text
+
+
+@pytest.mark.parametrize(
+    "kind, counts, verdict",
+    [  # of 40; the binomial tail beyond each count, at the threshold, is above or below 5%
+        ("observation", [1], "too close to call"),
+        ("observation", [2, 1], "too close to call"),
+        ("observation", [6], "reproduced"),
+        ("conclusion", [36], "too close to call"),
+        ("conclusion", [37, 32], "holds"),
+        ("conclusion", [37, 20], "depends on the reading"),
+        ("conclusion", [3], "does not hold"),
+    ],
+)
+def test_a_count_that_cannot_be_told_from_its_threshold_decides_nothing(kind, counts, verdict):
+    findings = claims.Findings("p", confidence=0.9)
+    for count in counts:
+        findings.test("F", {"It is": np.arange(40) < count}, kind=kind, reading=str(count))
+    assert findings.table().loc["F", "verdict"] == verdict
+    is_said = "cannot be told from" in findings.table().loc["F", "evidence"]
+    assert is_said == any(count in (1, 2, 32, 36) for count in counts)
+
+
+@pytest.mark.parametrize("in_text, ours", [(True, 5), (False, 150)])
+def test_our_value_for_an_erratum_comes_from_the_right_formula(scorecard, tmp_path, in_text, ours):
+    card = scorecard(a="5.0")
+    card.computed({"T": {"a": 150}})
+    card.slip("a factor", "Of 30.", in_text=in_text).computed({"T": {"a": 5}})
+    assert saved(card, tmp_path).loc["a", ["verdict", "ours"]].tolist() == ["erratum", ours]
+
+
+def test_a_helper_that_is_nowhere_is_named(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ml.MetalibError, match="cannot find absent.py"):
+        claims.helper("absent")

@@ -166,8 +166,7 @@ def test_notebooks_are_stored_executed_and_follow_the_template(path):
     cells = nbformat.read(path, 4).cells
     code = [cell for cell in cells if cell.cell_type == "code"]
     assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
-    output = (path.parent / workspace.defaults(path)["output"]).resolve()
-    assert output == workspace.ROOT / "runs" / "latest"  # never over the reference
+    assert workspace.defaults(path)["output"] == "runs/latest"  # never over the reference
     outputs = [output for cell in code for output in cell.outputs]
     assert not [o for o in outputs if o.output_type == "error" or o.get("name") == "stderr"]
     kinds = {kind for output in outputs for kind in output.get("data", {})}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from metalib.claims.results import save_results
 from metalib.errors import DataError, check_choice
@@ -14,7 +15,8 @@ from metalib.files import Location
 HOLDS, IN_PART, FAILS = "holds", "holds in part", "does not hold"
 REPRODUCED, NOT_REPRODUCED = "reproduced", "not reproduced"
 DEPENDS, UNTESTABLE = "depends on the reading", "cannot be tested"
-VERDICTS = [HOLDS, REPRODUCED, IN_PART, DEPENDS, FAILS, NOT_REPRODUCED, UNTESTABLE]
+UNDECIDED = "too close to call"
+VERDICTS = [HOLDS, REPRODUCED, IN_PART, DEPENDS, UNDECIDED, FAILS, NOT_REPRODUCED, UNTESTABLE]
 
 _KINDS = "conclusion", "observation"
 _USUALLY = 0.8  # a fraction of repeats: the power that is commonly asked of a study
@@ -25,9 +27,13 @@ _ORDINARILY = 0.05  # a fraction of repeats: the usual significance level
 class _Result:
     """The verdict on a finding under one reading of the paper."""
 
-    verdict: str
+    possible: set[str]  # the verdicts that the counts allow
     evidence: str
     note: str = ""
+
+    @property
+    def verdict(self) -> str:
+        return min(self.possible) if len(self.possible) == 1 else UNDECIDED
 
 
 @dataclass
@@ -37,10 +43,12 @@ class _Finding:
     readings: dict[str, _Result] = field(default_factory=dict)
 
     def verdict(self) -> str:
-        verdicts = {result.verdict for result in self.readings.values()} - {UNTESTABLE}
-        if len(verdicts) > 1:
-            return DEPENDS
-        return verdicts.pop() if verdicts else UNTESTABLE
+        """The verdict under the first reading, unless another reading rules it out."""
+        tested = [each for each in self.readings.values() if each.verdict != UNTESTABLE]
+        if not tested:
+            return UNTESTABLE
+        can_agree = set.intersection(*(each.possible for each in tested))
+        return tested[0].verdict if can_agree else DEPENDS
 
     def evidence(self) -> str:
         sentences = []
@@ -57,14 +65,17 @@ class Findings:
 
     Args:
         name: The notebook's name, such as "02_nonlinear_metamodels".
+        confidence: If given, a finding is "too close to call" unless it has the same verdict at
+            both ends of each rate's Clopper-Pearson interval at this confidence level.
 
     Example:
         >>> import metalib as ml
         >>> findings = ml.claims.Findings("09_my_paper")
     """
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, confidence: float | None = None) -> None:
         self._name = name
+        self._confidence = confidence
         self._findings: dict[str, _Finding] = {}
 
     def test(
@@ -116,14 +127,19 @@ class Findings:
             raise DataError(f"{finding!r} has no part {min(unknown)!r}, which truth names")
 
         unfair = {part for part, values in controls.items() if values.mean() < _USUALLY}
-        counted = [values for part, values in outcomes.items() if part not in unfair]
+        ends = {part: self._interval(values) for part, values in outcomes.items()}
+        counted = np.reshape([ends[part] for part in outcomes if part not in unfair], (-1, 2))
+        possible = {_verdict(rates, kind) for rates in (*counted.T, counted.mean(axis=1))}
+        thresholds = [_ORDINARILY] if kind == "observation" else [1 - _USUALLY, _USUALLY]
         sentences = []
         for part, values in outcomes.items():
-            sentences.append(f"{part}: {_frequency(values)}.")
+            near = [f"{each:.0%}" for each in thresholds if ends[part][0] < each < ends[part][1]]
+            doubt = f", which cannot be told from {' or '.join(near)}" if near else ""
+            sentences.append(f"{part}: {_frequency(values)}{doubt}.")
             if part in controls:
                 remark = ", so this test does not count" if part in unfair else ""
                 sentences.append(f"The control passes: {_frequency(controls[part])}{remark}.")
-        result = _Result(_verdict(counted, kind), " ".join(sentences), note)
+        result = _Result(possible, " ".join(sentences), note)
         self._record(finding, section, kind, reading, result)
 
     def untestable(
@@ -145,7 +161,7 @@ class Findings:
             >>> findings = ml.claims.Findings("09_my_paper")
             >>> findings.untestable("It is faster", "The machine is not named.")
         """
-        self._record(finding, section, kind, "", _Result(UNTESTABLE, why))
+        self._record(finding, section, kind, "", _Result({UNTESTABLE}, why))
 
     def table(self) -> pd.DataFrame:
         """The findings so far.
@@ -181,6 +197,12 @@ class Findings:
         rows.insert(0, "paper", self._name)
         save_results(rows, output, f"{self._name}_findings")
 
+    def _interval(self, outcomes: np.ndarray) -> tuple[float, float]:
+        """The range of plausible rates. A single outcome is a fact, and not a sample."""
+        if self._confidence is None or len(outcomes) == 1:
+            return outcomes.mean(), outcomes.mean()
+        return scipy.stats.binomtest(outcomes.sum(), len(outcomes)).proportion_ci(self._confidence)
+
     def _record(self, finding: str, section: str, kind: str, reading: str, result: _Result) -> None:
         check_choice("kind", kind, _KINDS)
         record = self._findings.setdefault(finding, _Finding(section, kind))
@@ -204,17 +226,14 @@ def _outcomes(finding: str, parts: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return {part: values.astype(bool) for part, values in outcomes.items()}
 
 
-def _verdict(parts: list[np.ndarray], kind: str) -> str:
-    if not parts:
+def _verdict(rates: np.ndarray, kind: str) -> str:
+    if not len(rates):
         return UNTESTABLE
     if kind == "observation":
-        is_ordinary = all(values.mean() >= _ORDINARILY for values in parts)
-        return REPRODUCED if is_ordinary else NOT_REPRODUCED
-    if all(values.mean() >= _USUALLY for values in parts):
+        return REPRODUCED if rates.min() >= _ORDINARILY else NOT_REPRODUCED
+    if rates.min() >= _USUALLY:
         return HOLDS
-    if all((~values).mean() >= _USUALLY for values in parts):
-        return FAILS
-    return IN_PART
+    return FAILS if 1 - rates.max() >= _USUALLY else IN_PART
 
 
 def _frequency(outcomes: np.ndarray) -> str:

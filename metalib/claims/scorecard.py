@@ -91,17 +91,23 @@ class _Judge:
 class _Cause(_Judge):
     """A possible cause of the rows that differ. It changes only the rows that it reproduces."""
 
-    def __init__(self, card: "Scorecard", name: str, reason: str, verdict: str) -> None:
+    def __init__(
+        self, card: "Scorecard", name: str, reason: str, verdict: str, in_text: bool = False
+    ) -> None:
         self._paper, self._rows = card._paper, card._rows
         self._name, self._reason, self._verdict = name, reason, verdict
+        self._in_text = in_text
 
     def _take_all(self, found: Iterable[tuple[Key, Evidence]]) -> None:
         """Assign the cause to all rows that it reproduces, if at least one is strong evidence."""
         open_rows = (self._rows["verdict"] == "differs") & (self._rows["cause"] == "")
+        open_rows |= (self._rows["cause"] == self._name) & self._in_text
         given = {key: each for key, each in found if open_rows[key] and each.verdict in _AGREEING}
         if any(self._is_strong(key, each) for key, each in given.items()):
             charge = self._verdict, self._reason, self._name
             self._rows.loc[list(given), ["verdict", "reason", "cause"]] = charge
+            for key, each in given.items() if self._in_text else ():
+                self._rows.loc[key, ["ours", "low", "high"]] = each.ours, each.low, each.high
         else:
             hedge = f"Perhaps ({self._name}), though that range is too wide to prove it."
             self._rows.loc[list(given), "reason"] = hedge
@@ -141,7 +147,7 @@ class Scorecard(Paper, _Judge):
         words = dict.fromkeys(["verdict", "reason", "cause", "as stated"], "")
         self._rows = self._paper.text.to_frame().assign(**numbers, **words)
 
-    def slip(self, cause: str, reason: str) -> _Judge:
+    def slip(self, cause: str, reason: str, *, in_text: bool = False) -> _Judge:
         """Test whether a mistake in the paper (an erratum) explains the rows that differ.
 
         Use it for a mistake that the paper's own numbers show. For a cause that is only inferred
@@ -150,6 +156,8 @@ class Scorecard(Paper, _Judge):
         Args:
             cause: A short name for the mistake, by which mistakes are counted.
             reason: What it is, in a sentence.
+            in_text: Whether the text misprints a formula, and the numbers are right. `ours` then
+                takes the results of the formula that the paper really used.
 
         Returns:
             An object with the methods `repeated`, `computed` and `derived`. Give one of them the
@@ -168,7 +176,7 @@ class Scorecard(Paper, _Judge):
             >>> card.table("Table 1").loc["third", "verdict"]
             'erratum'
         """
-        return _Cause(self, cause, reason, "erratum")
+        return _Cause(self, cause, reason, "erratum", in_text)
 
     def gap(self, cause: str, reason: str) -> _Judge:
         """Test whether a detail that the paper does not report explains the rows that differ.
@@ -376,7 +384,7 @@ class Scorecard(Paper, _Judge):
         for key, evidence in found:
             reason = _REASONS.get(evidence.verdict, "")
             if not np.isnan(evidence.share):
-                reason = f"The bound is met in {evidence.share:.0%} of our repeats."
+                reason = f"The inequality is true in {evidence.share:.0%} of our repeats."
             row = vars(evidence) | {"reason": reason, "cause": "", "as stated": ""}
             self._rows.loc[key, list(row)] = list(row.values())
 

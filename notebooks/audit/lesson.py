@@ -1,7 +1,5 @@
 """Runs a lesson inside its audit, so that the audit repeats the lesson's own code."""
 
-import contextlib
-import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -14,11 +12,13 @@ import numpy as np
 import pandas as pd
 from IPython.utils.capture import capture_output
 
-from metalib.claims import Findings
+from metalib import claims
 
-LESSONS = Path(__file__).resolve().parent.parent
-PUBLISHED = LESSONS.parent / "data" / "published"
-RESULTS = LESSONS.parent / "data" / "results"
+course = claims.helper("course")
+LESSONS = course.ROOT / "notebooks"
+RESULTS = course.ROOT / "data" / "results"
+
+_CONFIDENCE = 0.9  # of the interval for a rate, so that each end is a test at the 5% level
 
 
 def cells(path: Path, kind: str) -> list[Any]:
@@ -33,9 +33,7 @@ def execute(path: Path, parameters: dict[str, Any]) -> dict[str, Any]:
     variables: dict[str, Any] = {"__name__": path.stem}
     with (
         tempfile.TemporaryDirectory() as folder,
-        contextlib.chdir(path.parent),
         capture_output(stderr=False),
-        mock.patch("sys.path", [str(path.parent), *sys.path]),
         mock.patch("matplotlib.pyplot.Figure.savefig"),
     ):
         for number, cell in enumerate(cells(path, "code"), 1):
@@ -55,25 +53,41 @@ def run_lesson(name: str, settings: dict[str, Any]) -> tuple[SimpleNamespace, Ca
         `says(quotation, *conditions)` that checks a statement of its text.
     """
     path = LESSONS / f"{name}.ipynb"
+    settings = course.converted("settings", settings, {})
     defaults: dict[str, Any] = {}
     exec(cells(path, "code")[0].source, defaults)
     if unknown := settings.keys() - defaults.keys():
         raise ValueError(f"{name} has no parameter {min(unknown)!r}")
-    changed = {key for key, value in settings.items() if value != defaults[key]} - {"n_jobs"}
-    return SimpleNamespace(**execute(path, settings)), checker(path, as_written=not changed)
+    lesson = SimpleNamespace(**execute(path, settings))
+    if changed := lesson.notebook.changed:
+        print("This audit repeats a study with other parameters:", *changed.values(), sep="\n    ")
+    return lesson, checker(path, as_written=not changed)
+
+
+def judges(name: str, lesson: SimpleNamespace) -> tuple[claims.Scorecard, claims.Findings]:
+    """The scorecard and the findings of a paper, with no verdicts yet."""
+    card = claims.Scorecard(name, course.PUBLISHED)
+    if not lesson.notebook.follows_paper:
+        print("This is not the paper's study, so a verdict against the paper shows no fault in it.")
+        for item in pd.read_csv(course.PUBLISHED / f"{name}.csv")["item"].unique():
+            card.unavailable(item, "These parameters give no such number.")
+    return card, claims.Findings(name, _CONFIDENCE)
 
 
 def checker(path: Path, as_written: bool) -> Callable[..., None]:
     """A function that holds a statement of a lesson to the conditions on which it rests.
 
-    The text describes the results for the default parameters. With those, a false statement stops
-    the audit. With others, it is pointed out to the reader.
+    The statement must stand in a passage about the default parameters. With those, a false
+    statement stops the audit. With others, it is pointed out to the reader.
     """
-    text = " ".join(cell.source for cell in cells(path, "markdown"))
+    passages = [cell for cell in cells(path, "markdown") if course.is_about_defaults(cell)]
+    text = " ".join(cell.source for cell in passages)
 
     def says(quotation: str, *conditions: Any) -> None:
         if quotation not in text:
-            raise AssertionError(f"the lesson no longer says {quotation!r}")
+            raise AssertionError(
+                f"the lesson no longer says {quotation!r} of the default parameters"
+            )
         failed = [number for number, each in enumerate(conditions, 1) if not np.all(each)]
         if failed and as_written:
             raise AssertionError(f"{quotation!r} rests on condition {failed[0]}, which is false")
@@ -83,7 +97,7 @@ def checker(path: Path, as_written: bool) -> Callable[..., None]:
     return says
 
 
-def verdicts(name: str, findings: Findings | None = None) -> Callable[[str], str]:
+def verdicts(name: str, findings: claims.Findings | None = None) -> Callable[[str], str]:
     """A function that gives the verdict on the one finding of a paper that contains a phrase.
 
     Without `findings`, the verdicts are the stored ones, which come from the complete audit.
