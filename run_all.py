@@ -109,7 +109,7 @@ def install(extras: str) -> None:
     print("Installing the pinned packages", flush=True)
     pip = [str(PYTHON), "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
     pip += ["--only-binary", COMPILED, "--constraint", "requirements.lock"]
-    if subprocess.call([*pip, "--editable", f".[{extras}]"], cwd=ROOT):
+    if subprocess.call([*pip, "--editable", f".[{extras}]" if extras else "."], cwd=ROOT):
         sys.exit(f"error: {why_not_installed(extras)}")
     stamp.write_text(state)
 
@@ -187,7 +187,7 @@ def main(arguments: list[str]) -> None:
     action, *rest = arguments or [""]
     if action in ("-h", "--help", "help"):
         return print(__doc__)
-    install("lab,test,cluster,docs")
+    install("" if action == "papers" else "lab,test,cluster,docs")  # the papers need no extras
     if action == "setup":
         activate = r".venv\Scripts\activate" if IS_WINDOWS else "source .venv/bin/activate"
         print(f"Ready. To use the metalib command: {activate}")
