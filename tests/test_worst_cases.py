@@ -60,7 +60,7 @@ def test_single_runs_that_are_often_zero_are_not_taken_for_the_mean(seed):
     runs = ml.Experiment(x.assign(y=y), list(x), "y")
     model, test = ml.fit(runs), pd.DataFrame(rng.random((500, 5)), columns=list(x))
     assert rmse(model, test, 5 + 4 * test["a"] + 2 * test["b"] * test["c"]) < y.std() / 2
-    assert ml.assess(model, runs).error < y.std()
+    assert model.std(test, "allow").mean() > y.std() / 2  # the scatter is known to be noise
 
 
 def test_a_negative_response_is_fitted_as_its_mirror_image_is():
