@@ -98,7 +98,9 @@ def _infer_large(
             each.fit(likelihood.take(others))
     posterior = _average(sample.posterior, contenders, weigh())
 
-    unseen = likelihood.take(np.delete(rows, sampled)[:_RESIDUALS])
+    # The sample holds any narrow peak, so its residuals count unless kriging has followed them.
+    has_kriging = any(isinstance(each, CandidateGP) for each in posterior.candidates)
+    unseen = likelihood.take((np.delete(rows, sampled) if has_kriging else rows)[:_RESIDUALS])
     error, noise, noisy = _error_and_noise(posterior, leader, unseen, len(held_out))
     posterior = _with_error(replace(posterior, noisy=noisy), error, data.x[:_MOST_HELD_OUT])
     if errors is not None:
@@ -193,7 +195,7 @@ def _error_and_noise(
 ) -> tuple[float, float, bool]:
     """Estimate the mean squared error, the mean noise variance, and whether the runs are noisy.
 
-    None of these points was used to fit kriging, and the first `held_out` were used by no model.
+    The posterior's kriging saw none of these points, and no model saw the first `held_out`.
     """
     data = likelihood.data
     mean = chunked(posterior.mean, data.x)
