@@ -3,7 +3,7 @@
 import ast
 import contextlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,19 @@ class Undefined(MetalibError):
 def require(condition: Any, reason: str) -> None:
     if not condition:
         raise Undefined(reason)
+
+
+def cached(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `functools.cache`, whose result an audit could not send to its worker processes."""
+    results: dict[Any, Any] = {}
+
+    def remembering(*arguments: Any, **options: Any) -> Any:
+        key = arguments, tuple(options.items())
+        if key not in results:
+            results[key] = function(*arguments, **options)
+        return results[key]
+
+    return remembering
 
 
 def is_about_defaults(cell: Any) -> bool:

@@ -72,7 +72,7 @@ def test_no_notebook_relies_on_its_own_folder(path):
 @pytest.mark.long
 @pytest.mark.parametrize("path", EVERY, ids=workspace.label)
 def test_every_notebook_runs_under_plain_papermill(root, tmp_path, elsewhere, path):
-    few = {"repeats": "2", "lattices": "1", "seed": "2", "student": "another"}
+    few = {"repeats": "2", "lattices": "1", "n_jobs": "2", "seed": "2", "student": "another"}
     known = workspace.defaults(path)
     words = [word for name in few if name in known for word in ("-p", name, few[name])]
     folder = root if EVERY.index(path) % 2 else elsewhere
@@ -125,6 +125,14 @@ def test_every_method_is_scored_on_a_file_in_the_users_folder(tmp_path, monkeypa
     rmse = numbers.query("table == 'Scores' and column == 'RMSE'").set_index("row")["value"]
     assert len(rmse) == 6
     assert 0.5 < rmse["01 quadratic"] / (0.5 / np.sqrt(12)) < 2  # the noise of an unseen mean
+
+
+@pytest.mark.slow
+def test_an_audit_spreads_its_repeats_over_workers(tmp_path):
+    asked = {"repeats": 2, "n_jobs": 2, "studies": 0, "mechanics": 3}
+    workspace.run(workspace.audit_of(workspace.find("02")), asked, tmp_path)
+    findings = pd.read_csv(tmp_path / "data" / "results" / "02_nonlinear_metamodels_findings.csv")
+    assert findings["evidence"].str.contains("of 2 repeats").all()
 
 
 def test_the_stored_defaults_are_those_of_the_lessons():
