@@ -9,18 +9,10 @@ The public names are those below, and those in `__all__` of `claims`, `designs`,
 """
 
 from importlib import import_module
-from types import ModuleType
+from typing import TYPE_CHECKING
 
 from metalib import designs, systems, times, validation
-from metalib.core.metamodel import Metamodel
-from metalib.decisions.deciding import decide
-from metalib.decisions.decision import Decision
-from metalib.decisions.optimum import Optimum, optimize
-from metalib.decisions.refining import Refinement, refine
-from metalib.decisions.sensitivity import sensitivity
-from metalib.decisions.solving import Solution, solve
-from metalib.decisions.suggest import suggest
-from metalib.decisions.tradeoff import tradeoff
+from metalib.core import Experiment, Metamodel, replay, simulate
 from metalib.errors import (
     DataError,
     FitError,
@@ -29,28 +21,36 @@ from metalib.errors import (
     RegionError,
     SimulationError,
 )
-from metalib.experiment import Experiment
-from metalib.export import source as _source  # noqa: F401  (it registers itself)
-from metalib.families.curves.curve import Curve
-from metalib.families.distribution import Distribution
-from metalib.families.neural.family import Neural
-from metalib.families.polynomial import Polynomial
-from metalib.gp.family import Kriging
+from metalib.families import Curve, Distribution, Neural, Polynomial
+from metalib.fitting import fit
 from metalib.queues.block import Block, ObservedInterarrival
 from metalib.queues.network import Network, NetworkRun, Station
-from metalib.reading.tables import read
-from metalib.reporting.report import report
-from metalib.running.command import command
-from metalib.running.runner import replay, simulate
-from metalib.running.warmup import Warmup, warmup
-from metalib.selection import display as _display  # noqa: F401  (it registers itself)
-from metalib.selection.fitting import compare, fit
-from metalib.selection.statistics import above, quantile
-from metalib.selection.verdict import Verdict, assess
-from metalib.storage.loading import load
 from metalib.validation.adequacy import lack_of_fit
+from metalib.validation.warmup import Warmup, warmup
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from metalib import claims as claims
+    from metalib import plots as plots
+    from metalib.toolkit.decisions import (
+        Decision,
+        Optimum,
+        Refinement,
+        Solution,
+        decide,
+        optimize,
+        refine,
+        sensitivity,
+        solve,
+        tradeoff,
+    )
+    from metalib.toolkit.gp import Kriging
+    from metalib.toolkit.reading import read
+    from metalib.toolkit.reporting import report
+    from metalib.toolkit.storage import load
+    from metalib.toolkit.verdict import Verdict, above, assess, compare, quantile, suggest
+    from metalib.toolkit.workers import command
+
+__version__ = "0.4.0"
 
 __all__ = [
     "Block",
@@ -104,8 +104,19 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
-    """`claims` and `plots` load on first use, since matplotlib is slow to import."""
-    if name in ("claims", "plots"):
-        return import_module(f"metalib.{name}")
-    raise AttributeError(f"module 'metalib' has no attribute {name!r}")
+_MODULES = "claims", "plots"  # loaded on first use, since matplotlib is slow to import
+
+if not TYPE_CHECKING:  # a type checker would otherwise accept any name
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return import_module(f"metalib.{name}")
+        if name in __all__:
+            from metalib.toolkit import public
+
+            return public(name)
+        raise AttributeError(f"module 'metalib' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*globals().keys() | {*__all__, *_MODULES}]

@@ -1,9 +1,14 @@
-"""What the package needs to know about Jupyter."""
+"""Showing tables and progress, in Jupyter and in a terminal."""
 
+import contextlib
 import sys
+from collections.abc import Callable
+from typing import Any
 
 PLAIN = "tex2jax_ignore mathjax_ignore"  # HTML classes that keep users' dollar signs from MathJax
 MOST_ROWS = 30  # rows shown when a table is displayed in a notebook
+_QUIET_SECONDS = 2  # before a progress bar appears unasked
+NewBar = Callable[[int, int], Any]  # takes the total and the runs done, as `progress_bar` does
 
 
 def is_live() -> bool:
@@ -12,3 +17,15 @@ def is_live() -> bool:
     kernel = getattr(shell, "kernel", None)
     # Batch runners cannot answer `input()`, and say so with each cell that they send.
     return kernel is not None and bool(kernel.get_parent().get("content", {}).get("allow_stdin"))
+
+
+def progress_bar(wanted: bool | None, total: int, done: int, unit: str = "run") -> Any:
+    """A context that gives a tqdm bar, or None."""
+    automatic = wanted is None and (is_live() or (sys.stderr is not None and sys.stderr.isatty()))
+    if not (wanted or automatic):
+        return contextlib.nullcontext()
+    from tqdm import auto, std
+
+    bar = auto.tqdm if is_live() else std.tqdm
+    delay = _QUIET_SECONDS if automatic else 0
+    return bar(total=total, initial=done, unit=unit, delay=delay, leave=not automatic)

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from metalib.experiment import Experiment
-from metalib.selection.fitting import fit
+from metalib.core import Experiment
+from metalib.fitting import fit
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin

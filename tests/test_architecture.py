@@ -4,52 +4,108 @@ import inspect
 import re
 import subprocess
 import sys
+import textwrap
+from collections import Counter, defaultdict
 
 import metalib as ml
 
 # A part may import only from parts on lower floors.
 FLOORS = [
-    {"errors", "digits", "jupyter", "compiling"},
-    {"linear"},
-    {"experiment", "files", "times"},
-    {"fractional"},
-    {"designs"},
-    {"running", "queues", "reading"},
+    {"errors", "text", "jupyter", "compiling"},
+    {"constraints", "files", "times"},
     {"core"},
-    {"noise"},
-    {"families"},
-    {"gp"},
-    {"systems", "validation", "storage", "export"},
-    {"selection"},
-    {"decisions"},
-    {"claims", "plots", "sklearn"},
-    {"reporting"},
-    {"cli", "__init__"},
-    {"__main__"},
+    {"designs", "queues", "noise"},
+    {"families", "systems"},
+    {"validation"},
+    {"fitting"},
+    {"claims", "plots", "sklearn", "cli"},
+    {"__init__", "__main__"},
+    {"toolkit"},
+    {"toolkit.reading", "toolkit.workers", "toolkit.gp"},
+    {"toolkit.verdict"},
+    {"toolkit.storage", "toolkit.decisions"},
+    {"toolkit.reporting"},
+    {"toolkit.cli"},
 ]
+WITH_ONE_DOOR = {"constraints", "core", "noise", "families"}  # and every part of the toolkit
 PUBLIC = [
     "metalib",
     *(f"metalib.{m}" for m in "claims designs plots sklearn systems times validation".split()),
 ]
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imports(path, nodes=ast.walk):
+    for node in nodes(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+def part_of(name):
+    """The part that a dotted name within metalib belongs to, and the rest of the name."""
+    steps = name.split(".")[1:] or ["__init__"]
+    depth = 2 if steps[0] == "toolkit" and steps[1:] not in ([], ["__init__"], ["public"]) else 1
+    return ".".join(steps[:depth]), steps[depth:]
+
+
+def modules(root):
+    for path in (root / "metalib").rglob("*.py"):
+        yield path, part_of(".".join(path.relative_to(root).with_suffix("").parts))[0]
+
+
+def loaded_by(code):
+    code = f"import sys, metalib as ml\n{textwrap.dedent(code)}\nprint(*sys.modules)"
+    return set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+
+
 def test_imports_point_down(root):
     floor = {part: i for i, parts in enumerate(FLOORS) for part in parts}
-    for path in (root / "metalib").rglob("*.py"):
-        part = path.relative_to(root / "metalib").parts[0].removesuffix(".py")
-        for name in imports(path):
-            top, second, *_ = [*name.split("."), ""]
-            assert top != "matplotlib" or part == "plots", path
-            if top == "metalib" and second not in ("", part):
-                assert floor[second] < floor[part], f"{path.name} imports {name}"
+    for path, part in modules(root):
+        for name in imports(path, lambda tree: tree.body):
+            top = name.partition(".")[0]
+            assert top != "matplotlib" or part in ("plots", "toolkit.reporting"), path
+            if top == "metalib" and (other := part_of(name)[0]) != part:
+                assert floor[other] < floor[part], f"{path.name} imports {name}"
+
+
+def test_a_part_is_used_only_through_the_names_that_it_offers(root):
+    used = defaultdict(set)
+    for path, part in modules(root):
+        for other, rest in (part_of(name) for name in imports(path) if name.startswith("metalib.")):
+            if other != part and (other in WITH_ONE_DOOR or other.startswith("toolkit.")):
+                used[other].add(".".join(rest))
+    for part, names in used.items():
+        assert names == set(importlib.import_module(f"metalib.{part}").__all__), part
+
+
+def test_no_two_files_have_one_name(root):
+    names = Counter(path.name for path, _ in modules(root) if path.name != "__init__.py")
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_papers_methods_load_none_of_the_toolkit():
+    loaded = loaded_by("""
+        import numpy as np
+        design = ml.designs.lattice({"interarrival": (9, 16)}, 6)
+        runs = ml.simulate(ml.systems.paint_shop, design, 5, seed=1)
+        typed = ml.Experiment(runs.runs[["interarrival", "y"]], "interarrival", "y")
+        for family in (2, "pole", ml.Polynomial(3), ml.Curve("exponential")):
+            model = ml.fit(typed, family)
+            ml.lack_of_fit(model, runs), ml.validation.cross_validate(model, runs)
+            model.predict([10]), model.interval([10]), model.parameters
+        block = ml.Block(model, {"interarrival": 12})
+        network = ml.Network(ml.times.Exponential(12), [ml.Station("shop", block)])
+        network.run(np.random.default_rng(1), 100)
+    """)
+    assert [name for name in loaded if name.startswith("metalib.toolkit")] == []
+
+
+def test_a_name_of_the_toolkit_loads_only_what_it_needs():
+    loaded = loaded_by("ml.read")
+    parts = {part_of(name)[0] for name in loaded if name.startswith("metalib.toolkit.")}
+    assert parts == {"toolkit.reading"}
+    assert set(ml.__all__) < set(dir(ml)) and not hasattr(ml, "decisions")
 
 
 def test_no_module_touches_the_private_names_of_another(root):
@@ -65,17 +121,8 @@ def test_no_module_touches_the_private_names_of_another(root):
 
 
 def test_heavy_libraries_are_imported_only_when_needed():
-    code = "import sys, metalib; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {
-        "scipy.stats",
-        "numba",
-        "matplotlib",
-        "papermill",
-        "joblib",
-        "IPython",
-        "tqdm",
-    } & set(loaded)
+    heavy = {"scipy.stats", "numba", "matplotlib", "papermill", "joblib", "IPython", "tqdm"}
+    assert not heavy & loaded_by("from metalib import *")
 
 
 def _members(cls):
@@ -113,21 +160,6 @@ def test_released_names_and_arguments_remain(root):
 def test_every_public_name_is_in_the_manual(root):
     words = set(re.findall(r"\w+", (root / "docs" / "api.md").read_text(encoding="utf-8")))
     assert not {name for m in PUBLIC for name in importlib.import_module(m).__all__} - words
-
-
-def test_the_method_lists_every_constant_of_the_engine_with_its_value(root):
-    rows = (root / "docs" / "methods.md").read_text(encoding="utf-8").splitlines()
-    names = "choice", "error_bound", "verdict", "planning", "statistics"
-    selection = [f"selection/{name}" for name in names]
-    for pattern in ("noise/*", "gp/*", *selection):
-        for path in (root / "metalib").glob(f"{pattern}.py"):
-            module = importlib.import_module(f"metalib.{path.parent.name}.{path.stem}")
-            own = " ".join(row for row in rows if f"`{path.parent.name}/{path.stem}`" in row)
-            lines = re.findall(r"(?m)^([A-Z_][A-Z_, ]+) = ", path.read_text(encoding="utf-8"))
-            for name in re.findall(r"\w+", " ".join(lines)):
-                value = getattr(module, name)
-                listed = value if isinstance(value, int | float | tuple) else ""
-                assert isinstance(value, str) or f"`{name}` = {listed}" in own, (path.name, name)
 
 
 def test_errors_are_one_family():

@@ -1,29 +1,27 @@
 """An experiment as the families see it: encoded points with their means and variances."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from metalib.core.failed_points import failed_design_points
+from metalib.core.experiment import FAILED, TRIED, Experiment, failed_points
+from metalib.core.groups import Groups, moments
+from metalib.core.inputs import declared_ends
 from metalib.core.numerics import evenly
 from metalib.core.region import Region
-from metalib.core.registry import stored
-from metalib.core.statistic import Statistic
 from metalib.core.support import Support
 from metalib.errors import MetalibError
-from metalib.experiment import Experiment, box
-from metalib.experiment.groups import Groups, moments
 
-OF_RUNS = "of runs"  # key in `Groups.derived`: the single runs behind rows that are means
-
+_T = TypeVar("_T")
 _MOST_REMEMBERED = 3000  # the most design points that a model stores
 
 
 _COLUMNS = "x", "n", "mean", "variance", "df"  # the fields that have one row per design point
 
 
-@stored("runs", "x n mean variance df dead", dead="failed_x")
 @dataclass(frozen=True, eq=False)
 class PointStats:
     """The sufficient statistics of each design point. A model keeps those of its own runs."""
@@ -39,10 +37,51 @@ class PointStats:
         return replace(self, **{name: getattr(self, name)[rows] for name in _COLUMNS})
 
 
+class Statistic(ABC):
+    """A statistic that is fitted as the mean of transformed runs, by the methods for a mean."""
+
+    response: str
+    # Whether it averages a function of each run alone, so that runs can be drawn.
+    is_mean_of_runs: ClassVar[bool]
+
+    @property
+    def name(self) -> str:
+        return self.in_words(self.response)
+
+    @abstractmethod
+    def in_words(self, response: str) -> str:
+        """The statistic's name for this response, such as "90th percentile of wait"."""
+
+    @property
+    @abstractmethod
+    def arguments(self) -> dict[str, float]:
+        """The keyword arguments of `fit` that request this statistic."""
+
+    @abstractmethod
+    def observe(self, data: "Data") -> "Data":
+        """Transform the data so that the expected value at each point is the statistic."""
+
+    @abstractmethod
+    def check(self, data: "Data") -> None:
+        """Raise an error if there are too few runs to estimate the statistic."""
+
+    @abstractmethod
+    def estimate(self, y: np.ndarray, risk: float) -> tuple[float, float, float]:
+        """The estimate from the runs at one point, and its lower and upper confidence bounds.
+
+        Each bound is one-sided, with confidence 1 - `risk`. A failed run (NaN) is given the value
+        that is least favourable to each bound.
+        """
+
+    def fewest_runs(self, risk: float) -> int:
+        """The fewest runs for which `estimate` can give both confidence bounds."""
+        return 1
+
+
 def region_of(experiment: Experiment) -> Region:
     """The region of the runs, with declared ranges and constraints, and any linear equalities."""
     points = experiment.groups.points
-    region = Region.of(points, box.ends(experiment.ranges, points))
+    region = Region.of(points, declared_ends(experiment.ranges, points))
     region = replace(region, inactive=experiment.inactive)
     return region.constrained(experiment.constraints).with_ties(region.encode(points))
 
@@ -69,6 +108,13 @@ class Data(PointStats):
         x = region.encode(groups.points)
         statistics = groups.n, groups.mean, groups.variance, groups.df
         return cls(x, *statistics, experiment=experiment, groups=groups, region=region)
+
+    def cached(self, key: Hashable, compute: Callable[[], _T]) -> _T:
+        """What `compute` gives for these data. Fits and tests share it until the runs change."""
+        cache = self.groups.cache if self.is_complete else {}
+        if key not in cache:
+            cache[key] = compute()
+        return cache[key]
 
     def at_most(self, size: int) -> Self:
         return self if len(self.x) <= size else self.take(self.region.evenly(self.x, size))
@@ -130,7 +176,7 @@ class Data(PointStats):
     @property
     def table(self) -> np.ndarray | None:
         """Under common random numbers, the responses as (points, replications)."""
-        groups = self.groups.derived.get(OF_RUNS, self.groups)
+        groups = self.groups.single_runs or self.groups
         if not groups.roles.common_random_numbers or not self.is_complete or groups.are_means:
             return None
         table = groups.table()
@@ -139,3 +185,14 @@ class Data(PointStats):
     def signature(self) -> np.ndarray:
         """Four totals that distinguish these runs from others, such as validation data."""
         return np.array([len(self.n), self.n.sum(), np.abs(self.mean).sum(), self.variance.sum()])
+
+
+def failed_design_points(experiment: Experiment, region: Region) -> np.ndarray:
+    """The encoded points at which every run failed, except at levels that the region lacks."""
+    if experiment.left_out.empty:
+        return np.empty((0, len(region.inputs)))
+    failed = failed_points(experiment)
+    failed_x = failed[failed[FAILED] == failed[TRIED]]
+    for name, levels in zip(region.inputs, region.levels, strict=True):
+        failed_x = failed_x[failed_x[name].isin(levels)] if levels and len(failed_x) else failed_x
+    return region.encode(failed_x) if len(failed_x) else np.empty((0, len(region.inputs)))

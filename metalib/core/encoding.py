@@ -9,15 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metalib.core.registry import stored
+from metalib.core.inputs import Inactive, filled
 from metalib.errors import DataError, RegionError, no_such
-from metalib.experiment.columns import describe
-from metalib.experiment.inactive import Inactive, filled
+from metalib.text import describe
 
 # Below this fraction of an input's lowest fitted value, its log is extended linearly.
 _LOG_KNEE = 0.1
-
-stored("inactive", "input when values placeholder")(Inactive)
 
 
 @dataclass(frozen=True, eq=False)

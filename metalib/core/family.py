@@ -15,6 +15,8 @@ from metalib.errors import FitError, MetalibError, check_choice
 class Family(ABC):
     """A kind of metamodel, not yet fitted."""
 
+    needs_posterior = False  # whether the Gaussian-process engine fits it, with `fit`'s options
+
     @property
     @abstractmethod
     def name(self) -> str: ...

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import singledispatch
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from metalib.core.fitted import FittedModel
-from metalib.core.registry import stored
+from metalib.core.data import Data
+from metalib.core.experiment import Experiment
+from metalib.core.prediction import FittedModel
 from metalib.errors import (
     FitError,
     MetalibError,
@@ -20,26 +20,7 @@ from metalib.errors import (
 )
 from metalib.files import Location, write_atomically
 
-
-# `storage`, `export` and `selection` import this module, and register these four functions.
-@singledispatch
-def to_html(model: Any) -> str:
-    raise NotImplementedError
-
-
-@singledispatch
-def to_json(model: Any) -> str:
-    raise NotImplementedError
-
-
-@singledispatch
-def to_formula(model: Any, language: str, variables: Mapping[str, str]) -> str:
-    raise NotImplementedError
-
-
-@singledispatch
-def to_source(model: Any, language: str, name: str | None) -> str:
-    raise NotImplementedError
+_SAME = 1e-9  # relative tolerance for totals of the same runs, reordered or read from a file
 
 
 def from_parts(
@@ -49,26 +30,6 @@ def from_parts(
     return Metamodel(name, response, weighting, FittedModel(**parts), converged)
 
 
-@stored(
-    "metamodel",
-    "name response weighting converged "
-    "surface deviation df run_df signature misfit shape support posterior runs "
-    "run_shape shape_warning statistic",
-    from_parts,
-    surface="coded.surface",
-    deviation="coded.noise_sd",
-    df="coded.df",
-    run_df="coded.run_df",
-    signature="coded.signature",
-    misfit="coded.between_variance",
-    shape="coded.shape",
-    support="coded.support",
-    posterior="coded.posterior",
-    runs="coded.runs",
-    run_shape="coded.run_shape",
-    shape_warning="coded.shape_warning",
-    statistic="coded.statistic",
-)
 @dataclass(frozen=True, eq=False, repr=False)
 class Metamodel:
     """A fitted metamodel. `fit` and `load` make one.
@@ -286,6 +247,8 @@ class Metamodel:
             >>> line.formula("text")
             '1 + 2*x'
         """
+        from metalib.toolkit.storage import to_formula
+
         return to_formula(self, language, variables or {})
 
     def source(self, language: str = "python", name: str | None = None) -> str:
@@ -310,6 +273,8 @@ class Metamodel:
             >>> round(exported(1.5), 6)
             4.0
         """
+        from metalib.toolkit.storage import to_source
+
         return to_source(self, language, name)
 
     def save(self, path: Location) -> None:
@@ -326,6 +291,8 @@ class Metamodel:
             >>> line = ml.fit(ml.Experiment({"x": [1, 2, 3], "y": [3, 5, 7]}, "x", "y"), 1)
             >>> line.save("line.json")
         """
+        from metalib.toolkit.storage import to_json
+
         write_atomically(path, to_json(self))
 
     def __repr__(self) -> str:
@@ -333,6 +300,8 @@ class Metamodel:
         return f"Metamodel({self.name} for {self.response} by {', '.join(self.inputs)}{state})"
 
     def _repr_html_(self) -> str:
+        from metalib.toolkit.verdict import to_html
+
         return to_html(self)
 
 
@@ -382,3 +351,33 @@ def _check_shape(model: Metamodel) -> None:
 def check_model(model: object) -> None:
     if not isinstance(model, Metamodel):
         raise MetalibError(f"the first argument must be a fitted metamodel, not {model!r:.60}")
+
+
+def data_for(model: Metamodel, experiment: Experiment) -> Data:
+    """The runs of the model's response, encoded as the model encodes them."""
+    data = Data.of(runs_of(model, experiment), model.coded.region)
+    if sorted(experiment.inputs) != sorted(model.inputs):
+        raise MetalibError(f"the model has inputs {model.inputs}, the runs {experiment.inputs}")
+    if (statistic := model.coded.statistic) is None:
+        return data
+    observed = statistic.observe(data)
+    if not statistic.is_mean_of_runs and is_validation_data(model, observed):
+        statistic.check(data)
+    return observed
+
+
+def runs_of(model: Metamodel, experiment: Experiment) -> Experiment:
+    """The experiment with the model's response selected, if it has several responses."""
+    check_model(model)
+    others = getattr(experiment, "responses", [])[1:]
+    return experiment.of(source_of(model)) if source_of(model) in others else experiment
+
+
+def source_of(model: Metamodel) -> str:
+    """The response whose runs the model was fitted to."""
+    return model.coded.statistic.response if model.coded.statistic else model.response
+
+
+def is_validation_data(model: Metamodel, data: Data) -> bool:
+    """Whether these runs differ from those that the model was fitted to."""
+    return not np.allclose(data.signature(), model.coded.signature, rtol=_SAME, atol=0)

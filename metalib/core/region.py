@@ -10,14 +10,11 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from metalib.constraints import OVERSAMPLING, Polytope, Texts, find_ties, listed, parse_constraints
 from metalib.core.encoding import Encoding
 from metalib.core.numerics import evenly
-from metalib.core.registry import stored
-from metalib.digits import to_digits
 from metalib.errors import RegionError, check_choice, warn
-from metalib.linear.parsing import Texts, listed, parse_constraints
-from metalib.linear.polytope import OVERSAMPLING, Polytope
-from metalib.linear.ties import find_ties
+from metalib.text import to_digits
 
 _LOG_RATIO = 5  # over a smaller ratio of high to low, a logarithm is close to a straight line
 _WIDEST_RATIO = 200  # above this high / low, an input not spaced in logs is shifted before its log
@@ -28,11 +25,6 @@ _CENTRE_POINTS = 200  # sample size for estimating the centroid of a constrained
 _FINER = 10**4, 10**2, 10, 1  # multiples of `steps` that `rounded` tries, from finest to coarsest
 
 
-@stored(
-    "region",
-    "inputs low high levels whole shift log_spaced logs constraints inactive",
-    whole="is_integer",
-)
 @dataclass(frozen=True, eq=False)
 class Region(Encoding):
     constraints: list[str] = field(default_factory=list)  # linear, such as "s < S"

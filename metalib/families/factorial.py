@@ -5,13 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from metalib.core.data import Data
-from metalib.core.region import Region
-from metalib.core.registry import register, stored
+from metalib.core import Data, Region
 from metalib.errors import FitError
-from metalib.experiment.columns import in_words
 from metalib.families.polynomial import Polynomial, PolynomialSurface, terms_of
 from metalib.families.regression import LeastSquares, Regression
+from metalib.text import in_words
 
 
 def _within(region: Region, x: np.ndarray) -> np.ndarray:
@@ -71,10 +69,8 @@ class Factorial(LeastSquares):
 
 
 FACTORIALS = [Factorial(True, False), Factorial(False, True), Factorial(True, True)]
-register(*FACTORIALS)
 
 
-@stored("curved", "region theta root terms curved", root="cov_factor")
 @dataclass(frozen=True, eq=False)
 class CurvedSurface(PolynomialSurface):
     """A polynomial plus a curvature term.

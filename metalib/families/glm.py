@@ -5,19 +5,13 @@ from typing import cast
 
 import numpy as np
 
-from metalib.core.data import Data, PointStats
-from metalib.core.links import Identity, Link
-from metalib.core.numerics import decompose
-from metalib.core.region import Region
-from metalib.core.registry import stored
+from metalib.core import Data, Identity, Link, PointStats, Region, decompose
 from metalib.families.regression import LeastSquares, Regression, least_squares
-from metalib.noise.crn import replication_errors
-from metalib.noise.likelihood import QuasiLikelihood
+from metalib.noise import QuasiLikelihood, replication_errors
 
 _TOLERANCE = 1e-3  # of iteratively reweighted least squares (IRLS), in standard errors
 
 
-@stored("linked", "region theta root inner link", root="cov_factor")
 @dataclass(frozen=True, eq=False)
 class Linked(Regression):
     """The inverse link applied to a polynomial or curve, `inner`, whose parameters it reports."""

@@ -11,10 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from metalib.core.data import Data
-from metalib.core.numerics import decompose
-from metalib.core.region import Region
-from metalib.core.registry import stored
+from metalib.core import Data, Region, decompose
 from metalib.errors import FitError, check_whole
 from metalib.families.regression import LeastSquares, Regression
 
@@ -125,7 +122,6 @@ def _powers(highest: list[int], numeric: np.ndarray, degree: int) -> Iterator[tu
             yield power, *rest
 
 
-@stored("polynomial", "region theta root terms", root="cov_factor")
 @dataclass(frozen=True, eq=False)
 class PolynomialSurface(Regression):
     terms: np.ndarray

@@ -7,15 +7,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from metalib.core.data import Data
-from metalib.core.family import Family, assemble
-from metalib.core.metamodel import Metamodel
-from metalib.core.numerics import decompose
-from metalib.core.program import Program
-from metalib.core.support import Support
-from metalib.core.surface import NoiseSD, Surface
-from metalib.noise.likelihood import QuasiLikelihood
-from metalib.noise.model import fit_noise, is_skewed, run_variances
+from metalib.core import (
+    Data,
+    Family,
+    Metamodel,
+    NoiseSD,
+    Program,
+    Support,
+    Surface,
+    assemble,
+    decompose,
+)
+from metalib.noise import QuasiLikelihood, fit_noise, is_skewed, run_variances
 
 _LACK_OF_FIT_LEVEL = 1e-4  # χ² must exceed twice its critical value at this level
 _BETWEEN_GRID = np.geomspace(1e-8, 1.01, 65)  # as fractions of the residuals' mean square

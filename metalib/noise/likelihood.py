@@ -10,11 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from metalib.core.data import Data
-from metalib.core.links import Identity, Link, natural_link
-from metalib.core.numerics import rounding_variance
-from metalib.core.region import Region
-from metalib.core.support import Support
+from metalib.core import Data, Identity, Link, Region, Support, natural_link, rounding_variance
 
 _RESOLUTION = 0.1  # the resolution, over the least positive distance of a mean from a bound
 _BINARY_CORRECTION = 0.25  # continuity correction for 0/1 runs that all agree, in runs

@@ -9,11 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from metalib.core.data import Data
-from metalib.core.surface import NoiseSD
+from metalib.core import Data, NoiseSD
 from metalib.errors import FitError
 from metalib.noise.likelihood import QuasiLikelihood
-from metalib.noise.variance import VarianceModel, trend_bases
+from metalib.noise.moderation import VarianceModel, trend_bases
 
 _POWERS = 0, 1, 2  # of the variance function: normal, Poisson and gamma runs
 _POWERS_ON_BOUND = 1, 1.5  # compound Poisson runs, which can be exactly 0 (Tweedie, 1984)
@@ -116,12 +115,9 @@ def run_variances(data: Data, weighting: str) -> np.ndarray | None:
 
 def variance_model(data: Data) -> VarianceModel:
     """Return the moderated variances for normal runs (V = 1, κ = 0), cached on the experiment."""
-    cache = data.groups.derived if data.is_complete else {}
     features = data.region.features(data.x)
     key = "noise", hash(features.tobytes())
-    if key not in cache:
-        cache[key] = VarianceModel(trend_bases(features), data.variance, data.df)
-    return cache[key]
+    return data.cached(key, lambda: VarianceModel(trend_bases(features), data.variance, data.df))
 
 
 def is_skewed(data: Data) -> bool:

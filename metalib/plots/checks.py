@@ -6,14 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from metalib.core.data import Data
-from metalib.core.matching import data_for
-from metalib.core.metamodel import Metamodel
-from metalib.core.numerics import evenly
-from metalib.experiment import Experiment
+from metalib.core import Data, Experiment, Metamodel, data_for, evenly
 from metalib.plots.style import BLUE, PANEL_WIDTH, new_axes, new_panels, plain
-from metalib.running.warmup import Warmup
 from metalib.validation.cross_validation import cv_predict_within
+from metalib.validation.warmup import Warmup
 
 _MOST_DOTS = 2000
 _RANKS, _USUAL = 10, 0.95  # the bars of a rank histogram, and the coverage of its reference band

@@ -1,7 +1,7 @@
 """A metamodel over two of its inputs."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,10 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import ListedColormap
 
-from metalib.core.metamodel import Metamodel
-from metalib.core.narrowing import point_with
-from metalib.core.region import Region
-from metalib.decisions.problem import Given, ModelLimit, limits_of, shared_region
+from metalib.core import Metamodel, Region, point_with
 from metalib.errors import MetalibError, check_known
-from metalib.experiment.columns import describe
 from metalib.plots.style import RED, mark_axis, new_axes, plain
+from metalib.text import describe
 
 _STEPS = 80  # of the grid, along each input
 _LEVELS = 10
@@ -30,7 +27,7 @@ def contour(
     ax: Any = None,
     *,
     fixed: Mapping[str, Any] | None = None,
-    subject_to: Given | None = None,
+    subject_to: Sequence[tuple[Metamodel, str, float]] | None = None,
 ) -> Any:
     """A contour plot of the mean response over two inputs, with the design points and any limits.
 
@@ -60,6 +57,8 @@ def contour(
         >>> plane = ml.fit(runs, 1)
         >>> ax = ml.plots.contour(plane, "a", "b", subject_to=[(plane, "<=", 2)])
     """
+    from metalib.toolkit.decisions import limits_of, shared_region
+
     limits = limits_of(subject_to)
     region = shared_region([model, *(limit.model for limit in limits)])
     across, up = (_place(model, region, name) for name in (x, y))
@@ -76,7 +75,7 @@ def contour(
     ax.figure.colorbar(filled, ax=ax, label=plain(model.response))
     for limit, line in zip(limits, itertools.cycle(_LINES)):
         excess = np.ma.array(limit.excess(points).reshape(_STEPS, -1), mask=is_outside)
-        _draw_limit(ax, grid, excess, limit, line)
+        _draw_limit(ax, grid, excess, str(limit), line)
     if model.coded.runs is not None:
         ran = model.coded.region.decode(model.coded.runs.x)
         ax.plot(ran[x], ran[y], "o", c="black", mfc="white", clip_on=False, label="design points")
@@ -121,7 +120,7 @@ def _place(model: Metamodel, region: Region, name: str) -> int:
     return i
 
 
-def _draw_limit(ax: Any, grid: Any, excess: np.ndarray, limit: ModelLimit, line: str) -> None:
+def _draw_limit(ax: Any, grid: Any, excess: np.ndarray, limit: str, line: str) -> None:
     if excess.max() > 0:
         failing = ax.contourf(*grid, excess, [0, excess.max()], colors="none", hatches=["//"])
         failing.set(edgecolor=(0, 0, 0, 0.25), linewidth=0)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metalib.decisions.tradeoff import COLUMNS
 from metalib.errors import MetalibError
 from metalib.plots.style import BLUE, RED, new_axes, plain
 
@@ -33,6 +32,8 @@ def tradeoff(table: pd.DataFrame, ax: Any = None, *, limit: float | None = None)
         >>> wait = ml.fit(ml.Experiment(table, "beds", "wait"), 1)
         >>> ax = ml.plots.tradeoff(ml.tradeoff(lambda beds: 100 * beds, wait), limit=7)
     """
+    from metalib.toolkit.decisions import COLUMNS
+
     if COLUMNS not in getattr(table, "attrs", {}):
         raise MetalibError("this plot takes the table that tradeoff(cost, model) gives")
     cost, response = table.attrs[COLUMNS]

@@ -6,13 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from metalib.core.matching import data_for, runs_of
-from metalib.core.metamodel import Metamodel, need_mean, need_noise
-from metalib.core.narrowing import point_with
-from metalib.core.numerics import evenly, tails
-from metalib.core.region import Region
+from metalib.core import (
+    Experiment,
+    Metamodel,
+    Region,
+    data_for,
+    evenly,
+    need_mean,
+    need_noise,
+    point_with,
+    runs_of,
+    tails,
+)
 from metalib.errors import MetalibError, check_choice, check_known
-from metalib.experiment import Experiment
 from metalib.plots.style import (
     BLUE,
     LEVEL_WIDTH,

@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from metalib.core.region import Region
+from metalib.core import Region
 
 # Okabe and Ito's colours, which colour-blind readers tell apart. Orange is kept for the papers.
 _COLOURS = ["#0072B2", "#009E73", "#CC79A7", "#000000", "#56B4E9", "#999999"]

@@ -185,7 +185,7 @@ class Network:
 
     @cached_property
     def _tables(self) -> Any:
-        from metalib.queues import kernel
+        from metalib.queues import engine_jit as kernel
 
         return kernel.tables(self)
 
@@ -215,7 +215,8 @@ class Network:
             >>> shop.run(np.random.default_rng(1), 1000, warmup=100)
             NetworkRun(900 done, mean time 2.0315, 0 lost)
         """
-        from metalib.queues import kernel, simpy_engine  # these load numba
+        from metalib.queues import engine_jit as kernel  # these load numba
+        from metalib.queues import engine_simpy as simpy_engine
 
         check_choice("engine", engine, ("kernel", "simpy"))
         warmup = check_whole("warmup", warmup, 0)

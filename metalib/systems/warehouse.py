@@ -70,7 +70,7 @@ def inventory(
     lags = _SHORTEST_LAG + (_LONGEST_LAG - _SHORTEST_LAG) * fractions
     if engine == "simpy":
         return _Warehouse(rng, lags, sizes, *figures).run()
-    from metalib.systems.warehouse_kernel import total_cost
+    from metalib.systems.warehouse_jit import total_cost
 
     numbers = rng.random(_NUMBERS)
     while math.isnan(cost := total_cost(numbers, lags, *figures, sizes)):

@@ -4,13 +4,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from metalib.core.data import Data
-from metalib.core.matching import data_for, is_validation_data
-from metalib.core.metamodel import Metamodel
-from metalib.core.support import Support
+from metalib.core import Data, Experiment, Metamodel, Support, data_for, is_validation_data
 from metalib.errors import FitError, check_choice, check_probability
-from metalib.experiment import Experiment
-from metalib.families.regression import Regression
+from metalib.families import Regression
 from metalib.validation import calibrated
 from metalib.validation.result import TestResult, f_test, impossible
 

@@ -5,11 +5,9 @@ docs/families.md describes it. Its seed is fixed, so the same runs give the same
 
 import numpy as np
 
-from metalib.core.data import Data
-from metalib.core.numerics import decompose, one_thread
-from metalib.families.regression import Regression
-from metalib.noise.model import variance_model
-from metalib.noise.variance import VarianceModel, trend_bases
+from metalib.core import Data, decompose, one_thread
+from metalib.families import Regression
+from metalib.noise import VarianceModel, trend_bases, variance_model
 from metalib.validation.result import TestResult, f_test, monte_carlo
 from metalib.validation.skewed import is_non_normal, single_outcomes, variance_ratio
 

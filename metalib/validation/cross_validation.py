@@ -5,16 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from metalib.core.data import Data
-from metalib.core.matching import data_for
-from metalib.core.metamodel import Metamodel
-from metalib.core.numerics import one_thread
+from metalib.core import Data, Experiment, Metamodel, beside, data_for, one_thread
 from metalib.errors import FitError
-from metalib.experiment import Experiment
-from metalib.experiment.columns import beside
-from metalib.families.regression import Regression
+from metalib.families import Regression
 from metalib.jupyter import PLAIN
-from metalib.noise.model import run_variances
+from metalib.noise import run_variances
 
 _FEWEST_FOR_ENDS = 5  # points on a single input; with fewer, the ends get no special treatment
 

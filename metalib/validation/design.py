@@ -5,13 +5,10 @@ import itertools
 import numpy as np
 import scipy
 
-from metalib.core.data import Data
-from metalib.core.family import fit_family
-from metalib.core.numerics import evenly
-from metalib.core.region import Region
+from metalib.core import Data, Region, evenly, fit_family
 from metalib.errors import FitError
-from metalib.experiment.columns import in_words
-from metalib.families.factorial import Factorial, centre_points
+from metalib.families import Factorial, centre_points
+from metalib.text import in_words
 from metalib.validation.result import TestResult, f_test
 
 _COLLINEAR = 0.95  # R² of an input on the others: a variance inflation factor of 20

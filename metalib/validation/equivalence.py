@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from metalib.core import Experiment
 from metalib.errors import DataError, warn
-from metalib.experiment import Experiment
 from metalib.validation.result import TestResult, f_test, impossible
 
 

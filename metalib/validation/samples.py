@@ -8,15 +8,9 @@ import pandas as pd
 import scipy
 from scipy import special
 
-from metalib.core.data import Data
-from metalib.core.family import fit_family
-from metalib.core.matching import runs_of
-from metalib.core.metamodel import Metamodel, need_mean
+from metalib.core import Data, Experiment, Metamodel, beside, fit_family, need_mean, runs_of
 from metalib.errors import DataError, FitError, check_choice, check_probability, check_whole
-from metalib.experiment import Experiment
-from metalib.experiment.columns import beside
-from metalib.families.distribution import Distribution
-from metalib.families.polynomial import Polynomial
+from metalib.families import Distribution, Polynomial
 from metalib.validation.result import monte_carlo
 
 _MOST_LAGS, _RUNS_A_LAG = 10, 5  # of the Ljung-Box test, as Hyndman advises

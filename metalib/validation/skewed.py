@@ -6,12 +6,9 @@ Their sample variances rise and fall with their means, so a point must not be we
 import numpy as np
 import scipy
 
-from metalib.core.data import Data
-from metalib.core.numerics import decompose
-from metalib.core.support import Support
-from metalib.families.regression import Regression
-from metalib.noise.likelihood import QuasiLikelihood
-from metalib.noise.model import fit_noise, is_skewed
+from metalib.core import Data, Support, decompose
+from metalib.families import Regression
+from metalib.noise import QuasiLikelihood, fit_noise, is_skewed
 
 _ROUNDS = 3  # of estimating the variances at the fitted means, and fitting again
 _DRAWS = 3000

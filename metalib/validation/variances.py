@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
+from metalib.core import Experiment
 from metalib.errors import DataError, check_probability, check_whole
-from metalib.experiment import Experiment
 from metalib.validation.result import TestResult, f_test, impossible
 
 _TOO_FEW = "it needs replications that vary, at two or more points"

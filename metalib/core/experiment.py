@@ -1,0 +1,300 @@
+"""The table of runs that users see and may edit, with the runs that failed."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metalib.constraints import Texts, listed
+from metalib.core.failure_codes import failure_code_warnings
+from metalib.core.groups import (
+    Groups,
+    Roles,
+    as_numbers,
+    beside,
+    finite_numbers,
+    first_rows,
+    group_numbers,
+    input_column,
+    row_sizes,
+)
+from metalib.core.inputs import Inactive, constraints_of, declared, polytope_of
+from metalib.errors import DataError, no_such, warn
+from metalib.jupyter import MOST_ROWS, PLAIN
+from metalib.text import describe, for_column
+
+ERROR = "metalib error"  # the column of `left_out` that says why; no user's column has this name
+FAILED, TRIED = "metalib failed", "metalib tried"  # names that no input has
+
+
+class Experiment:
+    """Simulation results, one row per run. Rows with equal inputs are replications of one point.
+
+    Args:
+        frame: The runs, as a DataFrame or a mapping of columns. For anything less tidy, use `read`.
+        inputs: The columns of the inputs, which hold numbers, text or true/false. Numbers in a
+            column of the type `category` are treated as the levels of a categorical input.
+        response: The column of the response, or a list of columns. The first is the one that is
+            fitted, and the method `of` selects another.
+        count: When the rows are already means, the column with the number of runs behind each.
+        std: With `count`, the column with the standard deviation of the runs behind each mean.
+        common_random_numbers: Whether runs with the same replication number used the same random
+            numbers. The number is the column `replication`, or else a run's order at its point.
+        constraints: Linear constraints on the inputs, such as "s < S": a string or a list of them.
+            Models of these runs inherit them. A linear equality that all the runs satisfy is
+            detected automatically.
+
+    Attributes:
+        runs: The table of runs. If you edit it, later fits and tests use the edited table.
+        notes: Messages about any data that were left out, and any assumptions that were made.
+        constraints: The constraints that were declared, here or for the design.
+
+    Raises:
+        DataError: A column is missing, or a value is not usable.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.Experiment({"beds": [4, 4, 6, 6], "wait": [9.1, 8.7, 3.2, 3.6]}, "beds", "wait")
+        Experiment(wait by beds: 2 points, 4 runs)
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame | Mapping[str, Any],
+        inputs: str | Sequence[str],
+        response: str | Sequence[str],
+        *,
+        count: str | None = None,
+        std: str | None = None,
+        common_random_numbers: bool = False,
+        constraints: Texts = None,
+    ) -> None:
+        self._set_up(frame, inputs, response, count, std, common_random_numbers)
+        constrain(self, constraints_of(frame, self.inputs) + listed(constraints))
+        results = [*self.responses, count, std]
+        if set(self.runs) - {*self.inputs, *results}:  # further columns may count steps or agents
+            from metalib.toolkit.reading import runs_of_several_rows
+
+            several = runs_of_several_rows(self.runs, self.inputs, results)
+            if several is not None and not several.ambiguity:
+                self._note(
+                    f"the rows are not runs: {several}. Each counts as a replication here, which "
+                    "makes tests and intervals wrong; pass the table to read, perhaps with per_run="
+                )
+        for warning in failure_code_warnings(self.runs[self.responses].select_dtypes("number")):
+            self._note(warning)
+
+    def _note(self, message: str) -> None:
+        self.notes.append(message)
+        warn(message)
+
+    def _set_up(
+        self, frame: Any, inputs: Any, response: Any, count: Any, std: Any, common: bool
+    ) -> None:
+        names = list(response) if isinstance(response, list | tuple) else [response]
+        if not names or (len(names) > 1 and std):
+            raise DataError("name at least one response, and exactly one if std= is given")
+        self.inputs = [inputs] if isinstance(inputs, str) else list(inputs)
+        self.response, *self._others = names
+        self.common_random_numbers = common
+        self.is_sharing_detected = False  # whether `read` found the common random numbers
+        self.notes: list[str] = []
+        self.constraints: list[str] = []
+        self.inactive: list[Inactive] = []
+        self._count, self._std = count, std
+        self._grouped: dict[str, Groups] = {}  # by response, and shared with what `of` returns
+        try:
+            self.runs = pd.DataFrame(frame).reset_index(drop=True)
+        except (ValueError, TypeError) as error:
+            raise DataError(f"the runs do not form a table: {error}") from error
+        self.ranges = declared(frame)
+        self.left_out = pd.DataFrame()  # rows without a usable response or input, and their ERROR
+        for name in names:
+            self._roles._replace(response=name).check(self.runs)
+        row_sizes(self.runs, self._roles)
+        for name in self.inputs:
+            self.runs[name] = input_column(self.runs[name])
+        y = finite_numbers(self.runs[self.response])
+        if self.runs[self.response].dtype != float:
+            self.runs[self.response] = y
+
+    @property
+    def _roles(self) -> Roles:
+        shared = self.common_random_numbers
+        return Roles(tuple(self.inputs), self.response, self._count, self._std, shared)
+
+    @property
+    def groups(self) -> Groups:
+        """For the package's own use: the runs as they are now, grouped by point."""
+        known = self._grouped.get(self.response)
+        if known is None or not known.is_current(self.runs, self._roles):
+            known = self._grouped[self.response] = Groups.of(self.runs, self._roles)
+        return known
+
+    @property
+    def points(self) -> pd.DataFrame:
+        """The distinct design points, in order."""
+        return self.groups.points.copy()
+
+    @property
+    def responses(self) -> list[str]:
+        """The names that `of` takes."""
+        return list(dict.fromkeys([self.response, *(n for n in self._others if n in self.runs)]))
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The runs that failed or were left out: their inputs, `replication` and `error`."""
+        table = self.left_out.reindex(columns=[*self.inputs, "replication", ERROR])
+        inputs, (replication, error) = table.iloc[:, :-2], (table.iloc[:, i] for i in (-2, -1))
+        return beside(inputs, replication=replication, error=error).reset_index(drop=True)
+
+    def of(self, response: str) -> "Experiment":
+        """The same runs with another of their `responses`.
+
+        Args:
+            response: The name of the response.
+
+        Returns:
+            A separate experiment. A run that has no finite value for this response is among its
+            `failures`, with a warning.
+
+        Raises:
+            DataError: There is no such response, or no run has a value for it.
+
+        Example:
+            >>> import metalib as ml
+            >>> table = {"beds": [4, 6], "wait": [9.1, 3.2], "lost": [0.2, 0.1]}
+            >>> ml.Experiment(table, "beds", ["wait", "lost"]).of("lost")
+            Experiment(lost by beds: 2 points, 2 runs)
+        """
+        if response not in self.responses:
+            raise DataError(no_such("response", response, self.responses))
+        other = copy.copy(self)
+        other._grouped = self._grouped
+        other.response, other._others = response, self.responses
+        other.runs, other.notes = self.runs.copy(), list(self.notes)
+        if response != self.response:
+            other._split_usable()
+        return other
+
+    def _split_usable(self) -> None:
+        """Divide all rows between `runs` and `left_out`, by whether this response is finite."""
+        table = pd.concat([self.runs, self.left_out]) if len(self.left_out) else self.runs
+        table = table.reset_index(drop=True)
+        y = as_numbers(table[self.response])
+        usable = np.isfinite(y) & table[self.inputs].notna().all(axis=1).to_numpy()
+        if not usable.any():
+            raise DataError(f"no run has a finite value of {self.response!r}")
+        if lost := int((~usable[: len(self.runs)]).sum()):
+            self._note(f"{lost} runs have no value of {self.response!r}, and are left out")
+        why = table.get(ERROR, pd.Series(None, table.index, object))
+        self.left_out = table.assign(**{ERROR: why.fillna(f"no value of {self.response}")})[~usable]
+        kept = table.assign(**{self.response: y})[usable][list(self.runs)]
+        types = {name: str(dtype) for name, dtype in self.runs[self.inputs].dtypes.items()}
+        self.runs = kept.astype(types).reset_index(drop=True)
+
+    def summary(self) -> pd.DataFrame:
+        """The number of runs, and their mean and standard deviation, at each design point.
+
+        Returns:
+            One row per point: the inputs, `n`, `mean` and `std`, which is NaN where it is unknown.
+
+        Example:
+            >>> import metalib as ml
+            >>> runs = ml.Experiment({"beds": [4, 4, 4, 6], "wait": [8, 9, 10, 3]}, "beds", "wait")
+            >>> runs.summary()
+               beds  n  mean  std
+            0     4  3   9.0  1.0
+            1     6  1   3.0  NaN
+        """
+        groups = self.groups
+        std = np.where(groups.df > 0, np.sqrt(groups.variance), np.nan)
+        return beside(groups.points, n=groups.n.astype(int), mean=groups.mean, std=std)
+
+    def __add__(self, other: "Experiment") -> "Experiment":
+        """The runs of both experiments as one."""
+        if other.response != self.response and self.response in other.responses:
+            other = other.of(self.response)
+        roles = [self._roles, other._roles]
+        if is_detected := self.is_sharing_detected or other.is_sharing_detected:
+            roles = [each._replace(common_random_numbers=True) for each in roles]
+        for what, ours, theirs in zip(Roles._fields, *roles, strict=True):
+            if ours != theirs:
+                raise DataError(f"the experiments differ in {what}: {ours}, {theirs}")
+        if "replication" in self.runs and "replication" in other.runs:
+            same = list(dict.fromkeys([*self.inputs, "replication", self.response]))
+            noisy = self.runs.loc[self.groups.variance[self.groups.point] > 0, same]
+            if len(noisy) and len(noisy.merge(other.runs[same])) > len(other.runs) / 2:
+                raise DataError("the experiments hold the same runs; simulate with another seed")
+        responses = list(dict.fromkeys(self.responses + other.responses))
+        categorical = {n for each in (self, other) for n in each.runs.select_dtypes("category")}
+        table = pd.concat([self.runs, other.runs]).astype(dict.fromkeys(categorical, "category"))
+        both = of_runs(table, roles[0], responses)
+        both.is_sharing_detected = is_detected
+        both.inactive = self.inactive or other.inactive
+        both.notes = list(dict.fromkeys(self.notes + other.notes))
+        both.ranges = self.ranges + other.ranges
+        both.constraints = listed(self.constraints + other.constraints)
+        both.left_out = pd.concat([self.left_out, other.left_out])
+        return both
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy or a pickle leaves out the groups, and the fits that are cached with them."""
+        return vars(self) | {"_grouped": {}}
+
+    def __repr__(self) -> str:
+        groups, failed = self.groups, len(self.left_out)
+        return (
+            f"Experiment({self.response} by {', '.join(self.inputs)}: "
+            f"{len(groups.points)} points, {int(groups.n.sum())} runs"
+            + (f", and {failed} left out)" if failed else ")")
+        )
+
+    def _repr_html_(self) -> str:
+        summary = self.summary()
+        floats = summary.select_dtypes(float)
+        formats = {name: for_column(column) for name, column in floats.items()}
+        table = summary.to_html(classes=PLAIN, index=False, max_rows=MOST_ROWS, formatters=formats)
+        failed = len(self.left_out)
+        return table + (f"<p>Left out: {failed}; see <code>failures</code>.</p>" if failed else "")
+
+
+def constrain(experiment: Experiment, constraints: Texts) -> None:
+    """Declare constraints. Runs that break them are kept, with a warning."""
+    experiment.constraints = listed(constraints)
+    if not experiment.constraints:
+        return
+    points = experiment.runs[experiment.inputs]
+    polytope, x = polytope_of(points, constraints)
+    for constraint, broken in zip(polytope.constraints, polytope.broken(x).T, strict=True):
+        if broken.any():
+            first = describe(points[broken].head(1).to_dict("records")[0])
+            experiment._note(
+                f"{broken.sum():,} of the {len(points):,} rows break {constraint.text}, first at "
+                f"{first}. Models are fitted to those rows too, but every answer will satisfy "
+                "the constraint"
+            )
+
+
+def of_runs(table: pd.DataFrame, roles: Roles, responses: list[str]) -> Experiment:
+    """An experiment of rows that are known to be runs, whatever their other columns suggest."""
+    experiment = Experiment.__new__(Experiment)
+    names = list(dict.fromkeys([roles.response, *responses]))
+    experiment._set_up(table, roles.inputs, names, *roles[2:])
+    return experiment
+
+
+def failed_points(experiment: Experiment) -> pd.DataFrame:
+    """One row per point with a failed run: its inputs, and the counts FAILED and TRIED."""
+    groups = experiment.groups
+    failed = experiment.left_out.reindex(columns=experiment.inputs).dropna()
+    if failed.empty:
+        return groups.points[:0].assign(**{FAILED: 0, TRIED: 0})
+    both = pd.concat([groups.points, failed], ignore_index=True)
+    point, known = group_numbers(both), len(groups.points)
+    failures = np.bincount(point[known:], minlength=point.max() + 1)
+    successes = np.bincount(point[:known], groups.n, len(failures)).astype(int)
+    table = both.iloc[first_rows(point)].assign(**{FAILED: failures, TRIED: failures + successes})
+    return table[failures > 0]

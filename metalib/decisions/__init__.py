@@ -1,1 +1,0 @@
-"""Putting a metamodel to work: its best point, what drives it, and where to run next."""

@@ -1,0 +1,417 @@
+"""Experimental designs. Each is a DataFrame with one column per input, for `simulate`."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from metalib.constraints import OVERSAMPLING, Texts, listed
+from metalib.core import (
+    CONSTRAINTS,
+    Inputs,
+    choices_of,
+    constraints_of,
+    declare,
+    declared,
+    ends_of,
+    listed_values,
+    polytope_of,
+)
+from metalib.designs import fractional
+from metalib.errors import MetalibError, check_whole
+
+__all__ = [
+    "central_composite",
+    "factorial",
+    "fractional_factorial",
+    "latin_hypercube",
+    "lattice",
+    "midpoints",
+    "minimum_bias",
+]
+
+_Ranges = Mapping[str, tuple[float, float]]
+_MOST_POINTS = 10_000_000
+_START_DISTANCES = 0.6, 0.9  # starting values for the corner and axial distances in `minimum_bias`
+_MOST_CONSTRAINED = 100_000  # points in a constrained design; each needs many trial points
+_SPARE = 4  # a constrained design draws this multiple of its size, since duplicates are dropped
+_LOW_WEIGHT = 1e-4  # least-squares weight of the moments that cannot be matched exactly
+_TOLERANCE = 1e-15
+_LEAST_RESOLUTION, _USUAL_RESOLUTION = 3, 4
+
+
+def factorial(
+    levels: Mapping[str, Sequence[Any] | np.ndarray], *, constraints: Texts = None
+) -> pd.DataFrame:
+    """The full factorial design: every combination of the given levels.
+
+    Args:
+        levels: For each input, its values.
+        constraints: Linear constraints on the inputs, such as "s < S": a string or a list of them.
+            Points that violate them are left out. Runs of this design, and models fitted to those
+            runs, inherit the constraints.
+
+    Returns:
+        The design, with one row per point.
+
+    Raises:
+        MetalibError: It would have no points, or more than 10,000,000.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.designs.factorial({"beds": [4, 6], "rule": ["a", "b"]})
+           beds rule
+        0     4    a
+        1     4    b
+        2     6    a
+        3     6    b
+    """
+    _need_inputs(levels)
+    _check_size(math.prod(len(each) for each in levels.values()))
+    design = pd.DataFrame(itertools.product(*levels.values()), columns=list(levels))
+    if not listed(constraints):
+        return design
+    polytope, x = polytope_of(design, constraints)
+    kept = design[polytope.holds(x)].reset_index(drop=True)
+    if kept.empty:
+        raise MetalibError(
+            f"no combination of these levels satisfies {' and '.join(listed(constraints))}; "
+            "try other levels, or latin_hypercube"
+        )
+    kept.attrs[CONSTRAINTS] = listed(constraints)
+    return kept
+
+
+def fractional_factorial(
+    levels: Inputs, size: int | None = None, *, resolution: int | None = None
+) -> pd.DataFrame:
+    """A two-level fractional factorial design, chosen by a search for minimum aberration.
+
+    Two effects are aliased if the design cannot tell them apart. At resolution III, some main
+    effects are aliased with two-factor interactions. At IV none is, but some of those interactions
+    are aliased with each other. At V all main effects and two-factor interactions are distinct.
+
+    Args:
+        levels: For each input its two levels, which may be numbers or text. Of a `range` or a
+            longer list, the first and the last are taken.
+        size: The number of points, a power of two up to 512. By default the smallest that reaches
+            the resolution.
+        resolution: The lowest acceptable resolution, 3 or more. The default is 4, or 3 if
+            `size` is given.
+
+    Returns:
+        The design, with one row per point, in standard order. Its `attrs` hold its "resolution"
+        (None for a full factorial), its "generators", and its "aliases": the groups of main effects
+        and two-factor interactions that cannot be told apart.
+
+    Raises:
+        MetalibError: No design of this size reaches the resolution, or there are over 100 inputs.
+
+    Example:
+        >>> import metalib as ml
+        >>> design = ml.designs.fractional_factorial(dict.fromkeys("ABCD", (-1, 1)))
+        >>> len(design), design.attrs["resolution"], design.attrs["generators"]
+        (8, 4, ['D = A*B*C'])
+    """
+    _need_inputs(levels)
+    names = list(levels)
+    pairs = [fractional.two_levels(name, given) for name, given in levels.items()]
+    usual = _USUAL_RESOLUTION if size is None else _LEAST_RESOLUTION
+    wanted = check_whole("resolution", usual if resolution is None else resolution, 3)
+    for runs in fractional.sizes_to_try(len(names), size):
+        columns = fractional.least_aberration(len(names), runs)
+        reached = fractional.resolution(columns)
+        if reached is None or reached >= wanted:
+            break
+    else:
+        raise MetalibError(
+            f"{len(names)} inputs in {runs} points reach only resolution {reached}, not {wanted}"
+        )
+    is_high = fractional.products(runs)[:, columns].T > 0
+    values = (
+        [pair[high] for high in row] for pair, row in zip(pairs, is_high.tolist(), strict=True)
+    )
+    design = pd.DataFrame(dict(zip(names, values, strict=True)))
+    design.attrs["resolution"] = reached
+    design.attrs["generators"] = fractional.generators(names, columns)
+    design.attrs["aliases"] = fractional.aliases(names, columns)
+    return design
+
+
+def lattice(
+    ranges: Inputs, levels: int | Sequence[int], *, constraints: Texts = None
+) -> pd.DataFrame:
+    """A factorial design of evenly spaced levels.
+
+    Args:
+        ranges: For each input a (low, high), a `range` of whole numbers, or a list of its levels.
+            A list of just two numbers means (low, high).
+        levels: The number of levels: one count for all inputs, or one for each. A `range` gets at
+            most as many levels as it has values. A list of levels is used in full.
+        constraints: As for `factorial`.
+
+    Returns:
+        The design, with one row per point.
+
+    Raises:
+        MetalibError: A range is not (low, high), or a count is below 2.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.designs.lattice({"beds": range(4, 9), "load": (0.5, 0.9)}, [3, 2]).to_dict("list")
+        {'beds': [4, 4, 6, 6, 8, 8], 'load': [0.5, 0.9, 0.5, 0.9, 0.5, 0.9]}
+    """
+    counts = np.atleast_1d(levels).tolist()
+    if np.ndim(levels) == 0:
+        counts *= len(ranges)
+    if len(counts) != len(ranges):
+        raise MetalibError(f"{len(counts)} level counts were given for {len(ranges)} inputs")
+    axes: dict[str, Any] = {}
+    for (name, given), count in zip(ranges.items(), counts, strict=True):
+        choices = choices_of(name, given)
+        if choices is None:
+            axes[name] = np.linspace(*ends_of(name, given), check_whole("levels", count, 2))
+        elif isinstance(choices, range):
+            places = np.linspace(0, len(choices) - 1, check_whole("levels", count, 2))
+            axes[name] = [choices[i] for i in np.unique(places.round().astype(int))]
+        else:
+            axes[name] = choices
+    return factorial(axes, constraints=constraints)
+
+
+def latin_hypercube(
+    ranges: Inputs, size: int, *, seed: int | np.random.Generator, constraints: Texts = None
+) -> pd.DataFrame:
+    """A Latin hypercube: random points, one in each of `size` equal intervals of every input.
+
+    The region of a model fitted to this design is the whole of `ranges`, although the outermost
+    points lie slightly inside them.
+
+    Args:
+        ranges: For each input a (low, high), a `range` of whole numbers, or a list of its levels.
+            A list of just two numbers means (low, high). Whole numbers and levels each occur
+            equally often, as far as `size` allows.
+        size: The number of points.
+        seed: A whole number or a Generator.
+        constraints: As for `factorial`. With constraints the design is not a Latin hypercube. It
+            consists of the first feasible points of a scrambled Halton sequence (an evenly spread
+            sequence), or of points from Gibbs sampling if too few of those are feasible.
+
+    Returns:
+        The design, with one row per point.
+
+    Raises:
+        MetalibError: A range is not (low, high), or its levels mix text and numbers.
+
+    Example:
+        >>> import metalib as ml
+        >>> ranges = {"beds": range(4, 8), "load": (0.5, 0.9)}
+        >>> design = ml.designs.latin_hypercube(ranges, 4, seed=1)
+        >>> sorted(design["beds"])
+        [4, 5, 6, 7]
+    """
+    _need_inputs(ranges)
+    size = check_whole("size", size, 1)
+    _check_size(size)
+    if listed(constraints):
+        return _constrained(ranges, size, np.random.default_rng(seed), constraints)
+    return _at_fractions(ranges, scipy.stats.qmc.LatinHypercube(len(ranges), rng=seed).random(size))
+
+
+def _constrained(
+    ranges: Inputs, size: int, rng: np.random.Generator, constraints: Texts
+) -> pd.DataFrame:
+    """`size` points that satisfy the constraints. They repeat only if too few are distinct."""
+    if size > _MOST_CONSTRAINED:
+        raise MetalibError(f"a design with constraints has at most {_MOST_CONSTRAINED:,} points")
+    trials = min(OVERSAMPLING * _SPARE * size, _MOST_POINTS // len(ranges))
+    drawn = _at_fractions(ranges, scipy.stats.qmc.Halton(len(ranges), rng=rng).random(trials))
+    polytope, x = polytope_of(drawn, constraints)
+    ends = {name: (low, high) for name, low, high, *_ in declared(drawn)}
+    low, high, values = polytope.low.copy(), polytope.high.copy(), {}
+    texts = {}
+    for i, (name, given) in enumerate(ranges.items()):
+        if drawn[name].dtype.kind not in "iuf":
+            x[:, i], texts[name] = pd.factorize(drawn[name])
+            high[i] = len(texts[name]) - 1
+        elif (own := listed_values(name, given)) is not None:
+            values[i] = own
+        low[i], high[i] = ends.get(name, (low[i], high[i]))
+    polytope = replace(polytope, low=low, high=high, values=values)
+    points = pd.DataFrame(polytope.sample(x, _SPARE * size, rng), columns=drawn.columns)
+    distinct = points.drop_duplicates()
+    design = distinct.iloc[np.arange(size) % len(distinct)].reset_index(drop=True)
+    for name, levels in texts.items():
+        design[name] = levels[design[name].astype(int)]
+    design = design.astype(drawn.dtypes.to_dict())
+    design.attrs[CONSTRAINTS] = listed(constraints)
+    return declare(design, ends)
+
+
+def _at_fractions(ranges: Inputs, unit: np.ndarray) -> pd.DataFrame:
+    """The points that lie at these fractions of each input's range, from 0 to 1."""
+    size = len(unit)
+    columns: dict[str, Any] = {}
+    ends = {}
+    for (name, given), fraction in zip(ranges.items(), unit.T, strict=True):
+        choices = choices_of(name, given)
+        if choices is None:
+            ends[name] = ends_of(name, given)
+            columns[name] = _between(2 * fraction - 1, *ends[name])
+            continue
+        if len(choices) <= size:  # use each interval's midpoint, so that every level occurs
+            fraction = (np.floor(fraction * size) + 0.5) / size
+        columns[name] = [choices[i] for i in (fraction * len(choices)).astype(int)]
+        if isinstance(choices, range):
+            ends[name] = min(choices[0], choices[-1]), max(choices[0], choices[-1])
+    return declare(pd.DataFrame(columns), ends)
+
+
+def central_composite(
+    ranges: _Ranges, *, corner: float = 1.0, axial: float = 1.0, centres: int = 1
+) -> pd.DataFrame:
+    """A central composite design, for fitting a quadratic (Box and Wilson, 1951).
+
+    It has the corners of a two-level factorial, two axial points for each input (at which the
+    other inputs are at their midpoints), and the centre point.
+
+    Args:
+        ranges: For each input, its (low, high).
+        corner: The corners' distance from the centre, as a fraction of each input's half-range.
+        axial: The axial points' distance from the centre, in the same units.
+        centres: The number of copies of the centre point.
+
+    Returns:
+        The design, with one row per point.
+
+    Raises:
+        MetalibError: A range is not (low, high).
+
+    Example:
+        >>> import metalib as ml
+        >>> len(ml.designs.central_composite({"a": (0, 1), "b": (10, 20)}))
+        9
+    """
+    count = len(ranges)
+    corners = factorial(dict.fromkeys(ranges, [-corner, corner])).to_numpy()
+    star = axial * np.eye(count)
+    middle = np.zeros((check_whole("centres", centres, 0), count))
+    return _in_natural_units(np.vstack([corners, -star, star, middle]), ranges)
+
+
+def midpoints(design: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
+    """The points halfway between a design's levels, at which a fit can be checked.
+
+    Args:
+        design: A DataFrame, or a mapping of each input to its values. Text and true/false inputs
+            keep their levels.
+
+    Returns:
+        The factorial design of those points.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.designs.midpoints({"load": [1, 2, 4]})["load"].tolist()
+        [1.5, 3.0]
+    """
+    levels = {}
+    for name, column in pd.DataFrame(design).items():
+        values = np.unique(column)
+        between = column.dtype.kind in "iuf" and len(values) > 1
+        levels[name] = (values[:-1] + values[1:]) / 2 if between else values
+    return factorial(levels, constraints=constraints_of(design, list(map(str, levels))))
+
+
+def minimum_bias(ranges: _Ranges, degree: int, size: int) -> pd.DataFrame:
+    """A design that minimises the bias of a polynomial whose degree is one too low.
+
+    Its moments match those of the uniform distribution on the ranges as closely as possible (Box
+    and Draper, 1959).
+
+    Args:
+        ranges: For each input, its (low, high).
+        degree: The degree of the polynomial to be fitted. Moments up to order 2 * degree + 1 are
+            matched. With several inputs the degree must be 1 or 2.
+        size: The number of points. Several inputs get a central composite design, filled up with
+            centres.
+
+    Returns:
+        The design. Its `attrs["mismatch"]` is the largest absolute error in a moment, with the
+        inputs scaled to [-1, 1]. It is zero if all the moments can be matched.
+
+    Raises:
+        MetalibError: The size is too small for the degree.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.designs.minimum_bias({"x": (-1, 1)}, degree=1, size=2)["x"].round(3).tolist()
+        [-0.577, 0.577]
+    """
+    _need_inputs(ranges)
+    count = len(ranges)
+    degree = check_whole("degree", degree, 1)
+    if count > 1 and degree > 2:
+        raise MetalibError(f"with several inputs the degree must be 1 or 2, not {degree}")
+    least = degree + 1 if count == 1 else 2**count + 2 * count
+    size = check_whole("size", size, least)
+    unit = dict.fromkeys(ranges, (-1.0, 1.0))
+
+    def build(distances: np.ndarray) -> np.ndarray:
+        if count == 1:
+            return np.sort(np.r_[-distances, distances, np.zeros(size % 2)])[:, None]
+        corner, axial = distances
+        return central_composite(unit, corner=corner, axial=axial, centres=size - least).to_numpy()
+
+    # Odd moments vanish by symmetry; a uniform input has E[x^p] = 1 / (p + 1) for even p.
+    even = itertools.product(range(0, 2 * degree + 1, 2), repeat=count)
+    powers = np.array([each for each in even if 0 < sum(each) <= 2 * degree])
+    wanted = 1 / (powers + 1).prod(axis=1)
+
+    def mismatch(distances: np.ndarray) -> np.ndarray:
+        terms = (build(distances)[:, None] ** powers).prod(axis=2)
+        return terms.mean(axis=0) - wanted
+
+    priority = np.ones(len(powers))
+    if count == 1:
+        pairs = size // 2
+        start = (np.arange(pairs) + 0.5) / pairs
+    else:  # two distances cannot match all moments, so the pure fourth moments get a low weight
+        start = np.array(_START_DISTANCES)
+        priority[powers.max(axis=1) > 2] = _LOW_WEIGHT
+    best = scipy.optimize.least_squares(
+        lambda distances: priority * mismatch(distances),
+        start,
+        bounds=(0, 1),
+        ftol=_TOLERANCE,
+        xtol=_TOLERANCE,
+        gtol=None,
+    )
+    design = _in_natural_units(build(best.x), ranges)
+    design.attrs["mismatch"] = float(np.abs(mismatch(best.x)).max())
+    return design
+
+
+def _check_size(size: int) -> None:
+    if not 0 < size <= _MOST_POINTS:
+        raise MetalibError(f"a design has 1 to {_MOST_POINTS:,} points; this one has {size:,}")
+
+
+def _need_inputs(ranges: Mapping[str, Any]) -> None:
+    if not ranges:
+        raise MetalibError("a design needs at least one input")
+
+
+def _between(coded: np.ndarray, low: Any, high: Any) -> np.ndarray:
+    """Map values linearly from [-1, 1] to [low, high]."""
+    return low * (1 - coded) / 2 + high * (1 + coded) / 2
+
+
+def _in_natural_units(coded: np.ndarray, ranges: _Ranges) -> pd.DataFrame:
+    ends = {name: ends_of(name, pair) for name, pair in ranges.items()}
+    low, high = np.transpose(list(ends.values()))
+    return declare(pd.DataFrame(_between(coded, low, high), columns=list(ranges)), ends)

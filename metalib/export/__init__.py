@@ -1,1 +1,0 @@
-"""A metamodel as source code in other languages."""

@@ -1,1 +1,0 @@
-"""Nonlinear curves: the catalogue, your own, and the search for their parameters."""

@@ -1,1 +1,0 @@
-"""The Gaussian-process engine: kernels, priors, fitting and the posterior."""

@@ -1,1 +1,0 @@
-"""Running a simulation over a design: replications, workers, checkpoints and warm-up."""

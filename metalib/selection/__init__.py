@@ -1,1 +1,0 @@
-"""Fitting, the choice among families, and the verdict."""

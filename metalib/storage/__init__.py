@@ -1,1 +1,0 @@
-"""Metamodels to and from JSON."""

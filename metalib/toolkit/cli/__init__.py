@@ -1,0 +1,5 @@
+"""The `metalib` command."""
+
+from metalib.toolkit.cli.commands import run_command
+
+__all__ = ["run_command"]

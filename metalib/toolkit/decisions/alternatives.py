@@ -1,0 +1,208 @@
+"""Other settings than the best: runners-up, single steps, and the Pareto front of `tradeoff`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metalib.constraints import Texts
+from metalib.core import Metamodel, Region, beside
+from metalib.errors import MetalibError, check_choice, check_probability
+from metalib.toolkit.decisions.goal import (
+    SIGNS,
+    Given,
+    ModelLimit,
+    Objective,
+    Problem,
+    cost_column,
+    evaluate,
+    objective_column,
+)
+from metalib.toolkit.decisions.optimization import problem_of
+from metalib.toolkit.decisions.search import ROUND_STEPS, around, every_point, neighbours
+from metalib.toolkit.decisions.thompson import near_failed_runs
+
+RUNNER_UP, CHEAPER, ONE_STEP = "runner-up", "cheaper", "one step"
+
+_RUNNERS_UP = 3
+_PROBABILITIES = 0.75, 0.5, 0.1  # the cheapest setting with each such probability is listed
+_APART = 0.1  # runners-up differ by this fraction of a continuous input's range
+# Candidates for each step size; step sizes as fractions of the ranges.
+_POOL, _SPREADS = 400, (0.01, 0.04, 0.15)
+COLUMNS = "metalib columns"  # in a table's `attrs`: the names of its cost and its response
+
+_BATCH = 600  # points that are tried at a time
+_FRONT_SPREADS = np.geomspace(0.15, 0.005, 6)  # around the front so far, as fractions of the ranges
+_MOST_ROWS = 40
+
+
+def alternatives_to(problem: Problem, best: np.ndarray, confidence: float) -> pd.DataFrame:
+    """A table of runners-up, cheaper but riskier settings, and settings one step from `best`.
+
+    The columns are `kind`, the inputs, the objective, the responses and, if there are limits, the
+    `probability` that all of them hold.
+    """
+    space = problem.space
+    best, x = space.effective(best), space.effective(_pool(space, best))
+    x = x[(x != best).any(axis=1) & ~near_failed_runs(problem, x)]
+    costs = problem.costs(x)
+    order = np.argsort(costs, kind="stable")
+    x, costs = x[order], costs[order]
+    probability = problem.joint_probability(x)
+    is_cheaper = (costs < problem.costs(best[None])) & bool(problem.limits)
+
+    runners_up = _apart(space, best, x[(probability >= confidence) & ~is_cheaper])
+    cheapest = [np.flatnonzero(is_cheaper & (probability >= each))[:1] for each in _PROBABILITIES]
+    cheaper = x[list(dict.fromkeys(np.concatenate(cheapest).tolist()))]
+    varied = np.flatnonzero(space.high > space.low).tolist()
+    steps = space.effective(np.vstack([neighbours(space, best, i) for i in varied]))
+    steps = steps[(steps != best).any(axis=1)]
+    steps = steps[np.sort(np.unique(steps, axis=0, return_index=True)[1])]
+    kinds = np.repeat([RUNNER_UP, CHEAPER, ONE_STEP], list(map(len, (runners_up, cheaper, steps))))
+    x = np.vstack([runners_up, cheaper, steps])
+    table = predictions(problem, x)
+    if problem.limits:
+        table = beside(table, probability=problem.joint_probability(x))
+    table = beside(table, kind=kinds)
+    return table[["kind", *table.columns[:-1]]]
+
+
+def predictions(problem: Problem, x: np.ndarray) -> pd.DataFrame:
+    """A table of the settings `x`, with the objective and each predicted response."""
+    points = problem.space.settings(x)
+    columns = {model.response: model.predict(points, "allow") for model in problem.models}
+    if name := cost_column(problem):
+        columns = {name: evaluate(problem.objective, points)} | columns
+    return beside(points, **columns)
+
+
+def _pool(space: Region, best: np.ndarray) -> np.ndarray:
+    """Candidate settings: all of them if they are few, or else a sample mostly near `best`."""
+    if (every := every_point(space, len(_SPREADS) * _POOL)) is not None:
+        return every
+    rng = np.random.default_rng(0)
+    near = [around(space, best[None], _POOL, spread, rng) for spread in _SPREADS]
+    x = np.vstack([*near, space.everywhere(_POOL // 2)])
+    return np.unique(space.rounded(x, ROUND_STEPS), axis=0)
+
+
+def _apart(space: Region, best: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The first few points that differ by a step or more from the best, and from each other."""
+    widths = space.high - space.low
+    is_coarse = space.polytope.is_discrete & (widths * _APART <= 1) | ~space.numeric
+    steps = np.where(is_coarse, 0, _APART * widths)
+    chosen = [best]
+    for _ in range(_RUNNERS_UP):
+        x = x[(np.abs(x - chosen[-1]) > steps).any(axis=1)]
+        chosen += list(x[:1])
+    return np.array(chosen)[1:]
+
+
+def tradeoff(
+    cost: Objective | str,
+    model: Metamodel,
+    *,
+    relation: str | None = None,
+    maximize: bool = False,
+    fixed: Mapping[str, Any] | None = None,
+    constraints: Texts = None,
+    subject_to: Given | None = None,
+    confidence: float = 0.9,
+) -> pd.DataFrame:
+    """Find the Pareto front: the settings that no other beats in both a cost and a response.
+
+    Args:
+        cost: A metamodel, a function that takes any of the inputs by name, or a sum of them.
+        model: The metamodel of the response.
+        relation: "<=" if a lower response is better, and ">=" if a higher one is. By default the
+            better direction is the one that costs more.
+        maximize: Whether `cost` is a gain, of which more is better.
+        fixed: Inputs that are held constant, with their values.
+        constraints: As for `optimize`.
+        subject_to: Limits that every setting must satisfy, as for `optimize`.
+        confidence: The least probability with which all those limits must hold.
+
+    Returns:
+        At most 40 settings, the cheapest first: their inputs, the cost, the predicted response,
+        and `low` and `high` of its 95% interval. `plots.tradeoff` draws the table.
+
+    Raises:
+        MetalibError: No setting meets the limits.
+
+    Example:
+        >>> import metalib as ml
+        >>> table = {"beds": [4, 5, 6] * 2, "wait": [9.1, 6.2, 3.0, 8.9, 5.8, 3.0]}
+        >>> wait = ml.fit(ml.Experiment(table, "beds", "wait"), 1)
+        >>> ml.tradeoff(lambda beds: 100 * beds, wait).round(1)
+           beds   cost  wait  low  high
+        0     4  400.0   9.0  8.4   9.6
+        1     5  500.0   6.0  5.6   6.4
+        2     6  600.0   3.0  2.5   3.5
+    """
+    if not isinstance(model, Metamodel):
+        raise MetalibError(f"the second argument must be a fitted metamodel, not {model!r:.60}")
+    if relation is not None:
+        check_choice("relation", relation, SIGNS)
+    check_probability("confidence", confidence)
+    limits = [(model, "<=", 0), *(subject_to or [])]  # the first is a placeholder for `model`
+    problem = problem_of(cost, maximize, limits, fixed, constraints)
+    sign = SIGNS[relation] if relation else _direction(problem, model)
+    return front_of(problem, replace(problem.limits[0], sign=sign), problem.limits[1:], confidence)
+
+
+def front_of(
+    problem: Problem, traded: ModelLimit, kept: list[ModelLimit], confidence: float
+) -> pd.DataFrame:
+    """The Pareto front of the objective and the response of `traded`, under the `kept` limits."""
+    space, rng = problem.space, np.random.default_rng(0)
+    others = replace(problem, limits=kept)
+
+    def front(x: np.ndarray) -> np.ndarray:
+        x = np.unique(x, axis=0)
+        x = x[~near_failed_runs(problem, x)]
+        x = x[others.joint_probability(x) >= confidence]
+        if not len(x):
+            limits = " and ".join(map(str, kept)) or "the region in which runs succeed"
+            raise MetalibError(f"no setting satisfies {limits} with {confidence:.0%} confidence")
+        return x[_undominated(problem.costs(x), traded.excess(space.decode(x)))]
+
+    if (every := every_point(space)) is not None:
+        x = front(every)
+    else:
+        x = front(space.rounded(space.everywhere(_BATCH), ROUND_STEPS))
+        for spread in _FRONT_SPREADS:
+            near = space.rounded(around(space, x, _BATCH, spread, rng), ROUND_STEPS)
+            x = front(np.vstack([x, near]))
+    x = x[_evenly(problem.costs(x), traded.excess(space.decode(x)))]
+    table = predictions(problem, x)
+    if traded.model.coded.knows_noise:
+        table = beside(table, **traded.model.interval(space.decode(x), outside="allow"))
+    table.attrs[COLUMNS] = objective_column(problem), traded.response
+    return table
+
+
+def _direction(problem: Problem, model: Metamodel) -> int:
+    """1 if paying more lowers the response, and otherwise -1."""
+    x = problem.space.everywhere(_BATCH)
+    ranks = pd.DataFrame(
+        [problem.costs(x), model.predict(problem.space.decode(x), "allow")]
+    ).T.rank()
+    return -1 if ranks.cov().iloc[0, 1] > 0 else 1
+
+
+def _undominated(costs: np.ndarray, losses: np.ndarray) -> np.ndarray:
+    """The rows that have a smaller loss than every cheaper one, the cheapest first."""
+    order = np.lexsort([losses, costs])
+    least_before = np.r_[np.inf, np.fmin.accumulate(losses[order])[:-1]]
+    return order[losses[order] < least_before]
+
+
+def _evenly(costs: np.ndarray, losses: np.ndarray) -> np.ndarray:
+    """Rows of a front that are evenly spaced along it."""
+    if len(costs) <= _MOST_ROWS:
+        return np.arange(len(costs))
+    distance = (costs - costs[0]) / np.ptp(costs) + (losses[0] - losses) / np.ptp(losses)
+    rows = np.searchsorted(distance, np.linspace(0, distance[-1], _MOST_ROWS))
+    return np.unique(rows)

@@ -1,0 +1,143 @@
+"""Reading results as people have them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from metalib.constraints import Texts, listed
+from metalib.core import Experiment, Roles, constrain, constraints_of, declared
+from metalib.errors import DataError, check_choice, check_known, warn
+from metalib.toolkit.reading import several
+from metalib.toolkit.reading.assembling import as_experiment
+from metalib.toolkit.reading.columns import Table
+from metalib.toolkit.reading.joining import joined
+from metalib.toolkit.reading.layouts.base import LAYOUTS, Request
+from metalib.toolkit.reading.opening import ReadOptions, files_of, is_table, open_file, open_frame
+from metalib.toolkit.reading.source import ORIGIN, Source, condensed
+from metalib.toolkit.reading.summaries import without_summaries
+
+
+def read(
+    paths: Any,
+    inputs: str | Sequence[str],
+    response: str | Sequence[str],
+    *,
+    missing: str | float = "error",
+    count: str | None = None,
+    std: str | None = None,
+    common_random_numbers: bool = False,
+    sheet: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    per_run: str | None = None,
+    constraints: Texts = None,
+    categorical: str | Sequence[str] = (),
+    failed: Any = None,
+    rows: Mapping[str, Any] | None = None,
+) -> Experiment:
+    r"""Read runs from files or from a DataFrame. docs/your-data.md lists the layouts.
+
+    Args:
+        paths: A path, a pattern or several, of delimited text (compressed or not), xlsx or Parquet.
+            A tar archive counts as its files. Files that hold different columns are joined.
+            Or a DataFrame of pandas or polars, or a list of rows as Mesa's `batch_run` gives.
+        inputs: The names of the inputs.
+        response: The name of the response, or a list of several; see `Experiment.of`.
+        missing: "error" refuses a missing or non-numeric value. "drop" leaves its row out, with a
+            warning, and lists it in the result's `failures`. A number, such as SUMO's -1, does the
+            same, and counts that number in a response as missing too.
+        count: For rows that are already means, the column with the number of runs behind each.
+        std: Then also the column with the standard deviation of one run.
+        common_random_numbers: Whether runs with the same number shared their random numbers. If
+            the runs plainly show that they did, it is set for you, with a warning.
+        sheet: Of a workbook. This and the next three are detected unless they are given.
+        separator: The character between cells.
+        decimal: The decimal mark, "." or ",".
+        encoding: Such as "cp1250".
+        per_run: How to combine a run's several rows: "mean", "last", "sum", "max" or "min".
+            "each" says that each row is a run. Without it, a run gets the value that its rows
+            agree on, or that of its last step.
+        constraints: Linear ones between the inputs, as for `Experiment`.
+        categorical: Inputs whose numbers are codes for categories, with nothing between them.
+            A DataFrame's columns of the type `category` or of text need not be named.
+        failed: The number or word that the simulation writes as the response of a failed run, or a
+            list of them. Such runs are listed in the result's `failures`, and are not fitted.
+        rows: Which rows to read, such as `{"Object": "Queue 1"}`: for each column, a value or a
+            list of them.
+
+    Returns:
+        The runs. What was set aside or assumed is in their `notes`.
+
+    Raises:
+        DataError: The table cannot be read without guessing. The message names the place.
+
+    Example:
+        >>> import metalib as ml
+        >>> from pathlib import Path
+        >>> _ = Path("runs.csv").write_text("beds;wait\n4;9,1\n4;8,7\n6;3,2\n6;3,6\n")
+        >>> ml.read("runs.csv", "beds", "wait").summary()["mean"].round(1).tolist()
+        [8.9, 3.4]
+    """
+    if not pd.api.types.is_number(missing) or isinstance(missing, bool):
+        check_choice("missing", missing, ("error", "drop"))
+    for name, value, choices in (("decimal", decimal, ".,"), ("per_run", per_run, several.PER_RUN)):
+        if value is not None:
+            check_choice(name, value, tuple(choices))
+    inputs, responses = _names(inputs), _names(response)
+    wanted = [*inputs, *responses, *filter(None, (count, std))]
+    named = inputs and responses and all(isinstance(name, str) for name in wanted)
+    if not named or len(set(wanted)) < len(wanted):
+        raise DataError(f"inputs and response must be distinct column names, not {wanted}")
+    if not isinstance(rows := rows or {}, Mapping):
+        raise DataError(
+            f"rows must be a mapping such as {{'Object': 'Queue 1'}}, and not {rows!r:.60}"
+        )
+    check_known("input", _names(categorical), inputs)
+    notes: list[str] = []
+    alerts: list[str] = []
+    source = Source("the table", notes, alerts, decimal, set(_names(categorical)))
+    sought = [*wanted, *map(str, rows)]
+    options = ReadOptions(sheet, separator, decimal, encoding)
+    if is_table(paths):
+        tables = [Table(open_frame(paths, source), source)]
+    else:
+        tables = [t for path in files_of(paths) for t in open_file(path, sought, source, options)]
+    tables = joined(tables, wanted, responses[0])
+    files = [table.source.path for table in tables if table.source.path]
+    chosen = {str(name): _names(values) for name, values in rows.items()}
+    request = Request(inputs, responses, files, chosen, per_run, missing, _names(failed))
+    tables = [_runs_only(table, request, wanted) for table in tables]
+    roles = Roles(tuple(inputs), responses[0], count, std, common_random_numbers)
+    suspect = next((table.source for table in tables if not table.source.is_table), source)
+    with suspect.diagnosing(wanted):
+        experiment = as_experiment(tables, roles, request)
+    experiment.ranges = declared(paths)
+    notes = condensed(notes, {table.source.name for table in tables})
+    experiment.notes = list(dict.fromkeys(notes + alerts))
+    for alert in dict.fromkeys(alerts):
+        warn(alert)
+    constrain(experiment, constraints_of(paths, inputs) + listed(constraints))
+    return experiment
+
+
+def _names(given: Any) -> list[Any]:
+    return list(given) if pd.api.types.is_list_like(given) else [given] * (given is not None)
+
+
+def _runs_only(table: Table, request: Request, wanted: list[str]) -> Table:
+    cells, source = table
+    per_run = request.per_run
+    with source.diagnosing(wanted):
+        for order in sorted(LAYOUTS):
+            cells = LAYOUTS[order](cells, source, request)
+        found = [source.need(cells, name) for name in wanted]
+        if len(set(found)) < len(found):
+            raise DataError(f"{source.name}: two of {wanted} name the same column")
+        settings, results = found[: len(request.inputs)], found[len(request.inputs) :]
+        if ORIGIN not in cells:
+            cells = without_summaries(cells, source, settings, results[0], per_run != "each")
+        if cells.empty:
+            raise DataError(f"{source.name} has a header but no runs")
+        return Table(several.runs_in(cells, source, settings, results, per_run), source)
