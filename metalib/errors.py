@@ -9,6 +9,7 @@ from types import FrameType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 _NOT_THE_USER = "metalib", "contextlib", "functools"
 _NEAR = 3  # the most suggestions of each kind in a message: similar spellings, and longer names
@@ -87,7 +88,7 @@ class SimulationError(MetalibError):
 
     point: dict[str, Any] | None = None
     replication: int | None = None
-    finished: Any = None  # a DataFrame
+    finished: pd.DataFrame | None = None
 
 
 class MetalibWarning(UserWarning):
@@ -142,7 +143,7 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
         raise MetalibError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
-def check_whole(name: str, value: Any, least: int) -> int:
+def check_whole(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 or value < least:
         raise MetalibError(f"{name} must be a whole number, {least} or more, not {value!r}")
     return int(value)  # type: ignore[call-overload]
@@ -153,6 +154,6 @@ def check_generator(rng: object) -> None:
         raise MetalibError(f"rng must be a Generator, such as default_rng(1), not {rng!r}")
 
 
-def check_probability(name: str, value: Any) -> None:
+def check_probability(name: str, value: object) -> None:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise MetalibError(f"{name} must lie between 0 and 1, such as 0.95 or 0.05, not {value!r}")

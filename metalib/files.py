@@ -62,18 +62,17 @@ def draft_folder(parent: Path) -> Iterator[Path]:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def as_meant(cell: Any) -> Any:
+def as_meant(cell: object) -> object:
     """Remove the apostrophe that `to_csv` puts before text that looks like a formula."""
-    return (
-        cell[1:]
-        if isinstance(cell, str) and cell[:1] == "'" and _escaped(cell[1:]) == cell
-        else cell
-    )
+    if isinstance(cell, str) and cell[:1] == "'" and _escaped(cell[1:]) == cell:
+        return cell[1:]
+    return cell
 
 
-def _escaped(cell: Any) -> Any:
-    runs = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
-    return f"'{cell}" if runs and not re.fullmatch(r"[+-]\d*\.?\d+(e[+-]?\d+)?", cell) else cell
+def _escaped(cell: object) -> object:
+    is_formula = re.match(r"\s*[=+\-@]|[\t\r]", str(cell))
+    is_number = re.fullmatch(r"[+-]\d*\.?\d+(e[+-]?\d+)?", str(cell))
+    return f"'{cell}" if isinstance(cell, str) and is_formula and not is_number else cell
 
 
 def to_csv(table: pd.DataFrame, **options: Any) -> str:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import pandas as pd
 
@@ -56,7 +55,24 @@ def in_words(names: list[str], joint: str = "and") -> str:
     return f"{', '.join(first)} {joint} {last}" if first else last
 
 
-def describe(point: Mapping[str, Any], labels: Mapping[str, str] | None = None) -> str:
-    labels = labels or {}
-    words = {name: as_typed(v) if isinstance(v, float) else v for name, v in point.items()}
-    return ", ".join(f"{labels.get(name, name)} = {value}" for name, value in words.items())
+class Labels(dict[str, str]):
+    """What to write in place of some names and phrases. Any other stands for itself."""
+
+    def __missing__(self, name: str) -> str:
+        return name
+
+
+NO_LABELS = Labels()
+
+
+def as_text(value: object) -> str:
+    return as_typed(value) if isinstance(value, float) else str(value)
+
+
+def describe(point: Mapping[str, object], labels: Labels = NO_LABELS) -> str:
+    """A point as text, such as "beds = 4, rule = fifo"."""
+    return ", ".join(f"{labels[name]} = {as_text(value)}" for name, value in point.items())
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]

@@ -109,7 +109,7 @@ def test_a_name_of_the_toolkit_loads_only_what_it_needs():
 
 
 def test_no_module_touches_the_private_names_of_another(root):
-    theirs = {"_replace", "_asdict", "_fields", "_getframe", "_repr_svg_"}  # Python's and IPython's
+    theirs = {"_replace", "_asdict", "_fields", "_getframe", "_repr_svg_", "_repr_html_"}
     for path in (root / "metalib").rglob("*.py"):
         assert not [name for name in imports(path) if re.search(r"\._[^_]", name)], path
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))

@@ -169,9 +169,11 @@ class Polytope:
             return np.ceil(least - _OF_RANGE), np.floor(greatest + _OF_RANGE)
         return least, greatest
 
-    def moved(self, x: np.ndarray, i: int, fractions: np.ndarray) -> np.ndarray:
+    def moved(
+        self, x: np.ndarray, i: int, fractions: np.ndarray, directions: np.ndarray | None = None
+    ) -> np.ndarray:
         """Move input `i` to these fractions of its feasible interval, where that is feasible."""
-        directions = self.directions(x, i)
+        directions = self.directions(x, i) if directions is None else directions
         least, greatest = self.reach(x, i, directions)
         if self.is_integer[i]:
             values = np.minimum(np.floor(least + fractions * (greatest - least + 1)), greatest)
@@ -190,18 +192,11 @@ class Polytope:
         is_constrained = self._matrix.any(axis=0)
         x = np.where(is_constrained, np.resize(starts, x[:size].shape), x[:size])
         for i in np.tile(np.flatnonzero(is_constrained & self.free), _SWEEPS):
-            x = self._gibbs_step(x, i, rng)
+            directions = np.zeros(x.shape)  # a Gibbs step adjusts only the dependent inputs
+            directions[:, i] = 1
+            directions[:, self.dependent] = -self._inverse @ self.equalities[:, i]
+            x = self.moved(x, i, rng.random(size), directions)
         return x
-
-    def _gibbs_step(self, x: np.ndarray, i: int, rng: np.random.Generator) -> np.ndarray:
-        """Redraw input `i` uniformly in its feasible interval, adjusting only dependent inputs."""
-        direction = np.eye(1, len(self.low), i)[0]
-        direction[self.dependent] = -self._inverse @ self.equalities[:, i]
-        least, greatest = self.reach(x, i, np.tile(direction, (len(x), 1)))
-        half = self.is_integer[i] / 2
-        values = least - half + rng.random(len(x)) * (greatest - least + 2 * half)
-        new = self.completed(x + np.outer(values - x[:, i], direction))
-        return np.where(self.holds(new)[:, None], new, x)
 
     def nearest(self, target: np.ndarray) -> np.ndarray:
         """A feasible point near the target: by `completed`, or else by integer programming."""

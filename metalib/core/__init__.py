@@ -27,15 +27,13 @@ from metalib.core.inputs import (
     CONSTRAINTS,
     Inactive,
     Inputs,
-    choices_of,
     constraints_of,
     declare,
     declared,
+    domain_of,
     ends_of,
     filled,
     find_inactive,
-    listed_values,
-    polytope_of,
 )
 from metalib.core.metamodel import (
     Metamodel,
@@ -47,7 +45,6 @@ from metalib.core.metamodel import (
     need_noise,
     runs_of,
     source_of,
-    warn_of_guesses,
     with_parts,
 )
 from metalib.core.numerics import (
@@ -65,7 +62,7 @@ from metalib.core.numerics import (
     tails,
 )
 from metalib.core.prediction import FittedModel, MeanDistribution, RunShape
-from metalib.core.region import Region
+from metalib.core.region import Region, leaving_free, point_with
 from metalib.core.replication import (
     ExternalModel,
     Failure,
@@ -78,16 +75,6 @@ from metalib.core.replication import (
     borrowed_generators,
 )
 from metalib.core.simulation import execute, plan, replay, simulate
-from metalib.core.subregions import (
-    empty_corners,
-    in_corners,
-    leaving_free,
-    narrowed,
-    near_failure,
-    point_with,
-    range_in_words,
-    unjudged_corners,
-)
 from metalib.core.support import LINKS, Bounds, Identity, Link, Support, link_named, natural_link
 from metalib.core.surface import NoiseSD, Program, Surface
 
@@ -137,7 +124,6 @@ __all__ = [
     "borrowed_generators",
     "check_fit",
     "check_model",
-    "choices_of",
     "cholesky",
     "chunked",
     "constrain",
@@ -146,7 +132,7 @@ __all__ = [
     "declare",
     "declared",
     "decompose",
-    "empty_corners",
+    "domain_of",
     "ends_of",
     "evenly",
     "execute",
@@ -160,24 +146,18 @@ __all__ = [
     "fit_family",
     "from_parts",
     "group_numbers",
-    "in_corners",
     "is_validation_data",
     "leaving_free",
     "link_named",
-    "listed_values",
     "mean_and_error",
     "moments",
-    "narrowed",
     "natural_link",
-    "near_failure",
     "need_mean",
     "need_noise",
     "of_runs",
     "one_thread",
     "plan",
     "point_with",
-    "polytope_of",
-    "range_in_words",
     "region_of",
     "replay",
     "rounding_variance",
@@ -185,7 +165,5 @@ __all__ = [
     "simulate",
     "source_of",
     "tails",
-    "unjudged_corners",
-    "warn_of_guesses",
     "with_parts",
 ]

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -42,7 +43,7 @@ class ResultCollector:
             failure, self._partial[i] = Failure(f"returned {value}"), outcome
         if not self._records:
             raise self._error(i, failure.problem) from failure.cause
-        self._failures[i] = Failure(failure.problem)  # without the traceback, which holds the model
+        self._failures[i] = replace(failure, cause=None)  # its traceback would hold the model
         return False
 
     def _main(self, i: int, result: Result) -> float:
@@ -61,7 +62,7 @@ class ResultCollector:
             yield
         except (KeyboardInterrupt, SimulationError) as error:
             if getattr(error, "finished", None) is None:
-                vars(error)["finished"] = self._finished()
+                vars(error)["finished"] = self._table(self.results)
                 error.add_note(
                     f"The {len(self.results)} finished runs are in this error's .finished; at a "
                     "prompt, in sys.last_value.finished."
@@ -79,13 +80,10 @@ class ResultCollector:
         )
         error.point = run.point
         error.replication = run.replication
-        error.finished = self._finished()
+        error.finished = self._table(self.results)
         return error
 
-    def _finished(self) -> pd.DataFrame:
-        return self._table(self.results)
-
-    def _table(self, results: Mapping[int, Any]) -> pd.DataFrame:
+    def _table(self, results: Mapping[int, Result]) -> pd.DataFrame:
         """A row for each of these runs, in the design's order."""
         order = sorted(results)
         runs, values = [self._runs[i] for i in order], [results[i] for i in order]
@@ -104,14 +102,14 @@ class ResultCollector:
         """The runs that failed, each with its `ERROR`."""
         failed = sorted(self._failures)
         table = self._table({i: self._partial.get(i, {}) for i in failed})
-        table[ERROR] = [self._failures[i].problem.removeprefix("raised ") for i in failed]
+        table[ERROR] = [self._failures[i].text for i in failed]
         return table
 
     def experiment(self, ranges: list[list[Any]]) -> Experiment:
         if not self.results:
             first = min(self._failures)
             raise self._error(first, f"{self._failures[first].problem}; and no run succeeded")
-        table, inputs = self._finished(), list(self._points)
+        table, inputs = self._table(self.results), list(self._points)
         returned = list(table.columns[len(inputs) + 1 :])
         asked = [name if name in returned else f"{name} (returned)" for name in self._asked[:1]]
         roles = Roles(tuple(inputs), (asked or returned)[0], None, None, self._options.common)

@@ -12,7 +12,7 @@ from metalib.core.groups import Groups, moments
 from metalib.core.inputs import declared_ends
 from metalib.core.numerics import evenly
 from metalib.core.region import Region
-from metalib.core.support import Support
+from metalib.core.support import Bounds, Support
 from metalib.errors import MetalibError
 
 _T = TypeVar("_T")
@@ -47,6 +47,9 @@ class Statistic(ABC):
     @property
     def name(self) -> str:
         return self.in_words(self.response)
+
+    def __repr__(self) -> str:
+        return self.name
 
     @abstractmethod
     def in_words(self, response: str) -> str:
@@ -124,7 +127,7 @@ class Data(PointStats):
         columns = {name: getattr(groups, name) for name in _COLUMNS[1:]}
         return replace(self, **columns, groups=groups, statistic=statistic, support=support)
 
-    def support_within(self, bounds: Any = None) -> Support:
+    def support_within(self, bounds: Bounds | None = None) -> Support:
         """The statistic's support if there is one, or else the runs', within any given `bounds`."""
         return self.support or Support.of(self.groups, bounds)
 

@@ -4,10 +4,11 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from metalib.core.inputs import Inactive, filled
 from metalib.errors import DataError, RegionError, no_such
@@ -15,6 +16,7 @@ from metalib.text import describe
 
 # Below this fraction of an input's lowest fitted value, its log is extended linearly.
 _LOG_KNEE = 0.1
+Points: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any] | ArrayLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,10 @@ class Encoding:
         for i, (j, codes, placeholder) in self._conditions.items():
             result[..., i] = np.where(np.isin(x[..., j], codes), placeholder, x[..., i])
         return result
+
+    def names(self, which: np.ndarray) -> list[str]:
+        """The names of the inputs for which `which` is true."""
+        return list(itertools.compress(self.inputs, which))
 
     def inactive_at(self, point: Mapping[str, Any]) -> list[str]:
         """The inputs that do not apply at a point."""
@@ -104,7 +110,7 @@ class Encoding:
         """Whether there is just one input, and a numeric one."""
         return self.levels == [None]
 
-    def encode(self, points: Any) -> np.ndarray:
+    def encode(self, points: Points) -> np.ndarray:
         if isinstance(points, pd.Series) and all(name in points.index for name in self.inputs):
             points = points.to_dict()
         if not isinstance(points, pd.DataFrame | Mapping):
@@ -118,7 +124,7 @@ class Encoding:
             sizes = dict(zip(self.inputs, map(len, columns), strict=True))
             raise DataError(f"the inputs have different numbers of values: {sizes}") from error
 
-    def _by_name(self, points: Any) -> dict[str, Any]:
+    def _by_name(self, points: Points) -> dict[str, Any]:
         """Name the columns of an array with one row per point and the inputs in their order."""
         if len(self.inputs) == 1:
             return {self.inputs[0]: points}
@@ -132,12 +138,12 @@ class Encoding:
             )
         return dict(zip(self.inputs, table.T, strict=True))
 
-    def _column(self, i: int, points: Any) -> np.ndarray:
+    def _column(self, i: int, points: Mapping[str, Any]) -> np.ndarray:
         name, levels = self.inputs[i], self.levels[i]
         if name not in points:
             raise DataError(f"the points have {no_such('input', name, points)}")
         try:
-            values = np.asarray(points[name], object if levels else float)
+            values: np.ndarray = np.asarray(points[name], object if levels else float)
         except (ValueError, TypeError) as error:
             raise DataError(f"input {name!r} must be numbers: {error}") from error
         if values.ndim and values.size != len(values):
@@ -162,7 +168,7 @@ class Encoding:
     def settings(self, x: np.ndarray) -> pd.DataFrame:
         """Decode points for display, with placeholders filled in and integer inputs as `int`."""
         x = self.effective(x)
-        whole = itertools.compress(self.inputs, self.is_integer & (x % 1 == 0).all(axis=0))
+        whole = self.names(self.is_integer & (x % 1 == 0).all(axis=0))
         return self.decode(x).astype(dict.fromkeys(whole, int))
 
     def point(self, x: np.ndarray) -> dict[str, Any]:

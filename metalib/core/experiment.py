@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ from metalib.core.groups import (
     input_column,
     row_sizes,
 )
-from metalib.core.inputs import Inactive, constraints_of, declared, polytope_of
+from metalib.core.inputs import Inactive, constraints_of, declared
+from metalib.core.region import Region
 from metalib.errors import DataError, no_such, warn
 from metalib.jupyter import MOST_ROWS, PLAIN
 from metalib.text import describe, for_column
@@ -91,9 +93,15 @@ class Experiment:
         warn(message)
 
     def _set_up(
-        self, frame: Any, inputs: Any, response: Any, count: Any, std: Any, common: bool
+        self,
+        frame: pd.DataFrame,
+        inputs: str | Sequence[str],
+        response: str | Sequence[str],
+        count: str | None,
+        std: str | None,
+        common: bool,
     ) -> None:
-        names = list(response) if isinstance(response, list | tuple) else [response]
+        names: list[Any] = list(response) if isinstance(response, list | tuple) else [response]
         if not names or (len(names) > 1 and std):
             raise DataError("name at least one response, and exactly one if std= is given")
         self.inputs = [inputs] if isinstance(inputs, str) else list(inputs)
@@ -181,8 +189,7 @@ class Experiment:
 
     def _split_usable(self) -> None:
         """Divide all rows between `runs` and `left_out`, by whether this response is finite."""
-        table = pd.concat([self.runs, self.left_out]) if len(self.left_out) else self.runs
-        table = table.reset_index(drop=True)
+        table = self.tried
         y = as_numbers(table[self.response])
         usable = np.isfinite(y) & table[self.inputs].notna().all(axis=1).to_numpy()
         if not usable.any():
@@ -212,6 +219,12 @@ class Experiment:
         groups = self.groups
         std = np.where(groups.df > 0, np.sqrt(groups.variance), np.nan)
         return beside(groups.points, n=groups.n.astype(int), mean=groups.mean, std=std)
+
+    @property
+    def tried(self) -> pd.DataFrame:
+        """For the package's own use: the rows of `runs`, and then those of `left_out`."""
+        tables = [self.runs, self.left_out] if len(self.left_out) else [self.runs]
+        return pd.concat(tables, ignore_index=True)
 
     def __add__(self, other: "Experiment") -> "Experiment":
         """The runs of both experiments as one."""
@@ -267,8 +280,9 @@ def constrain(experiment: Experiment, constraints: Texts) -> None:
     if not experiment.constraints:
         return
     points = experiment.runs[experiment.inputs]
-    polytope, x = polytope_of(points, constraints)
-    for constraint, broken in zip(polytope.constraints, polytope.broken(x).T, strict=True):
+    region = replace(Region.of(points), constraints=experiment.constraints)
+    breaks = region.polytope.broken(region.encode(points))
+    for constraint, broken in zip(region.polytope.constraints, breaks.T, strict=True):
         if broken.any():
             first = describe(points[broken].head(1).to_dict("records")[0])
             experiment._note(

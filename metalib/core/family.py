@@ -9,7 +9,7 @@ from metalib.core.data import Data
 from metalib.core.metamodel import Metamodel, from_parts
 from metalib.core.numerics import one_thread
 from metalib.core.surface import Surface
-from metalib.errors import FitError, MetalibError, check_choice
+from metalib.errors import FitError, check_choice
 
 
 class Family(ABC):
@@ -63,9 +63,7 @@ def check_fit(data: Data, weighting: str) -> None:
         )
 
 
-def fit_family(data: Data, family: Any, weighting: str) -> Metamodel:
-    if not isinstance(family, Family):
-        raise MetalibError(f"{family!r} is not a family; try Polynomial(2) or Curve('logistic')")
+def fit_family(data: Data, family: Family, weighting: str) -> Metamodel:
     check_fit(data, weighting)
     with one_thread(), np.errstate(all="ignore"):
         return family._fit(data, weighting)

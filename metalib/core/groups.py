@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from metalib.errors import DataError, no_such
 
 MOST_CODES = 20  # distinct numbers that may be codes for categories; more are measurements
+_PerRow = float | np.ndarray  # one value for all the rows, or one for each
 FIRST_ROWS = 1000  # rows examined first, since they usually settle a question about a column
 
 
-def refuse(column: pd.Series, bad: Any, expected: str) -> None:
+def refuse(column: pd.Series, bad: ArrayLike, expected: str) -> None:
     """Raise an error that names the first of the `bad` rows, if there is one."""
     rows = np.flatnonzero(bad)
     if len(rows):
@@ -67,7 +69,7 @@ def first_rows(numbers: np.ndarray) -> np.ndarray:
     return first
 
 
-def beside(points: pd.DataFrame, **columns: Any) -> pd.DataFrame:
+def beside(points: pd.DataFrame, **columns: ArrayLike) -> pd.DataFrame:
     """Append columns to points. An input with the same name as one gets the suffix "(input)"."""
     renamed = points.rename(columns={name: f"{name} (input)" for name in columns})
     return pd.concat([renamed, pd.DataFrame(columns, points.index)], axis=1)
@@ -184,7 +186,7 @@ def _watched(table: pd.DataFrame, roles: Roles) -> list[str]:
     return list(dict.fromkeys(roles.columns + numbered))
 
 
-def row_sizes(table: pd.DataFrame, roles: Roles) -> tuple[Any, Any, Any]:
+def row_sizes(table: pd.DataFrame, roles: Roles) -> tuple[_PerRow, _PerRow, _PerRow]:
     """Each row's number of runs, degrees of freedom and sum of squares; scalars if constant."""
     if not roles.count:
         return 1.0, 0.0, 0.0
@@ -198,11 +200,15 @@ def row_sizes(table: pd.DataFrame, roles: Roles) -> tuple[Any, Any, Any]:
 
 
 def moments(
-    point: np.ndarray, y: np.ndarray, count: Any = 1.0, df: Any = 0.0, squares: Any = 0.0
+    point: np.ndarray,
+    y: np.ndarray,
+    count: _PerRow = 1.0,
+    df: _PerRow = 0.0,
+    squares: _PerRow = 0.0,
 ) -> Moments:
     """Pool the rows of each point. The last three arguments are the results of `row_sizes`."""
 
-    def totals(values: Any) -> np.ndarray:
+    def totals(values: _PerRow) -> np.ndarray:
         return np.bincount(point, np.broadcast_to(values, len(point)))
 
     # Measured from one of the point's runs, so that equal runs have a variance of exactly zero.

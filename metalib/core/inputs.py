@@ -13,17 +13,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from metalib.constraints import Polytope, Texts, parse_constraints
+from metalib.constraints import parse_constraints
 from metalib.errors import MetalibError, warn
 from metalib.text import in_words
 
 RANGES, CONSTRAINTS = "metalib ranges", "metalib constraints"
 
 Inputs = Mapping[str, tuple[float, float] | range | Sequence[Any]]
+Domain = tuple[float, float] | range | list[Any]
 
 
-def declare(design: pd.DataFrame, ranges: Mapping[str, tuple[float, float]]) -> pd.DataFrame:
+def declare(design: pd.DataFrame, ranges: Mapping[str, Sequence[float]]) -> pd.DataFrame:
     """Store [name, low, high, minimum, maximum] for each range in the design's `attrs`."""
     design.attrs[RANGES] = [
         [name, float(low), float(high), float(design[name].min()), float(design[name].max())]
@@ -32,7 +34,7 @@ def declare(design: pd.DataFrame, ranges: Mapping[str, tuple[float, float]]) -> 
     return design
 
 
-def declared(table: Any) -> list[list[Any]]:
+def declared(table: object) -> list[list[Any]]:
     return list(getattr(table, "attrs", {}).get(RANGES, []))
 
 
@@ -47,12 +49,12 @@ def declared_ends(notes: list[list[Any]], points: pd.DataFrame) -> dict[str, lis
     return found
 
 
-def choices_of(name: str, given: Any) -> Sequence[Any] | None:
-    """The values of an input of whole numbers or of levels; None for a continuous one."""
+def domain_of(name: str, given: Any) -> Domain:
+    """What an input was given as: a `range`, a list of its levels, or a tuple (low, high)."""
     if isinstance(given, range):
-        choices: Sequence[Any] = given
+        choices: Domain = given
     elif np.ndim(given) != 1 or (len(given) == 2 and np.asarray(given).dtype.kind in "iuf"):
-        return None
+        return ends_of(name, given)
     else:
         choices = list(dict.fromkeys(pd.Series(given, dtype=object).tolist()))
         kinds = {pd.api.types.infer_dtype([each]) for each in choices}
@@ -63,15 +65,7 @@ def choices_of(name: str, given: Any) -> Sequence[Any] | None:
     return choices
 
 
-def listed_values(name: str, given: Any) -> np.ndarray | None:
-    """The sorted values of a listed numeric input; None for an interval or a `range` of step 1."""
-    choices = choices_of(name, given)
-    if choices is None or (isinstance(choices, range) and abs(choices.step) == 1):
-        return None
-    return np.unique(np.array(choices, float))
-
-
-def ends_of(name: str, pair: Any) -> tuple[float, float]:
+def ends_of(name: str, pair: object) -> tuple[float, float]:
     ends = np.asarray(None if isinstance(pair, range) else pair)
     numeric = ends.shape == (2,) and ends.dtype.kind in "iuf"
     if not (numeric and np.isfinite(ends).all() and ends[0] < ends[1]):
@@ -79,7 +73,7 @@ def ends_of(name: str, pair: Any) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def constraints_of(table: Any, inputs: Sequence[str]) -> list[str]:
+def constraints_of(table: object, inputs: Sequence[str]) -> list[str]:
     """The constraints in a table's `attrs`. Any on missing inputs are dropped with a warning."""
     kept = []
     for text in getattr(table, "attrs", {}).get(CONSTRAINTS, []):
@@ -91,16 +85,6 @@ def constraints_of(table: Any, inputs: Sequence[str]) -> list[str]:
     return kept
 
 
-def polytope_of(points: pd.DataFrame, constraints: Texts) -> tuple[Polytope, np.ndarray]:
-    """The feasible part of the points' bounding box, and the points with any text set to 0."""
-    numeric = np.array([dtype.kind in "iuf" for dtype in points.dtypes])
-    is_integer = np.array([dtype.kind in "iu" for dtype in points.dtypes])
-    x = np.zeros(points.shape)
-    x[:, numeric] = points.loc[:, numeric]
-    parsed = parse_constraints(constraints, list(points), numeric)
-    return Polytope(x.min(axis=0), x.max(axis=0), is_integer, parsed), x
-
-
 @dataclass(frozen=True)
 class Inactive:
     """`input` has no effect where the input `when` has one of `values`."""
@@ -110,7 +94,7 @@ class Inactive:
     values: list[Any]
     placeholder: Any = field(compare=False)  # the value that it is given there
 
-    def rows(self, points: Any) -> np.ndarray:
+    def rows(self, points: Mapping[str, ArrayLike]) -> np.ndarray:
         """A mask of the points at which the input does not apply."""
         column = points[self.when]
         if not isinstance(column, pd.Series):
@@ -150,7 +134,7 @@ def _is_switch(name: str, column: pd.Series, is_empty: np.ndarray, points: pd.Da
     return values == 1 and column.nunique() < len(points.value_counts())
 
 
-def filled(points: Any, rules: Sequence[Inactive]) -> Mapping[str, Any]:
+def filled(points: Mapping[str, ArrayLike], rules: Sequence[Inactive]) -> Mapping[str, Any]:
     """The points' columns, with each input set to its placeholder where it does not apply."""
     columns = {name: points[name] for name in points}
     for rule in rules:

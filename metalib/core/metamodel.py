@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from metalib.core.data import Data
+from metalib.core.encoding import Points
 from metalib.core.experiment import Experiment
 from metalib.core.prediction import FittedModel
 from metalib.errors import (
@@ -102,7 +103,7 @@ class Metamodel:
             raise MetalibError(f"{self.name} has no parameter covariance; use interval")
         return surface.covariance()
 
-    def predict(self, points: Any, outside: str = "warn") -> np.ndarray:
+    def predict(self, points: Points, outside: str = "warn") -> np.ndarray:
         """Predict the mean response, or the quantile or the probability if one was fitted.
 
         Args:
@@ -126,7 +127,7 @@ class Metamodel:
         x = self.coded.region.encode(points, outside)
         return self.coded.mean(x)
 
-    def std(self, points: Any, outside: str = "warn") -> np.ndarray:
+    def std(self, points: Points, outside: str = "warn") -> np.ndarray:
         """Predict the standard deviation of the response between replications at each point.
 
         Args:
@@ -153,7 +154,7 @@ class Metamodel:
         return self.coded.std(x)
 
     def interval(
-        self, points: Any, level: float = 0.95, kind: str = "mean", outside: str = "warn"
+        self, points: Points, level: float = 0.95, kind: str = "mean", outside: str = "warn"
     ) -> pd.DataFrame:
         """An interval for the mean response, or for one new run.
 
@@ -185,7 +186,9 @@ class Metamodel:
         coded = self.coded
         x = coded.region.encode(points, outside)
         need_noise(self)
-        if outside != "allow":
+        if outside != "allow" and coded.mean_posterior:
+            from metalib.toolkit.verdict import warn_of_guesses
+
             warn_of_guesses(self, x)
         if kind == "run":
             _check_shape(self)
@@ -194,7 +197,7 @@ class Metamodel:
         index = points.index if isinstance(points, pd.DataFrame) else None
         return pd.DataFrame({"low": low, "high": high}, index)
 
-    def sample(self, points: Any, rng: np.random.Generator, outside: str = "warn") -> np.ndarray:
+    def sample(self, points: Points, rng: np.random.Generator, outside: str = "warn") -> np.ndarray:
         """Draw one random response at each point, in place of running the simulation.
 
         If `fit` chose the model, the draws follow the distribution of the runs near each point.
@@ -308,17 +311,6 @@ class Metamodel:
 def with_parts(model: Metamodel, **parts: Any) -> Metamodel:
     """The model with some fields of its `FittedModel` replaced."""
     return replace(model, _coded=replace(model.coded, **parts))
-
-
-def warn_of_guesses(model: Metamodel, x: np.ndarray) -> None:
-    region = model.coded.region
-    guesses = x[model.coded.is_guess(x) & ~region.is_outside(x)]
-    if len(guesses):
-        others = f", as are those at {len(guesses) - 1:,} more points" * (len(guesses) > 1)
-        warn(
-            f"the interval at {region.describe(guesses[0])} is a guess{others}: the model "
-            "extrapolates beyond the runs there, and the truth may lie outside the interval"
-        )
 
 
 def need_noise(model: Metamodel) -> None:

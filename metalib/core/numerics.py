@@ -1,6 +1,7 @@
 """Numerical helpers that the whole engine shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
@@ -23,7 +24,7 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def one_thread() -> Any:
+def one_thread() -> AbstractContextManager[object]:
     """A context that limits BLAS to one thread.
 
     That is faster for small matrices, and makes results independent of the number of cores.
@@ -77,7 +78,7 @@ def decompose(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return left[:, keep], inverse
 
 
-def cholesky(covariance: np.ndarray, jitters: Any = None) -> np.ndarray:
+def cholesky(covariance: np.ndarray, jitters: Iterable[float] | None = None) -> np.ndarray:
     """The lower Cholesky factor, after adding the first of `jitters` that makes it exist."""
     if jitters is None:
         jitters = _JITTERS * (np.abs(covariance.diagonal()).max() or TINY**2)

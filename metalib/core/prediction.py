@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,11 @@ from scipy import special
 from metalib.core.data import Data, PointStats, Statistic
 from metalib.core.numerics import TINY, cholesky, chunked, one_thread, tails
 from metalib.core.region import Region
-from metalib.core.subregions import Corner, empty_corners, in_corners
 from metalib.core.support import Support, natural_link
 from metalib.core.surface import Surface
 from metalib.errors import FitError
 
 _LEAST_VARIATION = 1e-8  # least coefficient of variation; a gamma or lognormal needs one above 0
-_BEYOND = 0.1  # a prediction this fraction of their range beyond the fitted values is a guess
 _NEAR_BOUND = 0.1  # an interval's end within this fraction of its width from a bound moves onto it
 
 
@@ -149,21 +147,6 @@ class FittedModel:
     def std(self, x: np.ndarray) -> np.ndarray:
         """The standard deviation of one run."""
         return np.maximum(chunked(self.noise_sd.mean, x), 0)
-
-    def is_guess(self, x: np.ndarray) -> np.ndarray:
-        """Whether each point lies in an empty corner, or is predicted beyond all the runs."""
-        if self.runs is None or self.mean_posterior is None:
-            return np.zeros(len(x), bool)
-        corners, fitted = self._where_tested
-        mean, margin = self.mean(x), _BEYOND * np.ptp(fitted)
-        is_beyond = (mean < fitted.min() - margin) | (mean > fitted.max() + margin)
-        return np.asarray(is_beyond | in_corners(corners, self.runs.x, x))
-
-    @cached_property
-    def _where_tested(self) -> tuple[list[Corner], np.ndarray]:
-        """The corners that the runs leave empty, and the fitted values at the runs."""
-        assert self.runs is not None
-        return empty_corners(self.region, self.runs.x), self.mean(self.runs.x)
 
     def weights(self, data: Data) -> np.ndarray:
         """The inverse variance of each point's mean, or its number of runs if any variance is 0."""

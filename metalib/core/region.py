@@ -11,10 +11,11 @@ import pandas as pd
 import scipy
 
 from metalib.constraints import OVERSAMPLING, Polytope, Texts, find_ties, listed, parse_constraints
-from metalib.core.encoding import Encoding
+from metalib.core.encoding import Encoding, Points
+from metalib.core.inputs import Inputs, domain_of
 from metalib.core.numerics import evenly
-from metalib.errors import RegionError, check_choice, warn
-from metalib.text import to_digits
+from metalib.errors import MetalibError, RegionError, check_choice, check_known, warn
+from metalib.text import describe, to_digits
 
 _LOG_RATIO = 5  # over a smaller ratio of high to low, a logarithm is close to a straight line
 _WIDEST_RATIO = 200  # above this high / low, an input not spaced in logs is shifted before its log
@@ -32,26 +33,54 @@ class Region(Encoding):
     values: dict[int, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, points: pd.DataFrame, declared: Mapping[str, list[float]]) -> "Region":
+    def of(
+        cls, points: Mapping[str, pd.Series], declared: Mapping[str, list[float]] | None = None
+    ) -> "Region":
         """The bounding box of these points, extended to any range that their design `declared`."""
-        levels = [_levels(column) for _, column in points.items()]
-        values = []
-        for name, own in zip(points, levels, strict=True):
-            if own:
-                values.append(np.arange(len(own), dtype=float))
-            else:
-                values.append(np.union1d(points[name].to_numpy(float), declared.get(name, [])))
+        levels = [_levels(points[name]) for name in points]
+        values = [
+            np.arange(len(own), dtype=float)
+            if own
+            else np.union1d(points[name].to_numpy(float), (declared or {}).get(name, []))
+            for name, own in zip(points, levels, strict=True)
+        ]
         shift, log_spaced = zip(*map(_spacing, values), strict=True)
         return cls(
             inputs=list(points),
             low=np.array([each.min() for each in values]),
             high=np.array([each.max() for each in values]),
             levels=levels,
-            is_integer=np.array([dtype.kind in "iu" for dtype in points.dtypes]),
+            is_integer=np.array([points[name].dtype.kind in "iu" for name in points]),
             shift=np.array(shift),
             log_spaced=np.array(log_spaced),
             logs=np.zeros(len(levels), bool),
         )
+
+    @classmethod
+    def of_ranges(cls, ranges: Inputs) -> "Region":
+        """The region that users describe by a (low, high), a `range` or a list for each input."""
+        axes, values = {}, {}
+        for i, (name, given) in enumerate(ranges.items()):
+            domain = domain_of(name, given)
+            axes[name] = pd.Series(domain if isinstance(domain, list) else [domain[0], domain[-1]])
+            has_gaps = isinstance(domain, list) or abs(getattr(domain, "step", 1)) > 1
+            if has_gaps and axes[name].dtype.kind in "iuf":
+                values[i] = np.unique(np.array(domain, float))
+        return replace(cls.of(axes), values=values)
+
+    def clipped(self, low: np.ndarray, high: np.ndarray) -> "Region":
+        """The part between these ends. An input that has no value there gets low > high."""
+        low = np.maximum(np.where(self.is_integer, np.ceil(low), low), self.low)
+        high = np.minimum(np.where(self.is_integer, np.floor(high), high), self.high)
+        values = {i: own[(low[i] <= own) & (own <= high[i])] for i, own in self.values.items()}
+        for i, own in values.items():
+            low[i], high[i] = own.min(initial=np.inf), own.max(initial=-np.inf)
+        return replace(self, low=low, high=high, values=values)
+
+    @cached_property
+    def varies(self) -> np.ndarray:
+        """Which inputs have more than one value."""
+        return self.high > self.low
 
     def constrained(self, constraints: Texts) -> "Region":
         """With these constraints as well."""
@@ -64,7 +93,7 @@ class Region(Encoding):
         """Add as constraints any further linear equalities that all these points satisfy."""
         if self.numeric.sum() < 2:
             return self
-        names = list(itertools.compress(self.inputs, self.numeric))
+        names = self.names(self.numeric)
         region = self
         for tie in find_ties(x[:, self.numeric], names, self.is_integer[self.numeric]):
             tied = replace(region, constraints=[*region.constraints, tie])
@@ -102,7 +131,7 @@ class Region(Encoding):
         choices = self.log_spaced, np.zeros_like(self.logs), np.isfinite(self.shift)
         return [self.in_logs(np.array(which)) for which in dict.fromkeys(map(tuple, choices))]
 
-    def encode(self, points: Any, outside: str = "allow") -> np.ndarray:
+    def encode(self, points: Points, outside: str = "allow") -> np.ndarray:
         check_choice("outside", outside, ("warn", "raise", "allow"))
         x = super().encode(points)
         if outside == "allow" or not (is_outside := self.is_outside(x)).any():
@@ -256,7 +285,7 @@ class Region(Encoding):
         ends = rng.integers(2, size=x.shape).astype(float)
         is_moved = rng.random(x.shape) < 0.5
         is_moved[:_MOST_CORNERS] = True
-        varied = np.flatnonzero(self.high > self.low)
+        varied = np.flatnonzero(self.varies)
         orders = rng.permuted(np.tile(varied, (len(x), 1)), axis=1)
         for turn, i in itertools.product(np.tile(orders, 2).T, varied):
             rows = (turn == i) & is_moved[:, i]
@@ -298,3 +327,41 @@ def _unevenness(values: np.ndarray) -> float:
     """The largest distance of sorted values from equal spacing, as a fraction of their range."""
     even = np.linspace(values[0], values[-1], len(values))
     return float(np.abs(values - even).max() / np.ptp(values))
+
+
+def holding(region: Region, fixed: Mapping[str, Any] | None) -> Region:
+    """The subregion with these inputs fixed. An integer input may be fixed at a fraction."""
+    fixed = dict(fixed if fixed is not None else {})
+    check_known("input", fixed, region.inputs)
+    box = replace(region, constraints=[], values={})
+    points = box.encode(box.point(box.low) | fixed, "raise")
+    if len(points) != 1:
+        raise MetalibError(f"each fixed input needs a single value, but got {fixed}")
+    is_fixed = np.isin(region.inputs, list(fixed))
+    part = replace(
+        region,
+        low=np.where(is_fixed, points[0], region.low),
+        high=np.where(is_fixed, points[0], region.high),
+        is_integer=region.is_integer & ~(is_fixed & (points[0] % 1 > 0)),
+        values={i: values for i, values in region.values.items() if not is_fixed[i]},
+    )
+    try:
+        return part.constrained(None)
+    except RegionError as error:
+        raise RegionError(f"with {describe(fixed)}, {error}") from None
+
+
+def leaving_free(region: Region, fixed: Mapping[str, Any] | None) -> Region:
+    """Like `holding`, but raise an error if no input is left to vary."""
+    part = holding(region, fixed)
+    if not part.polytope.free.any():
+        raise MetalibError(f"fixed must leave an input free: {fixed}")
+    return part
+
+
+def point_with(region: Region, given: Mapping[str, Any] | None) -> np.ndarray:
+    """The encoded point that has the given values, and the other inputs at their middle."""
+    if set(given if given is not None else {}) == set(region.inputs):  # it may have been rounded
+        return holding(replace(region, constraints=[]), given).low
+    part = holding(region, given)
+    return np.where(part.varies, part.middle(), part.low)

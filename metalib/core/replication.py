@@ -10,7 +10,7 @@ import sys
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -62,8 +62,14 @@ def _label(point: Mapping[str, Any]) -> str:
 class Failure:
     """A run without a result. Failures are passed on as values, so that no other run is lost."""
 
-    problem: str  # completes "the model ..."
+    text: str
     cause: BaseException | None = None
+    is_raised: bool = False  # whether `text` is that of an exception
+
+    @property
+    def problem(self) -> str:
+        """The text that completes "the model ..."."""
+        return f"raised {self.text}" if self.is_raised else self.text
 
     def portable(self) -> "Failure":
         """With its traceback as text, since not every error can be sent between processes."""
@@ -71,7 +77,7 @@ class Failure:
             return self
         stand_in = SimulationError("in a worker")
         stand_in.add_note("".join(traceback.format_exception(self.cause)))
-        return Failure(self.problem, stand_in)
+        return replace(self, cause=stand_in)
 
 
 Result = float | dict[str, float]
@@ -91,7 +97,7 @@ class Job:
         count = max(_POOL_WORDS, math.ceil(self.seed.bit_length() / _WORD_BITS))
         return np.frombuffer(self.seed.to_bytes(4 * count, "little"), "<u4").tolist()
 
-    def call(self, run: Run) -> Any:
+    def call(self, run: Run) -> object:
         """The model's own return value. Call this within `borrowed_generators`."""
         # The same as SeedSequence(seed, spawn_key=(*stream, replication)), in a third of the time.
         words = np.array((*self._words, *run.stream, run.replication), np.uint32)
@@ -108,7 +114,7 @@ class Job:
             value = self.call(run)
         except (Exception, SystemExit) as error:
             kind = "" if isinstance(error, SimulationError) else f"{type(error).__name__}: "
-            return Failure(f"raised {kind}{error}", error)
+            return Failure(f"{kind}{error}", error, is_raised=True)
         try:
             return _result(value)
         except SimulationError as error:

@@ -4,28 +4,30 @@ import inspect
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from metalib.constraints import Texts, listed
+from metalib.constraints import Texts, listed, parse_constraints
 from metalib.core.collector import ResultCollector
 from metalib.core.experiment import Experiment, constrain
 from metalib.core.groups import input_column
-from metalib.core.inputs import constraints_of, declared, polytope_of
+from metalib.core.inputs import constraints_of, declared
+from metalib.core.region import Region
 from metalib.core.replication import ExternalModel, Job, Model, Options, Run, borrowed_generators
 from metalib.errors import MetalibError, SimulationError, check_whole, warn
 from metalib.files import Location, as_meant
 from metalib.jupyter import NewBar, progress_bar
 
+Design: TypeAlias = pd.DataFrame | Mapping[str, Any] | Sequence[Any] | np.ndarray
 _MOST_RUNS = 10_000_000
 _USUAL_REPLICATIONS = 10
 
 
 def simulate(
     model: Model,
-    design: Any,
+    design: Design,
     replications: int | None = None,
     seed: int = 0,
     n_jobs: int = 1,
@@ -86,7 +88,7 @@ def simulate(
     points, runs = plan(model, design, replications, common_random_numbers)
     constraints = constraints_of(design, list(points)) + listed(constraints)
     if constraints:  # raise any error in the constraints before runs are spent
-        polytope_of(points, constraints)
+        parse_constraints(constraints, list(points), Region.of(points).numeric)
     collector = execute(model, points, runs, options, partial(progress_bar, progress))
     experiment = collector.experiment(declared(design))
     for note in experiment.notes:
@@ -148,7 +150,7 @@ def replay(
 
 
 def plan(
-    model: Model, design: Any, replications: int | None, common: bool
+    model: Model, design: Design, replications: int | None, common: bool
 ) -> tuple[pd.DataFrame, list[Run]]:
     """The design's inputs, and its runs in order."""
     table = _table(model, design)
@@ -178,7 +180,7 @@ def _levels_as_meant(column: pd.Series) -> pd.Series:
     return column if column.dtype.kind in "biuf" else column.map(as_meant)
 
 
-def _table(model: Model, design: Any) -> pd.DataFrame:
+def _table(model: Model, design: Design) -> pd.DataFrame:
     if not callable(model):
         raise MetalibError(f"the model must be a function model(rng, **point), not {model!r}")
     if not isinstance(design, pd.DataFrame | Mapping):

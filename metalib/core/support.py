@@ -38,7 +38,7 @@ class Support:
     assumed: bool = False  # whether the bounds were inferred from the runs, and not given
 
     @classmethod
-    def of(cls, groups: Groups, bounds: Any = None) -> "Support":
+    def of(cls, groups: Groups, bounds: Bounds | None = None) -> "Support":
         """Within `bounds` or, without them, within the bounds that the runs suggest."""
         y = groups.y
         low, high = _suggested(groups) if bounds is None else _checked(bounds)
@@ -89,7 +89,7 @@ class Support:
         ends = np.array([low, high])
         return self.clip(ends.round() if self.is_integer else ends)
 
-    def quantiles(self, mean: np.ndarray, std: np.ndarray, probabilities: Any) -> np.ndarray:
+    def quantiles(self, mean: np.ndarray, std: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         """Quantiles of a run: normal with no bound, gamma with one, and beta with two."""
         if not self.ends:
             return mean + std * special.ndtri(probabilities)
@@ -141,7 +141,7 @@ def _suggested(groups: Groups) -> tuple[float, float]:
     return 0.0, _PERCENT if saturated else math.inf
 
 
-def _checked(bounds: Any) -> tuple[float, float]:
+def _checked(bounds: object) -> tuple[float, float]:
     pair = list(bounds) if isinstance(bounds, tuple | list | np.ndarray) else []
     if len(pair) == 2 and all(end is None or isinstance(end, numbers.Real) for end in pair):
         low = -math.inf if pair[0] is None else float(pair[0])

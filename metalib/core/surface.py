@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy
+from numpy.typing import ArrayLike
 
 from metalib.core.region import Region
 from metalib.errors import MetalibError
@@ -30,7 +31,7 @@ class Program:
     def add(self, *lines: str) -> None:
         self.lines += lines
 
-    def table(self, values: Any) -> str:
+    def table(self, values: ArrayLike) -> str:
         """Add a constant array, unless an equal one exists, and return its name."""
         values = np.ravel(values).astype(float).tolist()
         equal = (name for name, each in self.tables.items() if each == values)
@@ -134,7 +135,7 @@ class NoiseSD(Surface):
     std: np.ndarray
 
     @classmethod
-    def of(cls, region: Region, x: np.ndarray, variance: Any) -> "NoiseSD":
+    def of(cls, region: Region, x: np.ndarray, variance: ArrayLike) -> "NoiseSD":
         std = np.sqrt(np.atleast_1d(variance))
         return cls(region, x[: len(std)], std)
 

@@ -14,13 +14,12 @@ from metalib.constraints import OVERSAMPLING, Texts, listed
 from metalib.core import (
     CONSTRAINTS,
     Inputs,
-    choices_of,
+    Region,
     constraints_of,
     declare,
     declared,
+    domain_of,
     ends_of,
-    listed_values,
-    polytope_of,
 )
 from metalib.designs import fractional
 from metalib.errors import MetalibError, check_whole
@@ -76,8 +75,8 @@ def factorial(
     design = pd.DataFrame(itertools.product(*levels.values()), columns=list(levels))
     if not listed(constraints):
         return design
-    polytope, x = polytope_of(design, constraints)
-    kept = design[polytope.holds(x)].reset_index(drop=True)
+    region = replace(Region.of(design), constraints=listed(constraints))
+    kept = design[region.polytope.holds(region.encode(design))].reset_index(drop=True)
     if kept.empty:
         raise MetalibError(
             f"no combination of these levels satisfies {' and '.join(listed(constraints))}; "
@@ -173,9 +172,9 @@ def lattice(
         raise MetalibError(f"{len(counts)} level counts were given for {len(ranges)} inputs")
     axes: dict[str, Any] = {}
     for (name, given), count in zip(ranges.items(), counts, strict=True):
-        choices = choices_of(name, given)
-        if choices is None:
-            axes[name] = np.linspace(*ends_of(name, given), check_whole("levels", count, 2))
+        choices = domain_of(name, given)
+        if isinstance(choices, tuple):
+            axes[name] = np.linspace(*choices, check_whole("levels", count, 2))
         elif isinstance(choices, range):
             places = np.linspace(0, len(choices) - 1, check_whole("levels", count, 2))
             axes[name] = [choices[i] for i in np.unique(places.round().astype(int))]
@@ -231,26 +230,12 @@ def _constrained(
         raise MetalibError(f"a design with constraints has at most {_MOST_CONSTRAINED:,} points")
     trials = min(OVERSAMPLING * _SPARE * size, _MOST_POINTS // len(ranges))
     drawn = _at_fractions(ranges, scipy.stats.qmc.Halton(len(ranges), rng=rng).random(trials))
-    polytope, x = polytope_of(drawn, constraints)
-    ends = {name: (low, high) for name, low, high, *_ in declared(drawn)}
-    low, high, values = polytope.low.copy(), polytope.high.copy(), {}
-    texts = {}
-    for i, (name, given) in enumerate(ranges.items()):
-        if drawn[name].dtype.kind not in "iuf":
-            x[:, i], texts[name] = pd.factorize(drawn[name])
-            high[i] = len(texts[name]) - 1
-        elif (own := listed_values(name, given)) is not None:
-            values[i] = own
-        low[i], high[i] = ends.get(name, (low[i], high[i]))
-    polytope = replace(polytope, low=low, high=high, values=values)
-    points = pd.DataFrame(polytope.sample(x, _SPARE * size, rng), columns=drawn.columns)
-    distinct = points.drop_duplicates()
+    region = Region.of_ranges(ranges).constrained(constraints)
+    points = region.decode(region.polytope.sample(region.encode(drawn), _SPARE * size, rng))
+    distinct = points.drop_duplicates().astype(drawn.dtypes.to_dict())
     design = distinct.iloc[np.arange(size) % len(distinct)].reset_index(drop=True)
-    for name, levels in texts.items():
-        design[name] = levels[design[name].astype(int)]
-    design = design.astype(drawn.dtypes.to_dict())
-    design.attrs[CONSTRAINTS] = listed(constraints)
-    return declare(design, ends)
+    design.attrs[CONSTRAINTS] = region.constraints
+    return declare(design, {name: ends for name, *ends, _, _ in declared(drawn)})
 
 
 def _at_fractions(ranges: Inputs, unit: np.ndarray) -> pd.DataFrame:
@@ -259,16 +244,15 @@ def _at_fractions(ranges: Inputs, unit: np.ndarray) -> pd.DataFrame:
     columns: dict[str, Any] = {}
     ends = {}
     for (name, given), fraction in zip(ranges.items(), unit.T, strict=True):
-        choices = choices_of(name, given)
-        if choices is None:
-            ends[name] = ends_of(name, given)
-            columns[name] = _between(2 * fraction - 1, *ends[name])
+        choices = domain_of(name, given)
+        if not isinstance(choices, list):
+            ends[name] = sorted([choices[0], choices[-1]])
+        if isinstance(choices, tuple):
+            columns[name] = _between(2 * fraction - 1, *choices)
             continue
         if len(choices) <= size:  # use each interval's midpoint, so that every level occurs
             fraction = (np.floor(fraction * size) + 0.5) / size
         columns[name] = [choices[i] for i in (fraction * len(choices)).astype(int)]
-        if isinstance(choices, range):
-            ends[name] = min(choices[0], choices[-1]), max(choices[0], choices[-1])
     return declare(pd.DataFrame(columns), ends)
 
 
@@ -406,7 +390,7 @@ def _need_inputs(ranges: Mapping[str, Any]) -> None:
         raise MetalibError("a design needs at least one input")
 
 
-def _between(coded: np.ndarray, low: Any, high: Any) -> np.ndarray:
+def _between(coded: np.ndarray, low: float | np.ndarray, high: float | np.ndarray) -> np.ndarray:
     """Map values linearly from [-1, 1] to [low, high]."""
     return low * (1 - coded) / 2 + high * (1 + coded) / 2
 

@@ -5,11 +5,10 @@ them, and an integer represents that product: bit i is set if input i is one of 
 """
 
 import itertools
-from typing import Any
 
 import numpy as np
 
-from metalib.core import choices_of, ends_of
+from metalib.core import domain_of
 from metalib.errors import MetalibError
 
 _MOST_RUNS, _MOST_INPUTS = 512, 100
@@ -17,9 +16,9 @@ _KEPT = 40  # the width of the beam search: partial designs kept at each step
 _LONGEST_WORD = 8  # longest word length that the search compares; higher powers would overflow
 
 
-def two_levels(name: str, given: Any) -> tuple[Any, Any]:
+def two_levels(name: str, given: object) -> tuple[object, object]:
     """The low and the high level of an input: the first and the last of those given."""
-    choices = choices_of(name, given) or ends_of(name, given)
+    choices = domain_of(name, given)
     if len(choices) < 2:
         raise MetalibError(f"{name!r} needs two levels, not {given!r}")
     return choices[0], choices[-1]

@@ -57,9 +57,9 @@ def contour(
         >>> plane = ml.fit(runs, 1)
         >>> ax = ml.plots.contour(plane, "a", "b", subject_to=[(plane, "<=", 2)])
     """
-    from metalib.toolkit.decisions import limits_of, shared_region
+    from metalib.toolkit.decisions import Limit, shared_region
 
-    limits = limits_of(subject_to)
+    limits = list(map(Limit.of, subject_to or []))
     region = shared_region([model, *(limit.model for limit in limits)])
     across, up = (_place(model, region, name) for name in (x, y))
     if across == up:

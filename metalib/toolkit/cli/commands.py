@@ -1,14 +1,13 @@
 """The two commands, `metalib fit` and `metalib predict`."""
 
 import argparse
-import contextlib
 import dataclasses
 import json
 import math
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,26 +16,46 @@ import pandas as pd
 
 import metalib as ml
 from metalib.constraints import parse_expression
-from metalib.core import beside, warn_of_guesses
+from metalib.core import beside
 from metalib.errors import MetalibError, no_such
 from metalib.files import to_csv, write_atomically
-from metalib.toolkit.cli.flags import file_options, in_flags, parser
+from metalib.jupyter import is_watched
+from metalib.text import Labels
+from metalib.toolkit.cli.flags import (
+    file_options,
+    in_flags,
+    named,
+    options_for_read,
+    parser,
+    settings_of,
+    statistics_of,
+    within_of,
+)
 from metalib.toolkit.reading import ReadOptions, files_of, read_points
-from metalib.toolkit.reporting import (
-    RUNS,
-    Progress,
-    Report,
-    evidence,
-    fill,
-    find_answer,
-    headline,
-    is_terminal,
-    save_models,
+from metalib.toolkit.reporting import RUNS, Progress, Report, fill, save_models
+from metalib.toolkit.verdict import (
+    BOUNDS,
+    DECIDE,
+    SUGGEST,
+    WITHIN,
+    Judgement,
+    verdict_of,
+    warn_of_guesses,
 )
 
 _QUIET_SECONDS = 5  # before progress goes to a log
 
 
+_AS_FLAGS = Labels(  # for a verdict's sentences
+    {
+        SUGGEST: "",
+        WITHIN: " (--within)",
+        DECIDE: " (--limit)",
+        "bounds=": "--bounds",
+        BOUNDS: "; to change that, pass --bounds",
+        "common_random_numbers=True": "--common-random-numbers",
+    }
+)
 _INTERRUPTED = 130  # a shell's status after Ctrl-C
 
 
@@ -68,109 +87,43 @@ def fit(given: argparse.Namespace) -> None:
     responses = list(dict.fromkeys(given.responses))
     tolerances = _tolerances(given.tolerance, responses)
     _check_names(given, responses)
-    statistics = _statistics(given, responses)
-    options = _read_options(given)
+    statistics = statistics_of(given, responses)
+    options = options_for_read(given)
     files = [str(path) for path in files_of(given.files)]
     fitting = {"family": given.family, "bounds": given.bounds, "scale": given.scale}
-    with Progress(0 if is_terminal() else _QUIET_SECONDS) as step:
+
+    with Progress(0 if is_watched() else _QUIET_SECONDS) as step:
         step("reading the runs")
         runs = ml.read(files, given.inputs, responses, **options)
-        models = {}
+        models = []
         for name in responses:
             step(f"fitting a model of {name}")
-            models[name] = ml.fit(runs.of(name), **fitting, **statistics[name])
-        study = _study(given, models, runs, tolerances, step)
+            models.append(ml.fit(runs.of(name), **fitting, **statistics[name]))
+
+        region = models[0].region
+        fixed = dict(settings_of("--at", given.at, region, float, "its value"))
+        labels = dict(named("--label", given.label, [*region, *responses, "cost"], "its label"))
+        by_model = {each.response: value for each, value in zip(models, tolerances, strict=False)}
+        study = Report(models, runs, by_model, within_of(given, region), given.title, labels, step)
+        study.ask(given.minimize, given.maximize, given.limit, fixed, given.confidence)
         if given.no_report:
-            written = fill(given.folder, partial(save_models, study.models))
+            written = fill(given.folder, partial(save_models, models))
         else:
-            written = study.write(
-                given.folder, fitting | _source(files, options, given.folder), step
-            )
+            written = study.write(given.folder, fitting | _source(files, options, given.folder))
+
     if given.json:
         print(json.dumps(_finite(_as_json(study, written)), indent=2))
     else:
         _print(study, written, given.folder)
 
 
-def _study(
-    given: argparse.Namespace,
-    models: dict[str, ml.Metamodel],
-    runs: ml.Experiment,
-    tolerances: dict[str, float],
-    step: Progress,
-) -> Report:
-    listed = list(models.values())
-    region = listed[0].region
-    fixed = dict(_fixed_input(text, region) for text in given.at)
-    within = _within(given.within, region) or None
-    labels = dict(_label(text, [*region, *models, "cost"]) for text in given.label)
-    tolerances = {models[name].response: value for name, value in tolerances.items()}
-    study = Report.of(listed, runs, tolerances, within, given.title, labels, step)
-    limits = [(models[name], relation, value) for name, relation, value in given.limit]
-    step("finding the best setting")
-    answer = find_answer(listed, given.minimize, given.maximize, limits, fixed, given.confidence)
-    return dataclasses.replace(study, answer=answer)
-
-
-def _named(text: str, names: Iterable[str]) -> tuple[str, str]:
-    """Split NAME=VALUE, where the name may itself contain "=". The name is "" if none matches."""
-    name = max((each for each in names if text.startswith(f"{each}=")), key=len, default="")
-    return name, text.removeprefix(f"{name}=")
-
-
-def _statistics(given: argparse.Namespace, responses: list[str]) -> dict[str, dict[str, Any]]:
-    """For each response, the arguments of `fit` that ask for a quantile or a probability."""
-    statistics: dict[str, dict[str, Any]] = {name: {} for name in responses}
-    for flag in ("quantile", "above"):
-        for text in getattr(given, flag):
-            name, number = _named(text, responses)
-            try:
-                value = float(number)
-            except ValueError:
-                raise ml.MetalibError(
-                    f"--{flag} takes a number, perhaps after one of {responses} and '=', "
-                    f"not {text!r}"
-                ) from None
-            for each in [name] if name else responses:
-                if statistics[each]:
-                    raise ml.MetalibError(f"{each} can have only one --quantile or --above")
-                statistics[each] = {flag: value}
-    return statistics
-
-
-def _label(text: str, names: list[str]) -> tuple[str, str]:
-    name, label = _named(text, names)
-    if not name:
-        raise ml.MetalibError(f"--label takes one of {names}, '=' and its label, not {text!r}")
-    return name, label
-
-
-def _within(texts: list[str], region: dict[str, Any]) -> dict[str, Any]:
-    """Parse the --within flags. A categorical input may be given once for each level."""
-    within: dict[str, Any] = {}
-    for text in texts:
-        name, value = _named(text, region)
-        if isinstance(region.get(name), list):
-            within.setdefault(name, []).append(_fixed_input(text, region)[1])
-            continue
-        try:
-            low, high = (float(end) if end.strip() else None for end in value.split(":"))
-        except ValueError:
-            name = ""
-        if not name:
-            raise ml.MetalibError(
-                f"--within takes one of {list(region)}, '=' and LOW:HIGH or a level, not {text!r}"
-            )
-        within[name] = low, high
-    return within
-
-
-def _tolerances(given: list[float], responses: list[str]) -> dict[str, float]:
+def _tolerances(given: list[float], responses: list[str]) -> list[float]:
+    """One for each response, or none."""
     if len(given) <= 1 or len(responses) == 1:
-        return dict.fromkeys(responses, given[-1]) if given else {}
+        return given[-1:] * len(responses)
     if len(given) != len(responses):
         raise ml.MetalibError("give --tolerance once, or once for each -y in their order")
-    return dict(zip(responses, given, strict=True))
+    return given
 
 
 def _check_names(given: argparse.Namespace, responses: list[str]) -> None:
@@ -190,43 +143,6 @@ def _check_names(given: argparse.Namespace, responses: list[str]) -> None:
         )
 
 
-def _fixed_input(text: str, region: dict[str, Any]) -> tuple[str, Any]:
-    """Parse INPUT=VALUE into the input's name and its number or level."""
-    name, value = _named(text, region)
-    if name:
-        if isinstance(allowed := region[name], list):
-            return name, {str(level): level for level in allowed}.get(value, value)
-        with contextlib.suppress(ValueError):
-            return name, float(value)
-    raise ml.MetalibError(f"--at takes one of {list(region)}, '=' and its value, not {text!r}")
-
-
-def _rows(texts: list[str]) -> dict[str, list[str]]:
-    rows: dict[str, list[str]] = {}
-    for text in texts:
-        name, equals, value = text.partition("=")
-        if not equals:
-            raise ml.MetalibError(f'--rows must look like "Object=Queue 1", not {text!r}')
-        rows.setdefault(name, []).append(value)
-    return rows
-
-
-def _read_options(given: argparse.Namespace) -> dict[str, Any]:
-    options = file_options(given) | {
-        "missing": "drop" if given.drop_missing else None,
-        "per_run": given.per_run,
-        "categorical": given.categorical,
-        "failed": given.failed,
-        "rows": _rows(given.rows),
-        "count": given.count,
-        "constraints": given.constraint,
-        "std": given.std,
-        "common_random_numbers": given.common_random_numbers,
-    }
-    options = {name: value for name, value in options.items() if value}
-    return options if given.missing is None else options | {"missing": given.missing}
-
-
 def _source(files: list[str], options: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The files, relative to `folder`, and options with which the report's notebook reads runs.
 
@@ -241,23 +157,21 @@ def _source(files: list[str], options: dict[str, Any], folder: Path) -> dict[str
 
 
 def _print(study: Report, written: list[Path], folder: Path) -> None:
-    has_plan = any(path.name == "next_runs.csv" for path in written) and study.answer is None
+    has_plan = any(path.name == "next_runs.csv" for path in written)
     if answer := study.answer:
-        verdicts = dict(zip(study.models, study.verdicts, strict=True))
-        print(headline(answer, study.labels))
-        for sentence in evidence(answer, verdicts, study.labels, len(written) > len(verdicts)):
-            print(sentence)
-        print()
-    for i, (model, verdict) in enumerate(zip(study.models, study.verdicts, strict=True)):
+        evidence = answer.evidence(study.judgements, study.labels, has_plan)
+        print(answer.headline(study.labels), *evidence, "", sep="\n")
+    for judged in study.judgements:
+        model, is_planned = judged.model, has_plan and not answer and judged is study.weakest
         formula = f" = {model.formula('text')}" if model.coded.surface.expression() else ""
         print(f"{model.name} for {model.response}{formula}")
-        print(in_flags(verdict, has_plan and i == study.weakest))
+        print(verdict_of(judged, Labels(_AS_FLAGS | {SUGGEST: " (next_runs.csv)" * is_planned})))
     print(f"Wrote {', '.join(path.name for path in written)} in {folder}")
 
 
 def _as_json(study: Report, written: list[Path]) -> dict[str, Any]:
     """The first response is at the top level, and all of them are under `models`."""
-    models = list(map(_model_as_json, study.models, study.verdicts))
+    models = list(map(_model_as_json, study.judgements))
     result = models[0] | {
         "points": len(study.runs.points),
         "runs": int(study.runs.groups.n.sum()),
@@ -267,12 +181,13 @@ def _as_json(study: Report, written: list[Path]) -> dict[str, Any]:
     }
     if answer := study.answer:
         result["best"] = answer.best and dataclasses.asdict(answer.best)
-        result["decision"] = headline(answer, study.labels)
+        result["decision"] = answer.headline(study.labels)
         result["alternatives"] = answer.alternatives.to_dict("records") if answer.best else []
     return result
 
 
-def _model_as_json(model: ml.Metamodel, verdict: ml.Verdict) -> dict[str, Any]:
+def _model_as_json(judged: Judgement) -> dict[str, Any]:
+    model = judged.model
     try:
         formula = model.formula()
     except ml.MetalibError:
@@ -285,7 +200,7 @@ def _model_as_json(model: ml.Metamodel, verdict: ml.Verdict) -> dict[str, Any]:
         "formula": formula,
         "parameters": model.parameters.rename_axis("name").reset_index().to_dict("records"),
         "constraints": model.coded.region.constraints,
-        "verdict": dataclasses.asdict(verdict) | {"advice": in_flags(verdict.advice)},
+        "verdict": dataclasses.asdict(verdict_of(judged, _AS_FLAGS)),
     }
 
 

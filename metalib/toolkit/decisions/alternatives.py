@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,31 +10,18 @@ import pandas as pd
 from metalib.constraints import Texts
 from metalib.core import Metamodel, Region, beside
 from metalib.errors import MetalibError, check_choice, check_probability
-from metalib.toolkit.decisions.goal import (
-    SIGNS,
-    Given,
-    ModelLimit,
-    Objective,
-    Problem,
-    cost_column,
-    evaluate,
-    objective_column,
-)
-from metalib.toolkit.decisions.optimization import problem_of
-from metalib.toolkit.decisions.search import ROUND_STEPS, around, every_point, neighbours
-from metalib.toolkit.decisions.thompson import near_failed_runs
+from metalib.toolkit.decisions.goal import SIGNS, Goal, Limits, Objective, Problem
+from metalib.toolkit.decisions.search import candidates, every_point, neighbours, random_search
 
 RUNNER_UP, CHEAPER, ONE_STEP = "runner-up", "cheaper", "one step"
 
 _RUNNERS_UP = 3
 _PROBABILITIES = 0.75, 0.5, 0.1  # the cheapest setting with each such probability is listed
 _APART = 0.1  # runners-up differ by this fraction of a continuous input's range
-# Candidates for each step size; step sizes as fractions of the ranges.
-_POOL, _SPREADS = 400, (0.01, 0.04, 0.15)
+_SPREADS = np.geomspace(0.01, 0.15, 8)  # of the candidates around the best, as fractions of a range
 COLUMNS = "metalib columns"  # in a table's `attrs`: the names of its cost and its response
 
 _BATCH = 600  # points that are tried at a time
-_FRONT_SPREADS = np.geomspace(0.15, 0.005, 6)  # around the front so far, as fractions of the ranges
 _MOST_ROWS = 40
 
 
@@ -45,8 +32,9 @@ def alternatives_to(problem: Problem, best: np.ndarray, confidence: float) -> pd
     `probability` that all of them hold.
     """
     space = problem.space
-    best, x = space.effective(best), space.effective(_pool(space, best))
-    x = x[(x != best).any(axis=1) & ~near_failed_runs(problem, x)]
+    best = space.effective(best)
+    x = space.effective(candidates(space, space, best, np.random.default_rng(0), _SPREADS))
+    x = x[(x != best).any(axis=1) & ~problem.near_failed_runs(x)]
     costs = problem.costs(x)
     order = np.argsort(costs, kind="stable")
     x, costs = x[order], costs[order]
@@ -56,36 +44,17 @@ def alternatives_to(problem: Problem, best: np.ndarray, confidence: float) -> pd
     runners_up = _apart(space, best, x[(probability >= confidence) & ~is_cheaper])
     cheapest = [np.flatnonzero(is_cheaper & (probability >= each))[:1] for each in _PROBABILITIES]
     cheaper = x[list(dict.fromkeys(np.concatenate(cheapest).tolist()))]
-    varied = np.flatnonzero(space.high > space.low).tolist()
+    varied = np.flatnonzero(space.varies).tolist()
     steps = space.effective(np.vstack([neighbours(space, best, i) for i in varied]))
     steps = steps[(steps != best).any(axis=1)]
     steps = steps[np.sort(np.unique(steps, axis=0, return_index=True)[1])]
     kinds = np.repeat([RUNNER_UP, CHEAPER, ONE_STEP], list(map(len, (runners_up, cheaper, steps))))
     x = np.vstack([runners_up, cheaper, steps])
-    table = predictions(problem, x)
+    table = problem.predictions(x)
     if problem.limits:
         table = beside(table, probability=problem.joint_probability(x))
     table = beside(table, kind=kinds)
     return table[["kind", *table.columns[:-1]]]
-
-
-def predictions(problem: Problem, x: np.ndarray) -> pd.DataFrame:
-    """A table of the settings `x`, with the objective and each predicted response."""
-    points = problem.space.settings(x)
-    columns = {model.response: model.predict(points, "allow") for model in problem.models}
-    if name := cost_column(problem):
-        columns = {name: evaluate(problem.objective, points)} | columns
-    return beside(points, **columns)
-
-
-def _pool(space: Region, best: np.ndarray) -> np.ndarray:
-    """Candidate settings: all of them if they are few, or else a sample mostly near `best`."""
-    if (every := every_point(space, len(_SPREADS) * _POOL)) is not None:
-        return every
-    rng = np.random.default_rng(0)
-    near = [around(space, best[None], _POOL, spread, rng) for spread in _SPREADS]
-    x = np.vstack([*near, space.everywhere(_POOL // 2)])
-    return np.unique(space.rounded(x, ROUND_STEPS), axis=0)
 
 
 def _apart(space: Region, best: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -101,14 +70,14 @@ def _apart(space: Region, best: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def tradeoff(
-    cost: Objective | str,
+    cost: Objective,
     model: Metamodel,
     *,
     relation: str | None = None,
     maximize: bool = False,
     fixed: Mapping[str, Any] | None = None,
     constraints: Texts = None,
-    subject_to: Given | None = None,
+    subject_to: Limits = None,
     confidence: float = 0.9,
 ) -> pd.DataFrame:
     """Find the Pareto front: the settings that no other beats in both a cost and a response.
@@ -146,40 +115,39 @@ def tradeoff(
     if relation is not None:
         check_choice("relation", relation, SIGNS)
     check_probability("confidence", confidence)
-    limits = [(model, "<=", 0), *(subject_to or [])]  # the first is a placeholder for `model`
-    problem = problem_of(cost, maximize, limits, fixed, constraints)
-    sign = SIGNS[relation] if relation else _direction(problem, model)
-    return front_of(problem, replace(problem.limits[0], sign=sign), problem.limits[1:], confidence)
+    goal = Goal.of(None, cost, subject_to) if maximize else Goal.of(cost, None, subject_to)
+    problem = replace(goal, traded=model).over_fitted(fixed, constraints)
+    return front_of(
+        problem, SIGNS[relation] if relation else _direction(problem, model), confidence
+    )
 
 
-def front_of(
-    problem: Problem, traded: ModelLimit, kept: list[ModelLimit], confidence: float
-) -> pd.DataFrame:
-    """The Pareto front of the objective and the response of `traded`, under the `kept` limits."""
-    space, rng = problem.space, np.random.default_rng(0)
-    others = replace(problem, limits=kept)
+def front_of(problem: Problem, sign: int, confidence: float) -> pd.DataFrame:
+    """The Pareto front of the objective and the traded response. `sign` is 1 if less is better."""
+    space, model = problem.space, cast(Metamodel, problem.traded)
+
+    def losses(x: np.ndarray) -> np.ndarray:
+        return sign * model.predict(space.decode(x), "allow")
 
     def front(x: np.ndarray) -> np.ndarray:
-        x = np.unique(x, axis=0)
-        x = x[~near_failed_runs(problem, x)]
-        x = x[others.joint_probability(x) >= confidence]
+        x = x[~problem.near_failed_runs(x)]
+        x = x[problem.joint_probability(x) >= confidence]
         if not len(x):
-            limits = " and ".join(map(str, kept)) or "the region in which runs succeed"
+            limits = " and ".join(map(str, problem.limits)) or "the region in which runs succeed"
             raise MetalibError(f"no setting satisfies {limits} with {confidence:.0%} confidence")
-        return x[_undominated(problem.costs(x), traded.excess(space.decode(x)))]
+        return x[_undominated(problem.costs(x), losses(x))]
 
-    if (every := every_point(space)) is not None:
-        x = front(every)
-    else:
-        x = front(space.rounded(space.everywhere(_BATCH), ROUND_STEPS))
-        for spread in _FRONT_SPREADS:
-            near = space.rounded(around(space, x, _BATCH, spread, rng), ROUND_STEPS)
-            x = front(np.vstack([x, near]))
-    x = x[_evenly(problem.costs(x), traded.excess(space.decode(x)))]
-    table = predictions(problem, x)
-    if traded.model.coded.knows_noise:
-        table = beside(table, **traded.model.interval(space.decode(x), outside="allow"))
-    table.attrs[COLUMNS] = objective_column(problem), traded.response
+    x = every_point(space)
+    x = (
+        random_search(space, front, space.middle(), _BATCH, np.random.default_rng(0))
+        if x is None
+        else front(x)
+    )
+    x = x[_evenly(problem.costs(x), losses(x))]
+    table = problem.predictions(x)
+    if model.coded.knows_noise:
+        table = beside(table, **model.interval(space.decode(x), outside="allow"))
+    table.attrs[COLUMNS] = problem.objective_column, model.response
     return table
 
 

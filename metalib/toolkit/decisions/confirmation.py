@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from metalib.core import Metamodel, Support
-from metalib.toolkit.decisions.goal import Limit, ModelLimit, Problem
+from metalib.toolkit.decisions.goal import Limit, Problem
 from metalib.toolkit.gp import Posterior
 
 _EXTREME_SDS = 2.5  # standard deviations from the mean to the added extreme run
@@ -90,7 +90,7 @@ def pass_probability(
 
 
 def _pass_probability(
-    limit: ModelLimit, x: np.ndarray, runs: int, risk: float, failure_rate: float
+    limit: Limit, x: np.ndarray, runs: int, risk: float, failure_rate: float
 ) -> np.ndarray:
     """The posterior probability that the confidence bound would satisfy this one limit.
 

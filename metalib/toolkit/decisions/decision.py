@@ -1,15 +1,13 @@
 """`decide`: search a simulation for its best setting, and confirm that setting on fresh runs."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from html import escape
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from metalib import designs
 from metalib.constraints import Texts, listed
 from metalib.core import (
     CONSTRAINTS,
@@ -21,47 +19,23 @@ from metalib.core import (
     Region,
     declare,
     leaving_free,
-    listed_values,
     region_of,
-    source_of,
 )
 from metalib.errors import MetalibError, check_probability, check_whole, no_such, warn
 from metalib.files import Location
-from metalib.jupyter import PLAIN
-from metalib.text import as_typed, describe, shown, span
-from metalib.toolkit.decisions.alternatives import alternatives_to
-from metalib.toolkit.decisions.confirmation import is_noisy, is_shown
-from metalib.toolkit.decisions.goal import (
-    Goal,
-    Limit,
-    Problem,
-    Subject,
-    Wanted,
-    cost_column,
-    evaluate,
-)
+from metalib.jupyter import as_html
+from metalib.toolkit.decisions.answer import Answer
+from metalib.toolkit.decisions.goal import Goal, Limits, LinearCost, Objective, Problem
 from metalib.toolkit.decisions.rounds import Rounds
 from metalib.toolkit.decisions.search import ROUND_STEPS
-from metalib.toolkit.decisions.stages import Stages, Test, check_budget
+from metalib.toolkit.decisions.stages import Stages, Test, check_budget, sources
 from metalib.toolkit.decisions.thompson import shared_out
+from metalib.toolkit.verdict import narrowed
 
-Labels = Mapping[str, str]
-
-UNCONFIRMED = "no setting was confirmed"
-
-_DIGITS = 3  # the fewest significant digits shown of an estimate
 _POINTS_AN_INPUT, _FEWEST_POINTS = 10, 12  # of the first design
 _FIRST_DESIGN, _AT_MOST = 0.15, 0.4  # the first design's usual and largest fractions of the budget
 _LEAST_RUNS = 2  # at each point, so that the noise can be estimated
 _LEAST_BUDGET = 10  # runs, in addition to those of the first design
-
-
-@dataclass(frozen=True, eq=False)
-class Basis:
-    """What a decision's report needs in addition to the public attributes."""
-
-    problem: Problem
-    runs: Experiment  # those that the models were fitted to
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,12 +81,13 @@ class Decision:
     confidence: float
     spent: int
     notes: tuple[str, ...]
-    _basis: Basis
+    _answer: Answer
+    _fitted: Experiment  # the runs that the models were fitted to
 
     @property
-    def basis(self) -> Basis:
+    def basis(self) -> Answer:
         """For the package's own use."""
-        return self._basis
+        return self._answer
 
     def report(
         self,
@@ -147,95 +122,15 @@ class Decision:
             >>> choice.report("study", labels={"price": "Price (euros)"}).name
             'report.html'
         """
-        from metalib.toolkit.reporting import report_decision
+        from metalib.toolkit.reporting import report_answer
 
-        return report_decision(self, folder, tolerance, title, labels, progress)
-
-    def _sentences(self) -> list[str]:
-        notes = [f"{capitalised(advice(note))}." for note in self.notes]
-        return [decision_headline(self, {}), *decision_evidence(self, {}), *notes]
+        return report_answer(self._answer, self._fitted, folder, tolerance, title, labels, progress)
 
     def __repr__(self) -> str:
-        return "\n".join(self._sentences())
+        return "\n".join(self._answer.summary())
 
     def _repr_html_(self) -> str:
-        first, *others = map(escape, self._sentences())
-        items = "".join(f"<li>{each}</li>" for each in others)
-        return f"<div class={PLAIN!r}><p><strong>{first}</strong></p><ul>{items}</ul></div>"
-
-
-def decision_headline(decision: Decision, labels: Labels) -> str:
-    problem = decision.basis.problem
-    start = "Confirmed" if problem.limits else "Best setting found"
-    start = start if decision.confirmed else "Not confirmed. The best guess"
-    sentence = f"{start}: {setting_in_words(problem, decision.point, labels)}."
-    return sentence + cost_in_words(problem, decision.value, labels)
-
-
-def setting_in_words(problem: Problem, point: Mapping[str, Any], labels: Labels) -> str:
-    """The setting as text: first the inputs that were chosen, then those that were fixed."""
-    is_given = dict(zip(problem.space.inputs, problem.space.high == problem.space.low, strict=True))
-    point = {name: point[name] for name in point if name not in problem.space.inactive_at(point)}
-    chosen = {name: value for name, value in point.items() if not is_given[name]}
-    given = {name: value for name, value in point.items() if is_given[name]}
-    return describe(chosen, labels) + (f", given {describe(given, labels)}" if given else "")
-
-
-def cost_in_words(problem: Problem, value: float, labels: Labels) -> str:
-    """A sentence with the cost. It is empty if the objective is a response or an input."""
-    if not (name := cost_column(problem)):
-        return ""
-    return f" {capitalised(label_of(name, labels))}: {as_typed(value)}."
-
-
-def decision_evidence(decision: Decision, labels: Labels) -> list[str]:
-    """Sentences that give each response's estimate from the fresh runs, and each limit's result."""
-    limits, count = decision.basis.problem.limits, len(decision.fresh)
-    sentences = [
-        f"It was tested on {count:,} fresh runs, which played no part in choosing it. Each "
-        "interval below contains the long-run"
-        f" {average_or_value(decision.models.values())} with "
-        f"{100 * decision.confidence:g}% confidence."
-    ]
-    for name in decision.models:
-        mean, low, high = decision.estimates.loc[name]
-        figures = f"{shown(mean, high - low, _DIGITS)} ({span(low, high, _DIGITS)})"
-        outcomes = [_outcome(each, decision.estimates) for each in limits if each.response == name]
-        sentences.append(f"{labels.get(name, name)}: {'; '.join([figures, *outcomes])}.")
-    return sentences
-
-
-def average_or_value(models: Iterable[Metamodel]) -> str:
-    """The word "value" if any model predicts a quantile or a probability, or else "average"."""
-    return "value" if any(model.coded.statistic for model in models) else "average"
-
-
-def limit_in_words(limit: Limit) -> str:
-    return f"the limit of {'at most' if limit.sign > 0 else 'at least'} {as_typed(limit.value)}"
-
-
-def advice(note: str) -> str:
-    """A note, without what the headline has already said."""
-    return note.rpartition(". ")[2] if note.startswith(UNCONFIRMED) else note
-
-
-def _outcome(limit: Limit, estimates: pd.DataFrame) -> str:
-    words = limit_in_words(limit)
-    if is_shown(limit, estimates):
-        return f"it keeps {words}"
-    near_end = estimates.loc[limit.response, "low" if limit.sign > 0 else "high"]
-    if limit.sign * (near_end - limit.value) > 0:
-        return f"it breaks {words}"
-    return f"these runs cannot tell whether it keeps {words}"
-
-
-def label_of(name: str, labels: Labels) -> str:
-    """The label given for `name`, or else the name with spaces in place of underscores."""
-    return labels.get(name, name.replace("_", " "))
-
-
-def capitalised(text: str) -> str:
-    return text[:1].upper() + text[1:]
+        return as_html(self._answer.summary())
 
 
 def decide(
@@ -243,9 +138,9 @@ def decide(
     inputs: Inputs | Experiment,
     budget: int,
     *,
-    minimize: Wanted | Subject | None = None,
-    maximize: Wanted | Subject | None = None,
-    subject_to: Sequence[tuple[Subject, str, float]] | None = None,
+    minimize: Objective | None = None,
+    maximize: Objective | None = None,
+    subject_to: Limits = None,
     confidence: float = 0.9,
     seed: int = 0,
     fixed: Mapping[str, Any] | None = None,
@@ -318,31 +213,28 @@ def decide(
     rng = np.random.default_rng(seed)
     fixed, constraints = dict(fixed if fixed is not None else {}), listed(constraints)
     earlier = inputs if isinstance(inputs, Experiment) else None
-    if isinstance(inputs, Experiment):
-        inputs.groups.need_runs("decide")
-        region = region_of(inputs).constrained(constraints)
-    else:
-        region = _region_of_ranges(inputs, fixed).constrained(constraints)
-    space = leaving_free(region, fixed)
-    goal = Goal.of(minimize, maximize, subject_to, space)
-    if callable(goal.objective):  # raise any error in the objective before runs are spent
-        evaluate(goal.objective, space.settings(space.sample(_FEWEST_POINTS)))
-    responses = list(dict.fromkeys(filter(None, [response, *map(goal.source, goal.responses)])))
-    if not goal.responses:
+    space = leaving_free(_region(inputs, fixed).constrained(constraints), fixed)
+    goal = _with_cost_parsed(Goal.of(minimize, maximize, subject_to), space)
+    if not goal.subjects:
         raise MetalibError(
             "the objective does not depend on the simulation; give limits in subject_to="
         )
     check_budget(goal, budget, confidence)
+    responses = [name for name, _ in sources(goal).values()]
+    responses = list(dict.fromkeys(filter(None, [response, *responses])))
     if earlier is not None:
-        earlier = _going_on_from(earlier, responses, constraints)
+        _check_responses(earlier, responses)
+        earlier = earlier.of(responses[0])
+        earlier.common_random_numbers = False  # the new runs are independent, and soon more
+        earlier.constraints = listed(earlier.constraints + constraints)
+
     options = Options(seed, n_jobs, responses, False, checkpoint, model_id, on_error, timeout)
     rounds = Rounds(model, options, budget, earlier)
     with rounds.running(progress):
         if earlier is None:
             rounds.run(_first_design(space, budget, rng))
             _check_responses(rounds.runs, responses)
-        space = _with_levels_run(space, rounds.runs)
-        stages = Stages(goal, space, rounds, confidence, rng)
+        stages = Stages(goal, _with_levels_run(space, rounds.runs), rounds, confidence, rng)
         tests = stages.run(common_random_numbers)
         stages.refit()
     decision = _decision(stages, tests, rounds, confidence)
@@ -354,24 +246,23 @@ def decide(
 def _decision(stages: Stages, tests: list[Test], rounds: Rounds, confidence: float) -> Decision:
     problem = stages.problem
     test = _chosen(problem, tests)
-    point = problem.space.point(test.x)
-    if isinstance(problem.objective, Metamodel):
-        value = test.estimates.loc[problem.objective.response, "mean"]
-    else:
-        (value,) = evaluate(problem.objective, problem.space.settings(test.x[None]))
+    answer = Answer(problem, confidence, test.x, test=test, runs=rounds.runs)
+    is_estimated = isinstance(problem.objective, Metamodel)
+    value = test.estimates.loc[problem.objective_column, "mean"] if is_estimated else answer.value
     return Decision(
-        point,
+        answer.point,
         test.passed,
         float(value),
         test.estimates,
-        alternatives_to(problem, test.x, confidence),
+        answer.alternatives,
         test.fresh,
         rounds.runs,
         {model.response: model for model in problem.models},
         confidence,
         rounds.spent,
-        tuple(_notes(problem, test, confidence)),
-        Basis(problem, stages.independent_runs),
+        tuple(answer.warnings()),
+        answer,
+        stages.independent_runs,
     )
 
 
@@ -385,54 +276,34 @@ def _chosen(problem: Problem, tests: list[Test]) -> Test:
     return tests[np.lexsort(keys)[0]]
 
 
-def _notes(problem: Problem, test: Test, confidence: float) -> list[str]:
-    notes = []
-    if not test.passed:
-        hope = "More runs may confirm it, or a setting near it"
-        if problem.violation(test.x[None]).any():
-            hope = "It is predicted to break a limit too; try wider ranges or looser limits"
-        place = problem.space.describe(test.x)
-        notes.append(
-            f"{UNCONFIRMED} with {100 * confidence:g}% confidence; {place} is the best guess. "
-            f"{hope}"
-        )
-    if failed := int(test.fresh[list(map(source_of, problem.models))].isna().any(axis=1).sum()):
-        notes.append(
-            f"{failed} of the {len(test.fresh)} fresh runs failed. The estimates leave them out, "
-            "and the intervals count them as extreme runs"
-        )
-    if not any(map(is_noisy, problem.models)):
-        notes.append(
-            "the runs show no noise, so the model is taken as deterministic. If it is not meant to "
-            "be, the likely cause is a fixed seed, which makes these results invalid"
-        )
-    return notes
-
-
-def _region_of_ranges(ranges: Any, fixed: dict[str, Any]) -> Region:
-    """The region that the ranges span. An input named only in `fixed` gets that single value."""
-    if not isinstance(ranges, Mapping):
+def _region(inputs: Inputs | Experiment, fixed: dict[str, Any]) -> Region:
+    """The region of the runs or the ranges. An input named only in `fixed` gets that one value."""
+    if isinstance(inputs, Experiment):
+        inputs.groups.need_runs("decide")
+        return region_of(inputs)
+    if not isinstance(inputs, Mapping):
         raise MetalibError(
             f"inputs must be ranges, such as {{'beds': range(4, 9)}}, or an Experiment; not "
-            f"{ranges!r:.60}"
+            f"{inputs!r:.60}"
         )
-    ranges = dict(ranges) | {name: [value] for name, value in fixed.items() if name not in ranges}
-    axes = {name: designs.lattice({name: given}, 2)[name] for name, given in ranges.items()}
-    size = max(map(len, axes.values()))
-    points = pd.DataFrame({name: np.resize(axis, size) for name, axis in axes.items()})
-    region = Region.of(points, {})
-    numeric = [(i, name) for i, name in enumerate(region.inputs) if region.numeric[i]]
-    values = {i: listed_values(name, ranges[name]) for i, name in numeric}
-    return replace(region, values={i: own for i, own in values.items() if own is not None})
+    held = {name: [value] for name, value in fixed.items() if name not in inputs}
+    return Region.of_ranges({**inputs, **held})
 
 
-def _going_on_from(earlier: Experiment, responses: list[str], constraints: list[str]) -> Experiment:
-    """The earlier runs, with the main response and the constraints of this decision."""
-    _check_responses(earlier, responses)
-    own = earlier.of(responses[0])
-    own.common_random_numbers = False  # the new runs are independent, and soon outnumber these
-    own.constraints = listed(own.constraints + constraints)
-    return own
+def _with_cost_parsed(goal: Goal, space: Region) -> Goal:
+    """The goal with an objective that is a sum of inputs parsed. Other text names a response."""
+    text = goal.objective
+    if callable(text):  # raise any error in it before runs are spent
+        goal.over(space).values(space.sample(_FEWEST_POINTS))
+    if not isinstance(text, str):
+        return goal
+    try:
+        cost = LinearCost.of(text, space)
+    except MetalibError:
+        if "*" in text and any(name in text for name in space.inputs):
+            raise
+        return goal
+    return replace(goal, objective=cost) if cost.slopes else goal
 
 
 def _check_responses(runs: Experiment, responses: list[str]) -> None:
@@ -463,11 +334,5 @@ def _first_design(space: Region, budget: int, rng: np.random.Generator) -> pd.Da
 
 def _with_levels_run(space: Region, runs: Experiment) -> Region:
     """The space without the categorical levels at which no run succeeded."""
-    values = dict(space.values)
-    for i, levels in enumerate(space.levels):
-        if levels and space.high[i] > space.low[i]:
-            values[i] = np.flatnonzero(np.isin(levels, runs.points[space.inputs[i]])).astype(float)
-    low, high = space.low.copy(), space.high.copy()
-    for i, own in values.items():
-        low[i], high[i] = own[0], own[-1]
-    return replace(space, low=low, high=high, values=values)
+    is_chosen = space.varies & ~space.numeric
+    return narrowed(space, {name: runs.points[name].unique() for name in space.names(is_chosen)})

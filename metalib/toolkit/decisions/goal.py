@@ -4,52 +4,61 @@ import inspect
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from metalib.constraints import listed, parse_expression
-from metalib.core import Inactive, Metamodel, Region, Statistic, finite, need_noise
-from metalib.errors import MetalibError
+from metalib.constraints import Texts, parse_expression
+from metalib.core import Metamodel, Region, Statistic, beside, finite, leaving_free, need_noise
+from metalib.errors import MetalibError, check_known
 from metalib.text import as_typed, describe
+from metalib.toolkit.verdict import near_failure
 
 SIGNS = {"<=": 1, "<": 1, ">=": -1, ">": -1}
-Given = Sequence[tuple[Metamodel, str, float]]
-Objective = Metamodel | Callable[..., float]
+Subject = str | Statistic | Metamodel  # of a limit, or as the objective
+Objective = Subject | Callable[..., float]
+Limits = Sequence[tuple[Subject, str, float]] | None
 
 _LEAST_PROBABILITY = 1e-11  # the floor of a probability that is used as a divisor
 _INFEASIBLE = 1e100  # a penalty above any real cost
 _TIE = 1e-11  # a relative penalty, just enough to prefer the safer of two equal costs
-Wanted = str | Callable[..., float]
-Subject = str | Statistic | Metamodel  # of a limit, or as the objective
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Limit:
-    """A bound on the true mean of a response, or on a statistic that has this name."""
+    """A bound on the true mean of a response, or on a statistic of it."""
 
-    response: str
+    subject: Subject
     sign: int  # 1 for an upper bound, -1 for a lower one
     value: float
 
+    @classmethod
+    def of(cls, given: object) -> "Limit":
+        match given:
+            case [
+                str() | Statistic() | Metamodel() as subject,
+                str(relation),
+                numbers.Real() as value,
+            ] if relation in SIGNS and math.isfinite(value):
+                return cls(subject, SIGNS[relation], float(value))
+        raise MetalibError(
+            f"subject_to must be a list of limits such as (wait, '<=', 10), not of {given!r:.80}"
+        )
+
+    @property
+    def response(self) -> str:
+        return name_of(self.subject)
+
+    @property
+    def model(self) -> Metamodel:
+        if not isinstance(self.subject, Metamodel):
+            raise MetalibError(f"subject_to must limit metamodels here, and not {self.subject!r}")
+        return self.subject
+
     def __str__(self) -> str:
         return f"{self.response} {'<=' if self.sign > 0 else '>='} {as_typed(self.value)}"
-
-    def on(self, model: Metamodel) -> "ModelLimit":
-        return ModelLimit(self.response, self.sign, self.value, model)
-
-
-@dataclass(frozen=True)
-class ModelLimit(Limit):
-    """A limit, with the metamodel that predicts its response."""
-
-    model: Metamodel
-
-    def opposes(self, other: "ModelLimit") -> bool:
-        """Whether the two bound one model from either side."""
-        return other.model is self.model and other.sign != self.sign
 
     def excess(self, points: pd.DataFrame) -> np.ndarray:
         """The amount by which the prediction violates the limit; negative if it satisfies it."""
@@ -64,28 +73,6 @@ class ModelLimit(Limit):
         return np.nan_to_num(below if self.sign > 0 else 1 - below)
 
 
-def limits_of(given: Any) -> list[ModelLimit]:
-    """The limits in a `subject_to` argument such as `[(wait, "<=", 10)]`."""
-    triples = triples_of(given, Metamodel, "(wait, '<=', 10)")
-    return [ModelLimit(model.response, sign, value, model) for model, sign, value in triples]
-
-
-def triples_of(given: Any, kind: Any, example: str) -> list[tuple[Any, int, float]]:
-    """Check a `subject_to` argument, and return each limit as (subject, sign, value)."""
-    triples = []
-    for each in given or []:
-        match each:
-            case [subject, str(relation), numbers.Real() as value] if (
-                isinstance(subject, kind) and relation in SIGNS and math.isfinite(value)
-            ):
-                triples.append((subject, SIGNS[relation], float(value)))
-            case _:
-                raise MetalibError(
-                    f"subject_to must be a list of limits such as {example}, not of {each!r:.80}"
-                )
-    return triples
-
-
 @dataclass(frozen=True, eq=False)
 class LinearCost:
     """A linear function of the inputs, such as "40*nurses + 70*doctors"."""
@@ -95,9 +82,9 @@ class LinearCost:
     constant: float
 
     @classmethod
-    def of(cls, text: str, inputs: list[str], numeric: Any) -> "LinearCost":
-        *slopes, constant = parse_expression(text, inputs, numeric).tolist()
-        used = {name: slope for name, slope in zip(inputs, slopes, strict=True) if slope}
+    def of(cls, text: str, region: Region) -> "LinearCost":
+        *slopes, constant = parse_expression(text, region.inputs, region.numeric).tolist()
+        used = {name: slope for name, slope in zip(region.inputs, slopes, strict=True) if slope}
         return cls(text, used, constant)
 
     def __call__(self, /, **point: Any) -> Any:
@@ -108,52 +95,138 @@ NO_COST = LinearCost("", {}, 0.0)  # all costs tie, so the safest setting is cho
 
 
 def name_of(objective: Objective) -> str:
-    """The name of the objective's response, single input or function; or else "cost"."""
-    if isinstance(objective, Metamodel):
-        return objective.response
-    if isinstance(objective, LinearCost):
-        return objective.text if objective.text in objective.slopes else "cost"
+    """The name of a response, a statistic, a single input or a function; or else "cost"."""
+    match objective:
+        case str():
+            return objective
+        case Statistic():
+            return objective.name
+        case Metamodel():
+            return objective.response
+        case LinearCost():
+            return objective.text if objective.text in objective.slopes else "cost"
     name = getattr(objective, "__name__", "")
     return name if name.isidentifier() else "cost"
 
 
-def evaluate(objective: Objective, points: pd.DataFrame) -> np.ndarray:
-    if isinstance(objective, Metamodel):
-        return objective.predict(points, "allow")
-    if isinstance(objective, LinearCost):
-        return np.zeros(len(points)) + np.asarray(objective(**points), float)
-    taken = inspect.signature(objective).parameters
-    takes_all = any(each.kind == each.VAR_KEYWORD for each in taken.values())
-    names = [name for name in points if takes_all or name in taken]
-    rows = points[names].to_dict("records") if names else [{}] * len(points)
-    try:
-        values = np.array([float(objective(**row)) for row in rows])
-    except TypeError as error:
-        raise MetalibError(
-            f"the objective must take some of {list(points)} by name, and return a number: {error}"
-        ) from error
-    if np.isnan(values).any():
-        raise MetalibError(f"the objective is NaN at {describe(rows[np.isnan(values).argmax()])}")
-    return values
-
-
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """An objective, limits and a search space. Methods take points as `space` encodes them."""
+class Goal:
+    """An objective and limits, as `decide`, `optimize`, `tradeoff` and `report` take them."""
 
     objective: Objective
     sign: int  # -1 turns a maximum into a minimum
-    limits: list[ModelLimit]
-    space: Region
+    limits: list[Limit]
+    traded: Metamodel | None = field(default=None, kw_only=True)  # against the objective
+
+    @classmethod
+    def of(cls, minimize: Objective | None, maximize: Objective | None, limits: Limits) -> "Goal":
+        if minimize is not None and maximize is not None:
+            raise MetalibError("give minimize= or maximize=, not both")
+        objective, sign = (minimize, 1) if maximize is None else (maximize, -1)
+        if objective is None and not limits:
+            raise MetalibError("say what to minimize= or maximize=, or give limits in subject_to=")
+        if not (isinstance(objective, Subject | None) or callable(objective)):
+            raise MetalibError(
+                "the objective must be a response's name, a metamodel or a function of the inputs, "
+                f"not {objective!r:.60}"
+            )
+        return Goal(
+            NO_COST if objective is None else objective, sign, list(map(Limit.of, limits or []))
+        )
+
+    @property
+    def subjects(self) -> list[Subject]:
+        """What the objective and the limits need predictions of."""
+        used = [self.objective, self.traded, *(limit.subject for limit in self.limits)]
+        return list(dict.fromkeys(each for each in used if isinstance(each, Subject)))
 
     @property
     def models(self) -> list[Metamodel]:
-        return models_of(self.objective, self.limits)
+        return [each for each in self.subjects if isinstance(each, Metamodel)]
+
+    def by(self, models: Mapping[str, Metamodel]) -> "Goal":
+        """The goal with these models in place of the subjects that have their names."""
+        own: dict[Any, Metamodel] = {
+            s: models[n] for s in self.subjects if (n := name_of(s)) in models
+        }
+        limits = [
+            replace(each, subject=own.get(each.subject, each.subject)) for each in self.limits
+        ]
+        objective = self.objective
+        return Goal(
+            own.get(objective, objective) if isinstance(objective, Subject) else objective,
+            self.sign,
+            limits,
+        )
+
+    def over(self, space: Region) -> "Problem":
+        """The problem of searching `space`. An objective that is still text is a sum of inputs."""
+        objective = self.objective
+        if isinstance(objective, str):
+            objective = LinearCost.of(objective, space)
+        return Problem(objective, self.sign, self.limits, space, traded=self.traded)
+
+    def over_fitted(
+        self, fixed: Mapping[str, Any] | None, constraints: Texts, integer: Texts = None
+    ) -> "Problem":
+        """The problem of searching the region in which all the models were fitted."""
+        models = self.models + [limit.model for limit in self.limits]
+        if not models or isinstance(self.objective, Statistic):
+            raise MetalibError(
+                "the objective must be a metamodel, or a function with limits in subject_to="
+            )
+        region = shared_region(models)
+        if integer is not None:
+            names = [integer] if isinstance(integer, str) else list(integer)
+            check_known("input", names, region.inputs)
+            region = replace(region, is_integer=np.isin(region.inputs, names) & region.numeric)
+        space = leaving_free(region.constrained(constraints), fixed)
+        space = space.clipped(space.low, space.high)
+        for name in space.names(space.low > space.high):
+            raise MetalibError(f"the fitted range of {name!r} holds no whole number")
+        return self.over(space)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Goal):
+    """A goal of metamodels, and a search space. Methods take points as `space` encodes them."""
+
+    space: Region
+
+    @property
+    def cost_column(self) -> str:
+        """The name of an objective that is neither a response nor an input; otherwise empty."""
+        objective, name = self.objective, name_of(self.objective)
+        is_input = isinstance(objective, LinearCost) and objective.text in objective.slopes
+        if objective is NO_COST or isinstance(objective, Metamodel) or is_input:
+            return ""
+        return "objective" if name in [*self.space.inputs, *map(name_of, self.models)] else name
+
+    @property
+    def objective_column(self) -> str:
+        """The name of the objective's column in a table of settings."""
+        return self.cost_column or name_of(self.objective)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """The objective at each point."""
+        objective: Any = self.objective
+        points = self.space.settings(x)
+        if isinstance(objective, Metamodel):
+            return objective.predict(points, "allow")
+        if isinstance(objective, LinearCost):
+            return np.zeros(len(points)) + np.asarray(objective(**points), float)
+        return _call(objective, points)
 
     def costs(self, x: np.ndarray) -> np.ndarray:
         """The objective at each point, negated if it is to be maximised."""
-        values = evaluate(self.objective, self.space.settings(x))
-        return np.nan_to_num(self.sign * values, nan=np.inf)
+        return np.nan_to_num(self.sign * self.values(x), nan=np.inf)
+
+    def predictions(self, x: np.ndarray) -> pd.DataFrame:
+        """A table of the settings, with the objective and each predicted response."""
+        points = self.space.settings(x)
+        columns = {self.cost_column: self.values(x)} if self.cost_column else {}
+        columns |= {model.response: model.predict(points, "allow") for model in self.models}
+        return beside(points, **columns)
 
     def probabilities(self, x: np.ndarray) -> np.ndarray:
         """The probability that each limit holds at each point, with shape (limits, points).
@@ -166,7 +239,9 @@ class Problem:
         for i, limit in enumerate(self.limits):
             probabilities[i] = limit.probability(points)
             # Opposite limits cannot both fail, so their probabilities of failing add up.
-            opposite = [limit.opposes(earlier) for earlier in self.limits[:i]]
+            opposite = [
+                each.model is limit.model and each.sign != limit.sign for each in self.limits[:i]
+            ]
             if any(opposite):
                 other = np.maximum(probabilities[opposite.index(True)], _LEAST_PROBABILITY)
                 probabilities[i] = np.clip(1 - (1 - probabilities[i]) / other, 0, 1)
@@ -199,62 +274,63 @@ class Problem:
         """The points as that model encodes them."""
         return model.coded.region.encode(self.space.decode(x))
 
+    def near_failed_runs(self, x: np.ndarray) -> np.ndarray:
+        """Whether each point is near a design point at which every run failed."""
+        is_risky = np.zeros(len(x), bool)
+        for model in self.models:
+            runs = model.coded.runs
+            if runs is not None and runs.failed_x is not None:
+                is_risky |= near_failure(
+                    model.coded.region, runs.failed_x, runs.x, self.encoded(model, x)
+                )
+        return is_risky
 
-def cost_column(problem: Problem) -> str:
-    """The name of an objective that is neither a response nor an input; otherwise empty."""
-    objective, name = problem.objective, name_of(problem.objective)
-    is_input = isinstance(objective, LinearCost) and objective.text in objective.slopes
-    if objective is NO_COST or isinstance(objective, Metamodel) or is_input:
-        return ""
-    taken = [*problem.space.inputs, *(model.response for model in problem.models)]
-    return "objective" if name in taken else name
+    def on_boundary(self, x: np.ndarray) -> list[str]:
+        """The inputs that apply at one point, and are at an end of their range."""
+        space = self.space
+        names = space.names(space.varies & space.numeric & ((x == space.low) | (x == space.high)))
+        return [name for name in names if name not in space.inactive_at(space.point(x))]
 
 
-def objective_column(problem: Problem) -> str:
-    """The name of the objective's column in a table of settings."""
-    return cost_column(problem) or name_of(problem.objective)
-
-
-def models_of(objective: Any, limits: Sequence[ModelLimit]) -> list[Metamodel]:
-    used = [objective, *(limit.model for limit in limits)]
-    return list(dict.fromkeys(each for each in used if isinstance(each, Metamodel)))
+def _call(objective: Callable[..., float], points: pd.DataFrame) -> np.ndarray:
+    """The user's function at each point. It gets the inputs that it has arguments for."""
+    taken = inspect.signature(objective).parameters
+    takes_all = any(each.kind == each.VAR_KEYWORD for each in taken.values())
+    names = [name for name in points if takes_all or name in taken]
+    rows = points[names].to_dict("records") if names else [{}] * len(points)
+    try:
+        values = np.array([float(objective(**row)) for row in rows])
+    except TypeError as error:
+        raise MetalibError(
+            f"the objective must take some of {list(points)} by name, and return a number: {error}"
+        ) from error
+    if np.isnan(values).any():
+        raise MetalibError(f"the objective is NaN at {describe(rows[np.isnan(values).argmax()])}")
+    return values
 
 
 def shared_region(models: Sequence[Metamodel]) -> Region:
     """The region of all the models' inputs, each over the intersection of its fitted ranges."""
-    names = list(dict.fromkeys(name for model in models for name in model.inputs))
-    places = [_places(name, models) for name in names]
-    low, high, levels = zip(*map(_shared_range, names, places), strict=True)
-    firsts = [each[0] for each in places]
+    regions = [model.coded.region for model in models]
+    names = list(dict.fromkeys(name for region in regions for name in region.inputs))
+    owners = {
+        name: [(r, r.inputs.index(name)) for r in regions if name in r.inputs] for name in names
+    }
+    low, high, levels = zip(*map(_shared_range, names, owners.values()), strict=True)
+    firsts: dict[str, Any] = {
+        name: np.array([getattr(region, name)[i] for (region, i), *_ in owners.values()])
+        for name in ("is_integer", "shift", "log_spaced")
+    }
+    # An input is inactive only where it is so for every model that has it.
+    rules = {rule.input: rule for region in regions for rule in region.inactive}
+    inactive = [
+        rule for name, rule in rules.items() if all(rule in r.inactive for r, _ in owners[name])
+    ]
+    logs = np.zeros(len(names), bool)
     region = Region(
-        names,
-        np.array(low),
-        np.array(high),
-        list(levels),
-        is_integer=np.array([region.is_integer[i] for region, i in firsts]),
-        shift=np.array([region.shift[i] for region, i in firsts]),
-        log_spaced=np.array([region.log_spaced[i] for region, i in firsts]),
-        logs=np.zeros(len(names), bool),
-        inactive=_shared_inactive(models),
+        names, np.array(low), np.array(high), list(levels), **firsts, logs=logs, inactive=inactive
     )
-    return region.constrained(listed([t for m in models for t in m.coded.region.constraints]))
-
-
-def _shared_inactive(models: Sequence[Metamodel]) -> list[Inactive]:
-    """An input is inactive only where it is so for every model that has it."""
-    rules = {rule.input: rule for model in models for rule in model.coded.region.inactive}
-    return [
-        rule
-        for name, rule in rules.items()
-        if all(rule in region.inactive for region, _ in _places(name, models))
-    ]
-
-
-def _places(name: str, models: Sequence[Metamodel]) -> list[tuple[Region, int]]:
-    """For each model that has this input, its region and the input's index there."""
-    return [
-        (model.coded.region, model.inputs.index(name)) for model in models if name in model.inputs
-    ]
+    return region.constrained([text for each in regions for text in each.constraints])
 
 
 def _shared_range(name: str, owners: list[tuple[Region, int]]) -> tuple[float, float, Any]:
@@ -265,78 +341,3 @@ def _shared_range(name: str, owners: list[tuple[Region, int]]) -> tuple[float, f
     if low > high:
         raise MetalibError(f"the models were fitted at no common value of {name!r}")
     return low, high, levels or None
-
-
-@dataclass(frozen=True)
-class Goal:
-    objective: Wanted | None  # a response's name, or a function of the inputs
-    sign: int  # -1 turns a maximum into a minimum
-    limits: list[Limit]
-    statistics: dict[str, Statistic]  # by name, where a quantile or a probability is meant
-
-    @classmethod
-    def of(cls, minimize: Any, maximize: Any, subject_to: Any, space: Region) -> "Goal":
-        wanted, sign = wanted_of(minimize, maximize)
-        triples = triples_of(subject_to, Subject, "('wait', '<=', 10)")
-        limits = [Limit(_name(subject), side, value) for subject, side, value in triples]
-        subjects = [wanted, *(subject for subject, _, _ in triples)]
-        statistics = {each.name: each for each in map(_statistic, subjects) if each}
-        if wanted is None and not limits:
-            raise MetalibError("say what to minimize= or maximize=, or give limits in subject_to=")
-        if isinstance(wanted, Metamodel | Statistic):
-            wanted = _name(wanted)
-        elif isinstance(wanted, str):
-            wanted = _linear_cost(wanted, space) or wanted
-        elif not (wanted is None or callable(wanted)):
-            raise MetalibError(
-                "the objective must be a response's name or a function of inputs, not "
-                f"{wanted!r:.60}"
-            )
-        return cls(wanted, sign, limits, statistics)
-
-    @property
-    def responses(self) -> list[str]:
-        """The names of the responses and statistics that need a metamodel."""
-        names = [self.objective, *(limit.response for limit in self.limits)]
-        return list(dict.fromkeys(name for name in names if isinstance(name, str)))
-
-    def source(self, name: str) -> str:
-        """The simulation's response from which the named response or statistic is computed."""
-        return self.statistics[name].response if name in self.statistics else name
-
-    def problem(self, models: Mapping[str, Metamodel], space: Region) -> Problem:
-        wanted = self.objective
-        objective = models[wanted] if isinstance(wanted, str) else wanted or NO_COST
-        limits = [limit.on(models[limit.response]) for limit in self.limits]
-        return Problem(objective, self.sign, limits, space)
-
-
-def _statistic(subject: Any) -> Statistic | None:
-    """The quantile or probability that the subject is, or that it predicts; None for a mean."""
-    if isinstance(subject, Metamodel):
-        return subject.coded.statistic
-    return subject if isinstance(subject, Statistic) else None
-
-
-def _name(subject: Subject) -> str:
-    if isinstance(subject, Metamodel):
-        return subject.response
-    return subject if isinstance(subject, str) else subject.name
-
-
-def wanted_of(minimize: Any, maximize: Any) -> tuple[Any, int]:
-    """The objective and its sign."""
-    if minimize is not None and maximize is not None:
-        raise MetalibError("give minimize= or maximize=, not both")
-    return (minimize, 1) if maximize is None else (maximize, -1)
-
-
-def _linear_cost(text: str, space: Region) -> LinearCost | None:
-    """The text parsed as a linear function of the inputs, or None if it must name a response."""
-    try:
-        cost = LinearCost.of(text, space.inputs, space.numeric)
-    except MetalibError:
-        if "*" in text and any(name in text for name in space.inputs):
-            raise
-        return None
-    return cost if cost.slopes else None

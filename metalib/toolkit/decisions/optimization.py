@@ -1,10 +1,8 @@
 """`optimize`: the best setting of metamodels, under limits that hold with a stated probability."""
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,21 +10,13 @@ import pandas as pd
 import scipy
 
 from metalib.constraints import Texts
-from metalib.core import Metamodel, Region, finite, leaving_free, near_failure, tails
-from metalib.errors import MetalibError, check_known, check_probability, warn
+from metalib.core import Metamodel, finite, tails
+from metalib.errors import MetalibError, check_probability, warn
 from metalib.jupyter import PLAIN
-from metalib.text import as_typed, describe, in_words, shown, span
-from metalib.toolkit.decisions.goal import (
-    Given,
-    LinearCost,
-    Objective,
-    Problem,
-    evaluate,
-    limits_of,
-    models_of,
-    shared_region,
-)
+from metalib.text import as_text, as_typed, describe, in_words, shown, span
+from metalib.toolkit.decisions.goal import Goal, Limits, Objective, Problem
 from metalib.toolkit.decisions.search import least
+from metalib.toolkit.verdict import near_failure
 
 _LEVEL = 0.95  # of the interval for the best value
 _VALUE_DIGITS = 5  # the fewest significant digits shown of the best value
@@ -100,18 +90,18 @@ class Optimum:
 
     def _repr_html_(self) -> str:
         rows = [*self.point.items(), ("value", self._value()), *self._rows().items()]
-        cells = [(name, as_typed(v) if isinstance(v, float) else v) for name, v in rows]
+        cells = [(name, as_text(v)) for name, v in rows]
         return pd.DataFrame(cells).to_html(classes=PLAIN, header=False, index=False)
 
 
 def optimize(
-    model: Objective | str,
+    model: Objective,
     *,
     maximize: bool = False,
     fixed: Mapping[str, Any] | None = None,
     integer: str | Sequence[str] | None = None,
     seed: int = 0,
-    subject_to: Given | None = None,
+    subject_to: Limits = None,
     confidence: float = 0.9,
     constraints: Texts = None,
 ) -> Optimum:
@@ -147,73 +137,31 @@ def optimize(
         ({'interarrival': 13}, 1.0)
     """
     check_probability("confidence", confidence)
-    problem = problem_of(model, maximize, subject_to, fixed, constraints, integer)
-    return best_of(problem, confidence, seed)
-
-
-def problem_of(
-    objective: Objective | str,
-    maximize: bool,
-    subject_to: Given | None,
-    fixed: Mapping[str, Any] | None,
-    constraints: Texts,
-    integer: str | Sequence[str] | None = None,
-) -> Problem:
-    """Check the arguments of `optimize`, and build the `Problem` that they describe."""
-    limits = limits_of(subject_to)
-    models = models_of(objective, limits)
-    if not (
-        isinstance(objective, Metamodel)
-        or (models and (callable(objective) or isinstance(objective, str)))
-    ):
-        raise MetalibError(
-            "the objective must be a metamodel, or a function with limits in subject_to="
-        )
-    region = shared_region(models)
-    if isinstance(objective, str):
-        objective = LinearCost.of(objective, region.inputs, region.numeric)
-    if integer is not None:
-        region = _with_integers(region, [integer] if isinstance(integer, str) else list(integer))
-    space = leaving_free(region.constrained(constraints), fixed)
-    low = np.where(space.is_integer, np.ceil(space.low), space.low)
-    high = np.where(space.is_integer, np.floor(space.high), space.high)
-    for name in itertools.compress(space.inputs, low > high):
-        raise MetalibError(f"the fitted range of {name!r} holds no whole number")
-    return Problem(objective, -1 if maximize else 1, limits, replace(space, low=low, high=high))
-
-
-def _with_integers(region: Region, names: list[str]) -> Region:
-    check_known("input", names, region.inputs)
-    return replace(region, is_integer=np.isin(region.inputs, names) & region.numeric)
+    goal = Goal.of(None, model, subject_to) if maximize else Goal.of(model, None, subject_to)
+    return best_of(goal.over_fitted(fixed, constraints, integer), confidence, seed)
 
 
 def best_of(problem: Problem, confidence: float, seed: int) -> Optimum:
     space = problem.space
-    cost = partial(_penalised, problem, confidence)
+
+    def cost(x: np.ndarray) -> np.ndarray:
+        return problem.penalised_costs(x, problem.joint_probability(x), confidence)
+
     x = least(space, cost, seed, _CLOSELY if problem.limits else _EXACTLY)
-    probability = float(problem.joint_probability(x[None])[0])
+    probability = problem.joint_probability(x[None]).item()
     if probability < confidence - _CLOSELY:
         raise Infeasible(_why_infeasible(problem, confidence, x))
     point = space.point(x)
-    value = float(evaluate(problem.objective, space.settings(x[None]))[0])
-    notes = cautions(problem.models, point)
+    value = problem.values(x[None]).item()
+    notes = [note for model in problem.models for note in _code_notes(model, point)]
+    notes = [
+        *dict.fromkeys(notes),
+        *(failure_notes(problem.models, point) or _distance_notes(problem.models, point)),
+    ]
     for note in notes:
         warn(note)
     ends = _interval(problem, confidence, x, value)
-    return Optimum(point, value, on_boundary(space, x), *ends, probability, tuple(notes))
-
-
-def on_boundary(space: Region, x: np.ndarray) -> list[str]:
-    is_at_end = (space.high > space.low) & space.numeric & ((x == space.low) | (x == space.high))
-    names = itertools.compress(space.inputs, is_at_end)
-    inactive = space.inactive_at(space.point(x))
-    return [name for name in names if name not in inactive]
-
-
-def _penalised(problem: Problem, confidence: float, x: np.ndarray) -> np.ndarray:
-    if not problem.limits:
-        return problem.costs(x)
-    return problem.penalised_costs(x, problem.joint_probability(x), confidence)
+    return Optimum(point, value, problem.on_boundary(x), *ends, probability, tuple(notes))
 
 
 def _why_infeasible(problem: Problem, confidence: float, x: np.ndarray) -> str:
@@ -272,12 +220,6 @@ def _selection_bias(predicted: np.ndarray, truths: np.ndarray) -> float:
     return float(np.quantile(-errors[np.arange(len(errors)), picked], tails(_LEVEL)[1, 0]))
 
 
-def cautions(models: Sequence[Metamodel], point: Mapping[str, Any]) -> list[str]:
-    of_codes = dict.fromkeys(note for model in models for note in _code_notes(model, point))
-    of_position = failure_notes(models, point) or distance_notes(models, point)
-    return [*of_codes, *of_position]
-
-
 def _code_notes(model: Metamodel, point: Mapping[str, Any]) -> list[str]:
     """A note for each integer input that may hold category codes, and whose value was never run.
 
@@ -295,8 +237,8 @@ def _code_notes(model: Metamodel, point: Mapping[str, Any]) -> list[str]:
             continue
         turns = np.count_nonzero(np.diff(np.diff(means) > 0))
         is_geometric = np.array_equal(values[1:-1] ** 2, values[:-2] * values[2:])
-        is_even = bool(is_geometric or not np.diff(values, 2).any())
-        if turns > is_even:
+        is_even = is_geometric or not np.diff(values, 2).any()
+        if turns >= (2 if is_even else 1):
             notes.append(
                 f"{name} = {point[name]} was never run, and lies between the values "
                 f"{in_words(list(map(str, values)))}. If those are codes for categories, read the "
@@ -323,7 +265,7 @@ def failure_notes(models: Sequence[Metamodel], point: Mapping[str, Any]) -> list
     return []
 
 
-def distance_notes(models: Sequence[Metamodel], point: Mapping[str, Any]) -> list[str]:
+def _distance_notes(models: Sequence[Metamodel], point: Mapping[str, Any]) -> list[str]:
     """One note, if the point is much further from a model's runs than they are from each other."""
     for model in models:
         region, runs = model.coded.region.as_spaced(), model.coded.runs

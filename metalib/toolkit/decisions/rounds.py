@@ -1,7 +1,6 @@
 """Spending a budget of runs in rounds, each planned from the runs so far; and `refine`."""
 
 import contextlib
-import copy
 import math
 import warnings
 from collections.abc import Iterator, Mapping
@@ -13,15 +12,14 @@ import pandas as pd
 
 from metalib.core import (
     ERROR,
+    Bounds,
     Experiment,
     Metamodel,
     Model,
     Options,
     constraints_of,
-    data_for,
     declared,
     execute,
-    narrowed,
     plan,
 )
 from metalib.errors import (
@@ -36,7 +34,7 @@ from metalib.files import Location
 from metalib.fitting import fit
 from metalib.jupyter import progress_bar
 from metalib.text import describe
-from metalib.toolkit.verdict import Verdict, assess, posterior_for, runs_for_typical, suggest
+from metalib.toolkit.verdict import Judgement, Verdict, suggest, verdict_of
 
 # The verdict is checked after every round (repeated testing), so stopping needs more than 95%.
 _STOPPING_CONFIDENCE = 0.99
@@ -87,9 +85,8 @@ class Rounds:
         if len(failed := collector.left_out()):
             self._failed.append(failed)
         if self.earlier is not None and not collector.results:
-            self.earlier = copy.copy(self.earlier)
+            self.earlier = self.earlier.of(self.earlier.response)
             self.earlier.left_out = pd.concat([self.earlier.left_out, failed])
-            self.earlier.notes = list(self.earlier.notes)
             return failed[:0]
         new = collector.experiment(declared(design))
         new.notes, new.common_random_numbers = [], self.options.common
@@ -156,7 +153,7 @@ def refine(
     seed: int = 0,
     n_jobs: int = 1,
     *,
-    bounds: tuple[float | None, float | None] | None = None,
+    bounds: Bounds | None = None,
     scale: str = "auto",
     checkpoint: Location | None = None,
     model_id: str | None = None,
@@ -219,11 +216,12 @@ def refine(
     with rounds.running(progress):
         while True:
             fitted = fit(rounds.runs, bounds=bounds, scale=scale, quantile=quantile, above=above)
-            verdict = assess(fitted, rounds.runs, tolerance, within=within)
-            plan = _next_round(fitted, rounds, verdict, is_typical, within)
+            judged = Judgement(fitted, rounds.runs, tolerance, within)
+            plan = _next_round(judged, rounds.left, is_typical)
             if plan.empty:
                 break
             rounds.run(plan)
+    verdict = verdict_of(judged)
     status = verdict.typical_status if is_typical else verdict.status
     if status != "adequate":
         reason = " ".join(verdict.summary[:2]) if is_typical else verdict.reason
@@ -231,32 +229,18 @@ def refine(
     return Refinement(fitted, rounds.runs, verdict, rounds.spent)
 
 
-def _next_round(
-    model: Metamodel,
-    rounds: Rounds,
-    verdict: Verdict,
-    is_typical: bool,
-    within: Mapping[str, Any] | None,
-) -> pd.DataFrame:
+def _next_round(judged: Judgement, left: int, is_typical: bool) -> pd.DataFrame:
     """The design of the next round, which is empty if it is time to stop.
 
     Its size is the estimated number of runs needed, clipped to between 30% and 100% of the runs so
-    far, and to the remaining budget.
+    far, and to the `left` of the budget.
     """
-    if not rounds.left:
+    bound = judged.errors.typical_bound if is_typical else judged.errors.bound
+    if not left or (judged.model.converged and bound(_STOPPING_CONFIDENCE) <= judged.tolerance):
         return pd.DataFrame()
-    runs = rounds.runs
+    needed = judged.runs_for_typical if is_typical else judged.runs_for_largest
+    wanted = math.ceil(min(max(needed, _LEAST_GROWTH * judged.made), _MOST_GROWTH * judged.made))
     with warnings.catch_warnings(action="ignore", category=MetalibWarning):  # the plan may be short
-        if (verdict.typical_status if is_typical else verdict.status) == "adequate":
-            found = posterior_for(model, data_for(model, runs))
-            errors = found.errors(model, narrowed(found.posterior.region, within))
-            if (errors.typical_bound if is_typical else errors.bound)(
-                _STOPPING_CONFIDENCE
-            ) <= verdict.tolerance:
-                return pd.DataFrame()
-        made = int(runs.groups.n.sum())
-        needed = verdict.runs_needed
-        if is_typical:
-            needed = runs_for_typical(made, verdict.typical_bound, verdict.tolerance)
-        wanted = min(max(needed, _LEAST_GROWTH * made), _MOST_GROWTH * made)
-        return suggest(model, runs, min(math.ceil(wanted), rounds.left), within=within)
+        return suggest(
+            judged.model, judged.fit.data.experiment, min(wanted, left), within=judged.within
+        )

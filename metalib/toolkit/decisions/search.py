@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 import scipy
@@ -20,9 +20,10 @@ _MOST_GENERATIONS = 400
 _AT_END = 1e-6  # a point within this fraction of a range from its end is moved to the end
 _BROKEN = 1e120  # the penalty for violating a constraint, above that for violating a limit
 _STEPS = 10  # in the range of a continuous input, for `neighbours`
-_FEW = 2000  # the largest discrete region that `nearly_least` searches exhaustively
-_BATCH, _KEPT = 200, 5  # points that it tries in each step, and the best that it keeps
-_SPREADS = np.geomspace(0.15, 0.002, 8)
+_CANDIDATES = 150  # of each kind: in the whole region, in a part of it, and near the leader
+_NEAR = (0.2,)  # the SD of steps from the leader, as a fraction of that part
+_FEW = 10  # a random search tries every setting if they are no more than so many of its steps take
+_SPREADS = np.geomspace(0.15, 0.002, 8)  # of those steps, as fractions of the ranges
 
 
 def every_point(region: Region, most: int = _MOST_TRIED) -> np.ndarray | None:
@@ -145,7 +146,7 @@ class _SearchScale:
     """Takes logs of log-spaced inputs, so that a minimum at their small values is not missed."""
 
     def __init__(self, region: Region) -> None:
-        self._logs = region.log_spaced & ~region.is_integer & (region.high > region.low)
+        self._logs = region.log_spaced & ~region.is_integer & region.varies
         self._shift = region.shift
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -155,16 +156,40 @@ class _SearchScale:
         return np.where(self._logs, np.exp(np.where(self._logs, x, 0)) - self._shift, x)
 
 
-def nearly_least(
-    region: Region, cost: Cost, starts: np.ndarray, rng: np.random.Generator
+def distinct(region: Region, *parts: np.ndarray) -> np.ndarray:
+    """The distinct settings among these points, once they are rounded."""
+    return np.unique(region.rounded(np.vstack(parts), ROUND_STEPS), axis=0)
+
+
+def spread_over(box: Region, rng: np.random.Generator) -> np.ndarray:
+    """Random points within the box, and some on its boundary."""
+    return np.vstack([box.draw(_CANDIDATES, rng), box.boundary_points(_CANDIDATES // 4)])
+
+
+def candidates(
+    space: Region,
+    box: Region,
+    leader: np.ndarray,
+    rng: np.random.Generator,
+    spreads: Collection[float] = _NEAR,
 ) -> np.ndarray:
-    """An approximate minimum with rounded values, by random search with shrinking steps."""
-    if (points := every_point(region, _FEW)) is not None:
-        return points[cost(points).argmin()]
-    best = starts[:0]
-    new = np.vstack([starts, region.everywhere(_BATCH)])
+    """Settings in the space, in its part `box`, and near the leader; or all, if there are few."""
+    if (every := every_point(space, (3 + len(spreads)) * _CANDIDATES)) is not None:
+        return every
+    near = [around(box, leader[None], _CANDIDATES, spread, rng) for spread in spreads]
+    return distinct(space, spread_over(box, rng), *near, leader, space.draw(_CANDIDATES, rng))
+
+
+def random_search(
+    region: Region, keep: Cost, starts: np.ndarray, size: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The settings that `keep` selects: of all if they are few, or else by shrinking random steps.
+
+    Each step tries `size` settings around those kept so far.
+    """
+    if (every := every_point(region, _FEW * size)) is not None:
+        return keep(every)
+    kept = keep(distinct(region, starts, region.everywhere(size)))
     for spread in _SPREADS:
-        x = np.unique(np.vstack([best, region.rounded(new, ROUND_STEPS)]), axis=0)
-        best = x[np.argsort(cost(x), kind="stable")[:_KEPT]]
-        new = np.vstack([best, around(region, best, _BATCH, spread, rng)])
-    return best[0]
+        kept = keep(distinct(region, kept, around(region, kept, size, spread, rng)))
+    return kept

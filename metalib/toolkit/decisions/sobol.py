@@ -226,7 +226,7 @@ def _warn_of_design(model: Metamodel, region: Region, inputs: Any) -> None:
         warn(warning)
     elif inputs == "sampled" and (names := correlated(model)):
         warn(f"{in_words(names)} are correlated in the runs, but are taken as independent here")
-    varied = list(itertools.compress(region.inputs, region.high > region.low))
+    varied = list(itertools.compress(region.inputs, region.varies))
     if isinstance(inputs, str) or len(varied) == 1:
         return
     unstated = [name for name in varied if name not in (inputs or {})]

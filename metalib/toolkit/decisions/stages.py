@@ -18,6 +18,7 @@ from metalib.core import (
     Experiment,
     Metamodel,
     Region,
+    Statistic,
     failed_points,
     one_thread,
 )
@@ -29,12 +30,12 @@ from metalib.toolkit.decisions.confirmation import (
     is_shown,
     pass_probability,
 )
-from metalib.toolkit.decisions.goal import Goal
+from metalib.toolkit.decisions.goal import Goal, name_of
 from metalib.toolkit.decisions.rounds import Rounds
-from metalib.toolkit.decisions.search import nearly_least
+from metalib.toolkit.decisions.search import candidates, random_search, spread_over
 from metalib.toolkit.decisions.thompson import Comparison
 from metalib.toolkit.gp import FitOptions, fit_kriging
-from metalib.toolkit.verdict import going_on
+from metalib.toolkit.verdict import going_on, next_replications
 
 _TESTED, _COMPARED = 0.55, 0.1  # fractions of the budget for the tests and for the comparison
 _TESTED_WITHOUT_LIMITS, _COMPARED_WITHOUT_LIMITS = 0.1, 0.45
@@ -47,6 +48,7 @@ _FIRST_TEST = 0.4  # the fraction of the test runs that the first test gets
 # The probability of passing that a setting needs: for the first test, for the second after a
 # failure, and for the second after a pass.
 _FIRST, _SAFER, _BETTER = 0.45, 0.75, 0.35
+_BATCH, _KEPT = 200, 5  # settings that each step of a random search tries, and that it keeps
 _OF_SAFEST = 0.9  # if no setting has that, this fraction of the highest probability is enough
 
 
@@ -80,15 +82,15 @@ class Stages:
     def refit(self) -> None:
         """Fit a Gaussian process to each response's independent runs, and rebuild `problem`."""
         models, runs = {}, self.independent_runs
-        for name in self._goal.responses:
+        for name, (response, statistic) in sources(self._goal).items():
             with warnings.catch_warnings(action="ignore", category=MetalibWarning):
-                data = Data.of(runs.of(self._goal.source(name)))
-            if statistic := self._goal.statistics.get(name):
+                data = Data.of(runs.of(response))
+            if statistic:
                 data = statistic.observe(data)
             # On the raw scale, rare events would look as uncertain as common ones.
             scale = "logit" if data.support_within().is_binary else "auto"
             models[name] = fit_kriging(data, FitOptions.of(data, "auto", None, scale))
-        self.problem = self._goal.problem(models, self._space)
+        self.problem = self._goal.by(models).over(self._space)
         self._is_noisy = any(map(is_noisy, models.values()))
         self._failure_rate = _failure_rate(runs)
 
@@ -100,7 +102,8 @@ class Stages:
         rounds, goal, is_unlimited = self._rounds, self._goal, not self._goal.limits
         tested, compared = (math.ceil(share * rounds.budget) for share in _shares(goal))
         tested = max(tested, _TESTS * _LEAST_RUNS) if self._is_noisy else _TESTS * _LEAST_RUNS
-        is_of_mean = isinstance(goal.objective, str) and goal.objective not in goal.statistics
+        objective = self.problem.objective
+        is_of_mean = isinstance(objective, Metamodel) and objective.coded.statistic is None
         compares = common and self._is_noisy and is_of_mean
         self._search(tested, tested + compared * compares)
 
@@ -132,7 +135,7 @@ class Stages:
             if runs < 2 * _LEAST_RUNS and (rounds_left > 1 or runs < _LEAST_RUNS):
                 continue
             leader = self._best_to_pass(tested, _FIRST)
-            x = thompson.candidates(self._space, self._trust_region, leader, self._rng)
+            x = candidates(self._space, self._trust_region, leader, self._rng)
             bests = thompson.plausible_bests(self.problem, x, self._rng)
             self._trust_region = thompson.trust_region(self._space, self._trust_region, bests)
             points = min(size, runs // _LEAST_RUNS) if self._is_noisy else min(2 * size, runs)
@@ -148,7 +151,7 @@ class Stages:
     def _passing(self, x: np.ndarray, runs: int) -> np.ndarray:
         """The probability that a test on `runs` fresh runs would pass; zero near failed points."""
         probability = pass_probability(self.problem, x, runs, self._risk, self._failure_rate)
-        return np.where(thompson.near_failed_runs(self.problem, x), 0, probability)
+        return np.where(self.problem.near_failed_runs(x), 0, probability)
 
     def _best_to_pass(self, runs: int, wanted: float) -> np.ndarray:
         """The setting of lowest cost among those that would pass with probability `wanted`.
@@ -157,22 +160,23 @@ class Stages:
         highest probability is below `_BETTER`, its setting is returned.
         """
 
-        def cost(x: np.ndarray, wanted: float) -> np.ndarray:
-            return self.problem.penalised_costs(x, self._passing(x, runs), wanted)
+        def cheapest(x: np.ndarray) -> np.ndarray:
+            costs = self.problem.penalised_costs(x, self._passing(x, runs), wanted)
+            return x[np.argsort(costs, kind="stable")[:_KEPT]]
 
-        starts = thompson.spread_over(self._trust_region, self._rng)
-        best = nearly_least(self._space, partial(cost, wanted=wanted), starts, self._rng)
-        (most,) = self._passing(best[None], runs)
-        if most >= wanted or most < _BETTER:
-            return best
-        starts = np.vstack([starts, best])
-        return nearly_least(self._space, partial(cost, wanted=_OF_SAFEST * most), starts, self._rng)
+        starts = spread_over(self._trust_region, self._rng)
+        best = random_search(self._space, cheapest, starts, _BATCH, self._rng)[:1]
+        (most,) = self._passing(best, runs)
+        if _BETTER <= most < wanted:
+            wanted, starts = _OF_SAFEST * most, np.vstack([starts, best])
+            best = random_search(self._space, cheapest, starts, _BATCH, self._rng)
+        return best[0]
 
     def _compare(self, winner: np.ndarray, test_runs: int, kept_back: int) -> np.ndarray:
         """Compare the winner with rivals that may also pass their test, and return the best."""
         model = self.problem.objective
         assert isinstance(model, Metamodel)
-        x = thompson.candidates(self._space, self._trust_region, winner, self._rng)
+        x = candidates(self._space, self._trust_region, winner, self._rng)
         passing = partial(self._passing, runs=test_runs)
         is_rival = passing(x) >= np.clip(passing(winner[None]), _BETTER, _FIRST)
         x = np.vstack([winner, x[is_rival & (x != winner).any(axis=1)]])
@@ -197,7 +201,8 @@ class Stages:
 
         A table has a row for each replication, which is NaN if the run failed.
         """
-        first = _unused_replication(self._rounds.runs)
+        earlier = self._rounds.runs
+        first = int(max(next_replications(earlier).max(), earlier.groups.n.max() + 1))
         points = self._space.settings(x)
         new = self._rounds.run(points.assign(replications=runs, first_replication=first), common)
         tables = []
@@ -216,6 +221,16 @@ class Stages:
         return Test(x, fresh, estimates, passed)
 
 
+def sources(goal: Goal) -> dict[str, tuple[str, Statistic | None]]:
+    """For each subject by name, the simulation's response and any statistic of it that is meant."""
+    found: dict[str, tuple[str, Statistic | None]] = {}
+    for subject in goal.subjects:
+        own = subject.coded.statistic if isinstance(subject, Metamodel) else subject
+        name = name_of(subject)
+        found[name] = (own.response, own) if isinstance(own, Statistic) else (name, None)
+    return found
+
+
 def _shares(goal: Goal) -> tuple[float, float]:
     """The fractions of the budget for the tests and for the comparison."""
     if goal.limits:
@@ -226,20 +241,13 @@ def _shares(goal: Goal) -> tuple[float, float]:
 def check_budget(goal: Goal, budget: int, confidence: float) -> None:
     """Raise an error if the first test would have too few runs to bound each quantile."""
     share = _shares(goal)[0] * (_FIRST_TEST if goal.limits else 1)
-    for name, statistic in goal.statistics.items():
+    for statistic in filter(None, (statistic for _, statistic in sources(goal).values())):
         needed = math.ceil(statistic.fewest_runs((1 - confidence) / _TESTS) / share)
         if budget < needed:
             raise MetalibError(
-                f"to bound the {name} with {100 * confidence:g}% confidence needs a budget of "
-                f"{needed:,} runs or more, not {budget}"
+                f"to bound the {statistic} with {100 * confidence:g}% confidence needs a budget "
+                f"of {needed:,} runs or more, not {budget}"
             )
-
-
-def _unused_replication(runs: Experiment) -> int:
-    """A replication number above all those used so far, so that its random numbers are new."""
-    numbers = [*runs.runs.get("replication", []), *runs.left_out.get("replication", [])]
-    highest = np.nanmax([*pd.to_numeric(numbers, errors="coerce"), runs.groups.n.max()])
-    return int(highest) + 1
 
 
 def _failure_rate(runs: Experiment) -> float:

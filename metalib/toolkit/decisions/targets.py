@@ -149,7 +149,7 @@ def _line(
     if vary is not None:
         check_known("input", [vary], region.inputs)
     part = leaving_free(region, fixed)
-    names = list(itertools.compress(region.inputs, part.high > part.low))
+    names = list(itertools.compress(region.inputs, part.varies))
     if part.polytope.free.sum() > 1 or vary not in (names if names[1:] else [None, *names]):
         raise MetalibError(
             f"fixed= must hold every input but the one to vary, and leaves {names} free"
@@ -160,7 +160,7 @@ def _line(
             f"{names[0]!r} is categorical and has no values between its levels; predict each "
             "level instead"
         )
-    return part.along(i, np.where(part.high > part.low, part.middle(), part.low), _GRID), i
+    return part.along(i, np.where(part.varies, part.middle(), part.low), _GRID), i
 
 
 def _end(along: np.ndarray, scores: np.ndarray, value: float, critical: float) -> float:

@@ -10,17 +10,14 @@ assume independent runs, so they are not refitted. Instead, a normal approximati
 is updated, using the sample covariance of the runs. See section 9 of docs/methods.md.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from metalib.core import Metamodel, Region, cholesky, near_failure
+from metalib.core import Metamodel, Region, cholesky
 from metalib.toolkit.decisions.goal import Problem
-from metalib.toolkit.decisions.search import ROUND_STEPS, around, every_point
+from metalib.toolkit.decisions.search import ROUND_STEPS
 
 _DRAWS = 400
-_CANDIDATES = 150  # of each kind: in the whole region, in the trust region, and near the leader
-_NEAR = 0.2  # the SD of steps from the leader, as a fraction of the trust region
+_SEEDS = 2**32
 _TAIL = 0.04  # the fraction of the draws' best settings left out at each end of the trust region
 _PADDING = 0.2  # the fraction of its width that is added at each end
 _SHRINKAGE = 0.6  # the smallest fraction of its width that one round keeps
@@ -30,9 +27,12 @@ _COMPARISON_DRAWS = 400
 
 def plausible_bests(problem: Problem, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """For each posterior draw, the best feasible setting in `x`, or else the least infeasible."""
-    is_risky = near_failed_runs(problem, x)
+    is_risky = problem.near_failed_runs(x)
     x = x if is_risky.all() else x[~is_risky]
-    draws = {model: draw_means(problem, model, x, rng) for model in problem.models}
+    draws = {
+        model: model.coded.draw_means(problem.encoded(model, x), _DRAWS, int(rng.integers(_SEEDS)))
+        for model in problem.models
+    }
     if isinstance(problem.objective, Metamodel):
         costs = problem.sign * draws[problem.objective]
     else:
@@ -49,56 +49,16 @@ def plausible_bests(problem: Problem, x: np.ndarray, rng: np.random.Generator) -
     return x[np.lexsort([excess, costs])[:, 0]]
 
 
-def draw_means(
-    problem: Problem, model: Metamodel, x: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    seed = int(rng.integers(2**32))
-    return model.coded.draw_means(problem.encoded(model, x), _DRAWS, seed)
-
-
-def candidates(
-    space: Region, box: Region, leader: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Rounded candidate settings, mostly in the trust region `box`; or all, if there are few."""
-    if (every := every_point(space, 4 * _CANDIDATES)) is not None:
-        return every
-    near = around(box, leader[None], _CANDIDATES, _NEAR, rng)
-    x = np.vstack([spread_over(box, rng), near, leader, space.draw(_CANDIDATES, rng)])
-    return np.unique(space.rounded(x, ROUND_STEPS), axis=0)
-
-
-def spread_over(box: Region, rng: np.random.Generator) -> np.ndarray:
-    """Random points within the box, and some on its boundary."""
-    return np.vstack([box.draw(_CANDIDATES, rng), box.boundary_points(_CANDIDATES // 4)])
-
-
-def near_failed_runs(problem: Problem, x: np.ndarray) -> np.ndarray:
-    """Whether each point is near a design point at which every run failed."""
-    is_risky = np.zeros(len(x), bool)
-    for model in problem.models:
-        runs = model.coded.runs
-        if runs is not None and runs.failed_x is not None:
-            encoded = problem.encoded(model, x)
-            is_risky |= near_failure(model.coded.region, runs.failed_x, runs.x, encoded)
-    return is_risky
-
-
 def trust_region(space: Region, box: Region, bests: np.ndarray) -> Region:
     """The next trust region after `box`, around `bests`. It keeps every categorical level."""
     low, high = np.quantile(bests, [_TAIL, 1 - _TAIL], axis=0, method="nearest")
     least = _SHRINKAGE * (box.high - box.low)
     padding = np.maximum(_PADDING * (high - low), (least - (high - low)) / 2)
     low, high = low - padding, high + padding
-    low = np.where(space.is_integer, np.floor(low), low)
-    high = np.where(space.is_integer, np.ceil(high), high)
-    low = np.where(space.numeric, np.maximum(low, space.low), space.low)
-    high = np.where(space.numeric, np.minimum(high, space.high), space.high)
-    values = {i: own[(low[i] <= own) & (own <= high[i])] for i, own in space.values.items()}
-    for i, own in values.items():
-        low[i], high[i] = own[0], own[-1]
-    if space.constraints and replace(space, low=low, high=high).is_outside(bests).all():
-        return box
-    return replace(space, low=low, high=high, values=values)
+    low = np.select([~space.numeric, space.is_integer], [space.low, np.floor(low)], low)
+    high = np.select([~space.numeric, space.is_integer], [space.high, np.ceil(high)], high)
+    new = space.clipped(low, high)
+    return box if new.is_outside(bests).all() else new
 
 
 def next_points(
@@ -109,7 +69,7 @@ def next_points(
     The second half lets the metamodels estimate the slopes.
     """
     spread = problem.space.rounded(box.draw(size // 2, rng), ROUND_STEPS)
-    spread = spread[~near_failed_runs(problem, spread)]
+    spread = spread[~problem.near_failed_runs(spread)]
     return np.vstack([rng.permutation(bests)[: size - len(spread)], spread])
 
 

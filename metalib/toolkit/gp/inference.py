@@ -6,6 +6,7 @@ import numpy as np
 
 from metalib.core import (
     LINKS,
+    Bounds,
     Data,
     Identity,
     Link,
@@ -44,7 +45,7 @@ class FitOptions:
         check_choice("scale", self.scale, ("auto", *LINKS))
 
     @classmethod
-    def of(cls, data: Data, weighting: str, bounds: object, scale: str) -> "FitOptions":
+    def of(cls, data: Data, weighting: str, bounds: Bounds | None, scale: str) -> "FitOptions":
         check_fit(data, weighting)
         options = cls(data.support_within(bounds), scale, weighting)
         if scale != "auto" and options.support.ends < list(LINKS).index(scale):

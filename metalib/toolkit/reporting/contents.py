@@ -1,7 +1,6 @@
 """`report`: a study's folder, from models that are already fitted."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +11,11 @@ from metalib.constraints import Texts
 from metalib.core import Experiment, Metamodel, source_of
 from metalib.errors import MetalibError, check_known
 from metalib.files import Location, to_csv, write_atomically
-from metalib.toolkit.decisions import Decision, Given, cost_column, sampled_unevenly
-from metalib.toolkit.reporting.answer import Answer, Wanted, find_answer
+from metalib.text import Labels
+from metalib.toolkit.decisions import Answer, Goal, Limits, Objective, sampled_unevenly
 from metalib.toolkit.reporting.folder import RUNS, endings, fill, save_models
 from metalib.toolkit.reporting.progress import Progress
-from metalib.toolkit.verdict import Judgement, Verdict, is_affordable
+from metalib.toolkit.verdict import Judgement, verdict_of
 
 _NEXT_SHARE, _NEXT_RUNS = 4, (10, 60)  # next runs are a quarter of those so far, within these ends
 
@@ -27,9 +26,9 @@ def report(
     folder: Location,
     *,
     tolerance: float | Mapping[str, float] | None = None,
-    minimize: Wanted | None = None,
-    maximize: Wanted | None = None,
-    subject_to: Given | None = None,
+    minimize: Objective | None = None,
+    maximize: Objective | None = None,
+    subject_to: Limits = None,
     fixed: Mapping[str, Any] | None = None,
     confidence: float = 0.9,
     constraints: Texts = None,
@@ -80,42 +79,31 @@ def report(
     if len(set(responses)) < len(responses):
         raise MetalibError(f"a report has one model for each response, not {responses}")
     with Progress.of(progress) as step:
-        study = Report.of(listed, runs, tolerance, within, title, labels, step)
-        step("finding the best setting")
-        goal = minimize, maximize, subject_to, fixed, confidence, constraints
-        return replace(study, answer=find_answer(listed, *goal)).write_saved(folder, step)
+        study = Report(listed, runs, tolerance, within, title, labels, step)
+        study.ask(minimize, maximize, subject_to, fixed, confidence, constraints)
+        return study.write_saved(folder)
 
 
-def report_decision(
-    decision: Decision,
+def report_answer(
+    answer: Answer,
+    runs: Experiment,
     folder: Location,
     tolerance: float | Mapping[str, float] | None,
     title: str | None,
     labels: Mapping[str, str] | None,
     progress: bool | None,
 ) -> Path:
-    models, runs = list(decision.models.values()), decision.basis.runs
     with Progress.of(progress) as step:
-        study = Report.of(models, runs, tolerance, None, title, labels, step)
-        return replace(study, answer=Answer.of(decision)).write_saved(folder, step)
+        study = Report(answer.problem.models, runs, tolerance, None, title, labels, step)
+        study.answer = answer
+        return study.write_saved(folder)
 
 
-@dataclass(frozen=True)
 class Report:
-    """What a report is about."""
+    """What a report is about: the models, their verdicts, and perhaps an answer."""
 
-    models: list[Metamodel]
-    runs: Experiment
-    verdicts: list[Verdict]
-    judgements: list[Judgement]  # which word the verdicts with the labels
-    judging: dict[str, Any]  # the notebook's parameters that give those verdicts
-    title: str | None
-    labels: dict[str, str]
-    answer: Answer | None = None
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         models: list[Metamodel],
         runs: Experiment,
         tolerance: float | Mapping[str, float] | None,
@@ -123,7 +111,7 @@ class Report:
         title: str | None,
         labels: Mapping[str, str] | None,
         step: Progress,
-    ) -> "Report":
+    ) -> None:
         responses = [model.response for model in models]
         if not isinstance(tolerance, Mapping):
             tolerance = dict.fromkeys(responses, tolerance) if tolerance is not None else {}
@@ -135,18 +123,39 @@ class Report:
             raise MetalibError(
                 f"labels must be a mapping such as {{'wait': 'Wait (minutes)'}}, not {labels!r:.60}"
             )
-        labels = {name: str(label) for name, label in labels.items()}
+        self.models, self.runs, self.title, self._step = models, runs, title, step
+        self.answer: Answer | None = None
+        self.labels = labels = Labels({name: str(label) for name, label in labels.items()})
         for statistic in filter(None, (model.coded.statistic for model in models)):
             if statistic.response in labels:
                 labels.setdefault(statistic.name, statistic.in_words(labels[statistic.response]))
-        verdicts, judgements = [], []
+        self.judgements = []
         for model in models:
             step(f"judging the model of {model.response}")
-            judgements.append(Judgement(model, runs, tolerance.get(model.response), within))
-            verdicts.append(judgements[-1].verdict())
-        tolerances = {name: float(value) for name, value in tolerance.items()}
-        judging = {"tolerance": tolerances, "within": within and dict(within)}
-        return cls(models, runs, verdicts, judgements, judging, title, labels)
+            self.judgements.append(Judgement(model, runs, tolerance.get(model.response), within))
+        self.verdicts = list(map(verdict_of, self.judgements))
+        # The notebook's parameters that give those verdicts.
+        self._judging = {
+            "tolerance": {name: float(value) for name, value in tolerance.items()},
+            "within": within and dict(within),
+        }
+
+    def ask(
+        self,
+        minimize: Objective | None,
+        maximize: Objective | None,
+        subject_to: Limits,
+        fixed: Mapping[str, Any] | None,
+        confidence: float,
+        constraints: Texts = None,
+    ) -> None:
+        """Find the best setting, if the arguments of `report` ask for one."""
+        if minimize is not None or maximize is not None or subject_to:
+            self._step("finding the best setting")
+            goal = Goal.of(minimize, maximize, subject_to)
+            self.answer = Answer.predicted(goal, self.models, fixed, confidence, constraints)
+        elif fixed or constraints:
+            raise MetalibError("inputs are held for a best setting, but none was asked for")
 
     @property
     def spread(self) -> str:
@@ -154,34 +163,34 @@ class Report:
         is_sampled = not self.runs.ranges and any(map(sampled_unevenly, self.models))
         return "sampled" if is_sampled else "uniform"
 
-    def write_saved(self, folder: Location, step: Progress) -> Path:
+    def write_saved(self, folder: Location) -> Path:
         """With a notebook that loads these models. Returns the page."""
         saved = [f"model{ending}.json" for ending in endings(self.models)]
-        return self.write(folder, {"saved": saved}, step)[0].with_name("report.html")
+        return self.write(folder, {"saved": saved})[0].with_name("report.html")
 
-    def write(self, folder: Location, settings: dict[str, Any], step: Progress) -> list[Path]:
+    def write(self, folder: Location, settings: dict[str, Any]) -> list[Path]:
         """`settings` are the notebook's parameters. Without `files`, the runs are stored too."""
         from metalib.toolkit.reporting import notebook, page  # these load matplotlib and IPython
 
-        cost = [cost_column(self.answer.problem)] if self.answer else []
+        cost = [self.answer.problem.cost_column] if self.answer else []
         known = [*self.runs.inputs, *self.runs.responses, *(m.response for m in self.models), *cost]
         check_known("input, response or cost", self.labels, list(filter(None, known)))
 
         def write_all(draft: Path) -> None:
             save_models(self.models, draft)
             parameters = settings | ({} if "files" in settings else self._keep_runs(draft))
-            parameters |= self.judging | {"spread": self.spread, "endings": endings(self.models)}
+            parameters |= self._judging | {"spread": self.spread, "endings": endings(self.models)}
             parameters |= {
                 "inputs": self.runs.inputs,
                 "response": list(map(source_of, self.models)),
                 "statistics": [getattr(m.coded.statistic, "arguments", {}) for m in self.models],
             }
             parameters["for_a_decision"] = self._plan_runs(draft)
-            parameters["budget"] = self._budget(self.judgements[self.weakest].runs_asked_for)
+            parameters["budget"] = self._budget(self.weakest)
             evidence = notebook.write(
-                draft, parameters, self.runs, self.models, self.verdicts, step
+                draft, parameters, self.runs, self.models, self.verdicts, self._step
             )
-            step("writing the page")
+            self._step("writing the page")
             (draft / "report.html").write_text(page.render(self, evidence), encoding="utf-8")
 
         return fill(folder, write_all)
@@ -191,21 +200,21 @@ class Report:
         answer = self.answer
         if answer is None or not all(model.coded.knows_noise for model in answer.problem.models):
             return False
-        runs = answer.decision.runs if answer.decision else self.runs
-        write_atomically(draft / "next_runs.csv", to_csv(answer.next_runs(runs, self._budget(0))))
+        write_atomically(
+            draft / "next_runs.csv", to_csv(answer.next_runs(self.runs, self._budget()))
+        )
         return True
 
     @property
-    def weakest(self) -> int:
-        """The index of the model for which the next runs are planned."""
-        return int(np.argmax([each.largest_error / each.tolerance for each in self.verdicts]))
+    def weakest(self) -> Judgement:
+        """That of the model for which the next runs are planned."""
+        return max(self.judgements, key=lambda each: each.errors.largest / each.tolerance)
 
-    def _budget(self, asked_for: int) -> int:
+    def _budget(self, judged: Judgement | None = None) -> int:
         """The number of next runs: what a verdict asks for, if it names a number."""
-        made = int(self.runs.groups.n.sum())
-        if asked_for and is_affordable(asked_for, made):
-            return asked_for
-        return int(np.clip(made // _NEXT_SHARE, *_NEXT_RUNS))
+        if judged and judged.runs_asked_for and judged.is_affordable:
+            return judged.runs_asked_for
+        return int(np.clip(self.runs.groups.n.sum() // _NEXT_SHARE, *_NEXT_RUNS))
 
     def _keep_runs(self, draft: Path) -> dict[str, Any]:
         """Store the runs, failed ones too, and return the parameters that read them again."""

@@ -1,6 +1,8 @@
-"""report.html: the answer first, then the profiler, with the evidence folded below."""
+"""The pictures on a report's page."""
 
 import base64
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,23 +10,33 @@ from typing import Any
 import jinja2
 import mistune
 import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
 
-from metalib.core import Metamodel, Region
+from metalib.core import Experiment, Metamodel, Region
 from metalib.errors import MetalibError
+from metalib.plots.costs import draw_limit, tradeoff
+from metalib.plots.lessons import as_png
+from metalib.plots.models import profile
+from metalib.plots.style import PANEL_WIDTH, plain, styled
+from metalib.text import Labels
 from metalib.toolkit.decisions import (
     NO_COST,
-    Labels,
+    STEPS,
+    Answer,
+    Limit,
     average_or_value,
-    cost_column,
     front_of,
     shared_region,
 )
-from metalib.toolkit.reporting import advice, profiler, words
-from metalib.toolkit.reporting.answer import STEPS, Answer
+from metalib.toolkit.reporting import profiler, words
 from metalib.toolkit.reporting.contents import Report
 from metalib.toolkit.reporting.notebook import Evidence
-from metalib.toolkit.reporting.pictures import summary_picture, tradeoff_picture
+from metalib.toolkit.verdict import WITHOUT_HINTS, Judgement, advice, summary, verdict_of
 
+_WIDTH, _LEAST_HEIGHT, _ROW_HEIGHT = 5.2, 3.8, 2.2  # inches
+_DPI = 160
+_MOST_IN_ONE_COLUMN = 3
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent),
     autoescape=True,
@@ -32,7 +44,48 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters["for_anyone"] = words.for_anyone
+
+
+def summary_picture(
+    models: Sequence[Metamodel],
+    runs: Experiment,
+    inputs: Sequence[str],
+    point: Mapping[str, Any],
+    limits: Sequence[Limit],
+    marked: bool,
+    labels: Labels,
+) -> bytes:
+    """A PNG of each model along one of `inputs`, through a point that may be `marked`."""
+    columns = 1 if len(models) <= _MOST_IN_ONE_COLUMN else 2
+    rows = math.ceil(len(models) / columns)
+    with styled():
+        figure = Figure((_WIDTH, max(_LEAST_HEIGHT, rows * _ROW_HEIGHT)), _DPI)
+        for place, (model, name) in enumerate(zip(models, inputs, strict=True), 1):
+            ax = figure.add_subplot(rows, columns, place)
+            base, i = model.coded.region.encode(point)[0], model.inputs.index(name)
+            profile(model, runs, i, base, ax)
+            ax.set_xlabel(plain(labels[name]))
+            ax.set_ylabel(plain(labels[model.response], PANEL_WIDTH))
+            for limit in limits:
+                if limit.model is model:
+                    draw_limit(ax, limit.value)
+            if marked:
+                ax.axvline(base[i], color="black", linestyle=":", lw=1.2)
+        return as_png(figure)
+
+
+def tradeoff_picture(
+    table: pd.DataFrame, limit: float, chosen: tuple[float, float] | None, labels: tuple[str, str]
+) -> bytes:
+    """A PNG of a trade-off, with the cost and the response of the `chosen` setting."""
+    with styled():
+        figure = Figure((_WIDTH, _LEAST_HEIGHT), _DPI)
+        ax = tradeoff(table, figure.subplots(), limit=limit)
+        if chosen is not None:
+            ax.plot(*chosen, "*", color="black", ms=13, label="this setting")
+        ax.set(xlabel=plain(labels[0]), ylabel=plain(labels[1]))
+        ax.legend()
+        return as_png(figure)
 
 
 def render(study: Report, evidence: Evidence) -> str:
@@ -42,23 +95,24 @@ def render(study: Report, evidence: Evidence) -> str:
     point = region.point(start)
     limits = answer.problem.limits if answer else []
     has_setting = answer is not None and not answer.obstacle
-    responses = [_response(study, number, evidence, point) for number in range(len(models))]
+    plain = Labels(labels | WITHOUT_HINTS)
+    verdicts = [verdict_of(judged, plain) for judged in study.judgements]
+    responses = [_response(judged, answer, evidence, point, plain) for judged in study.judgements]
     leaders = [each["leader"] for each in responses]
     picture = summary_picture(models, runs, leaders, point, limits, has_setting, labels)
     curves = [profiler.curve_of(m, i, limits, labels) for i, m in enumerate(models)]
     context: dict[str, Any] = {"headline": "", "tables": None, "tradeoffs": []}
     if answer is not None:
-        verdicts = dict(zip(models, study.verdicts, strict=True))
         context = {
-            "headline": advice.headline(answer, labels),
+            "headline": answer.headline(labels),
             "tone": _tone(answer),
-            "evidence": advice.evidence(answer, verdicts, labels),
-            "tables": advice.tables(answer, labels) if has_setting else None,
+            "evidence": list(answer.evidence(study.judgements, labels)),
+            "tables": words.tables(answer, labels) if has_setting else None,
             "tradeoffs": _tradeoffs(answer, labels),
         }
-        if cost_column(answer.problem):
-            curves.insert(0, profiler.cost_curve(answer.problem, region, labels))
-    all_runs = answer.decision.runs if answer and answer.decision else runs
+        if answer.problem.cost_column:
+            curves.insert(0, profiler.cost_curve(answer, region, labels))
+    all_runs = answer.runs if answer and answer.runs else runs
     return _TEMPLATES.get_template("page.html").render(
         context,
         title=study.title or words.title(models, region.inputs, labels),
@@ -66,8 +120,8 @@ def render(study: Report, evidence: Evidence) -> str:
         points=f"{len(all_runs.points):,}",
         compared=len(all_runs.runs) - len(runs.runs),
         responses=responses,
-        left_out=words.left_out(runs, study.verdicts),
-        assumed=words.assumed(region, study.judgements, labels),
+        left_out=words.left_out(runs, verdicts),
+        assumed=words.assumed(region, verdicts, labels),
         picture=base64.b64encode(picture).decode(),
         has_setting=has_setting,
         average=average_or_value(models),
@@ -77,6 +131,10 @@ def render(study: Report, evidence: Evidence) -> str:
         constraints=profiler.constraints(region),
         curves=curves,
         sections=_sections(evidence.cells),
+        for_anyone={
+            own._repr_html_(): other._repr_html_()
+            for own, other in zip(study.verdicts, verdicts, strict=True)
+        },
     )
 
 
@@ -104,10 +162,12 @@ def _tradeoffs(answer: Answer, labels: Labels) -> list[dict[str, str]]:
             continue
         kept = [other for other in problem.limits if other.model is not limit.model]
         try:
-            table = front_of(problem, limit, kept, answer.confidence)
+            table = front_of(
+                replace(problem, limits=kept, traded=limit.model), limit.sign, answer.confidence
+            )
         except MetalibError:  # the other limits leave nothing, as the headline says
             continue
-        names = advice.objective_label(answer, labels), labels.get(limit.response, limit.response)
+        names = answer.objective_label(labels), labels[limit.response]
         chosen = answer.value, float(limit.model.predict(answer.point, "allow")[0])
         picture = tradeoff_picture(table, limit.value, None if answer.obstacle else chosen, names)
         found.append(
@@ -117,36 +177,34 @@ def _tradeoffs(answer: Answer, labels: Labels) -> list[dict[str, str]]:
 
 
 def _tone(answer: Answer) -> str:
-    if answer.decision is not None:
-        return "adequate" if answer.decision.confirmed else "cannot-tell"
+    if answer.test:
+        return "adequate" if answer.test.passed else "cannot-tell"
     return "not-adequate" if answer.obstacle else "predicted"
 
 
 def _response(
-    study: Report, number: int, evidence: Evidence, point: dict[str, Any]
+    judged: Judgement,
+    answer: Answer | None,
+    evidence: Evidence,
+    point: dict[str, Any],
+    labels: Labels,
 ) -> dict[str, Any]:
-    model, verdict, labels = study.models[number], study.verdicts[number], study.labels
+    model = judged.model
     fractions = evidence.fractions[model.response]
     fractions = fractions.sort_values("total", ascending=False, kind="stable")
-    leader = fractions.index[0]
-    if study.answer is not None and not study.answer.obstacle:
-        leader = advice.most_effective(study.answer, model) or leader
-    base = model.coded.region.encode(point)[0]
-    is_first = leader == fractions.index[0]
-    first, judgement, *others = study.judgements[number].summary(labels)
-    judged, _, why = judgement.partition(":")
+    leader = (answer and answer.most_effective(model)) or fractions.index[0]
+    first, status, reasons = summary(judged, labels)
     return {
-        "name": labels.get(model.response, model.response),
-        "tone": verdict.typical_status.replace(" ", "-"),
+        "name": labels[model.response],
+        "tone": judged.typical_status.replace(" ", "-"),
         "first": first,
-        "judged": judged,
-        "why": " ".join([why, *others]),
-        "next": "" if verdict.status == "adequate" else words.for_anyone(verdict.advice),
-        "behaviour": words.behaviour(model, leader, is_first, base, verdict, labels),
+        "judged": status,
+        "why": " ".join(reasons),
+        "next": "" if judged.status == "adequate" else " ".join(advice(judged, labels)),
+        "behaviour": words.behaviour(judged, leader, leader == fractions.index[0], point, labels),
         "leader": leader,
         "shares": [
-            (labels.get(name, name), row["total"], words.fraction(row))
-            for name, row in fractions.iterrows()
+            (labels[name], row["total"], words.fraction(row)) for name, row in fractions.iterrows()
         ],
     }
 

@@ -5,24 +5,16 @@ its width and its lean are interpolated between exact ones, and the error of tha
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from metalib.core import Metamodel, Program, Region, finite, one_thread
 from metalib.errors import MetalibError
-from metalib.toolkit.decisions import (
-    Labels,
-    ModelLimit,
-    Problem,
-    capitalised,
-    cost_column,
-    evaluate,
-    every_point,
-    label_of,
-)
+from metalib.text import Labels, capitalised
+from metalib.toolkit.decisions import Answer, Limit, every_point
 from metalib.toolkit.gp import SLICES, Process
 from metalib.toolkit.storage import written
 
@@ -47,10 +39,10 @@ class Curve:
     interval_error: float = 0.0  # of an end, as a fraction of the width
 
 
-def curve_of(model: Metamodel, number: int, limits: Sequence[ModelLimit], labels: Labels) -> Curve:
+def curve_of(model: Metamodel, number: int, limits: Sequence[Limit], labels: Labels) -> Curve:
     region, support = model.coded.region, model.coded.support
     readout = {
-        "name": labels.get(model.response, model.response),
+        "name": labels[model.response],
         "inputs": model.inputs,
         "bounds": [end if math.isfinite(end) else None for end in (support.low, support.high)],
         "limits": [
@@ -77,13 +69,10 @@ def curve_of(model: Metamodel, number: int, limits: Sequence[ModelLimit], labels
     return Curve(readout, source, names, prediction_error, float(np.quantile(errors, _USUALLY)))
 
 
-def cost_curve(problem: Problem, region: Region, labels: Labels) -> Curve:
+def cost_curve(answer: Answer, region: Region, labels: Labels) -> Curve:
     """A page cannot hold a Python function: a linear one is recovered, and others interpolated."""
-
-    def cost(x: np.ndarray) -> np.ndarray:
-        return evaluate(problem.objective, region.settings(x))
-
-    name = capitalised(label_of(cost_column(problem), labels))
+    cost = replace(answer.problem, space=region).values
+    name = capitalised(answer.objective_label(labels))
     readout = {"name": name, "inputs": region.inputs, "bounds": [None, None], "limits": []}
     x = np.vstack(_knots_and_checks(region))
     terms, values = np.column_stack([np.ones(len(x)), x]), finite(cost(x))
@@ -103,7 +92,9 @@ def _knots_and_checks(region: Region) -> tuple[np.ndarray, np.ndarray]:
     return knots, region.draw(_CHECKS, np.random.default_rng(1))
 
 
-def _stand_in(region: Region, function: Any, name: str) -> tuple[str, float]:
+def _stand_in(
+    region: Region, function: Callable[[np.ndarray], np.ndarray], name: str
+) -> tuple[str, float]:
     """An interpolant's source, and its largest error."""
     knots, checks = _knots_and_checks(region)
     stand_in = _interpolant(region, knots, finite(function(knots)))
@@ -138,7 +129,7 @@ def controls(region: Region, start: np.ndarray, labels: Labels) -> list[dict[str
     found = []
     for i, (name, value) in enumerate(region.point(start).items()):
         control: dict[str, Any] = {"name": name, "value": value, "levels": region.levels[i]}
-        control["label"] = labels.get(name, name)
+        control["label"] = labels[name]
         if i in region.values:
             control["levels"] = region.values[i].tolist()
         elif region.numeric[i]:

@@ -2,9 +2,8 @@
 
 import sys
 import threading
-from typing import Any
 
-from metalib.jupyter import is_live
+from metalib.jupyter import is_live, is_watched
 
 _QUIET_SECONDS = 2  # before anything is said unasked
 
@@ -21,7 +20,7 @@ class Progress:
     def of(cls, wanted: bool | None) -> "Progress":
         """By default it speaks in Jupyter and in a terminal."""
         if wanted is None:
-            return cls(_QUIET_SECONDS if is_live() or is_terminal() else None)
+            return cls(_QUIET_SECONDS if is_watched() else None)
         return cls(0 if wanted else None)
 
     def __enter__(self) -> "Progress":
@@ -30,7 +29,7 @@ class Progress:
             self._timer.start()
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         self._timer.cancel()
 
     def __call__(self, step: str) -> None:
@@ -41,7 +40,3 @@ class Progress:
     def _start_speaking(self) -> None:
         self._is_speaking = True
         self(self._step)
-
-
-def is_terminal() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()

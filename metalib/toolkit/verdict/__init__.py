@@ -1,28 +1,47 @@
 """Choosing a metamodel, judging its error, and planning the runs that would reduce it."""
 
-from metalib.toolkit.verdict.assessment import Judgement, Verdict, assess, runs_for_typical, to_html
+from metalib.toolkit.verdict.assessment import Verdict, assess, to_html, verdict_of
 from metalib.toolkit.verdict.choice import compare, fit_automatically, fit_with_posterior
-from metalib.toolkit.verdict.error_bounds import posterior_for
-from metalib.toolkit.verdict.planning import going_on, suggest
-from metalib.toolkit.verdict.sentences import is_affordable
+from metalib.toolkit.verdict.coverage import narrowed, near_failure, range_in_words, warn_of_guesses
+from metalib.toolkit.verdict.judgement import Judgement
+from metalib.toolkit.verdict.planning import going_on, next_replications, suggest
+from metalib.toolkit.verdict.sentences import (
+    BOUNDS,
+    DECIDE,
+    SUGGEST,
+    WITHIN,
+    WITHOUT_HINTS,
+    advice,
+    summary,
+)
 from metalib.toolkit.verdict.statistics import Exceedance, Quantile, above, quantile, statistic_of
 
 __all__ = [
+    "BOUNDS",
+    "DECIDE",
     "Exceedance",
     "Judgement",
     "Quantile",
+    "SUGGEST",
     "Verdict",
+    "WITHIN",
+    "WITHOUT_HINTS",
     "above",
+    "advice",
     "assess",
     "compare",
     "fit_automatically",
     "fit_with_posterior",
     "going_on",
-    "is_affordable",
-    "posterior_for",
+    "narrowed",
+    "near_failure",
+    "next_replications",
     "quantile",
-    "runs_for_typical",
+    "range_in_words",
     "statistic_of",
     "suggest",
+    "summary",
     "to_html",
+    "verdict_of",
+    "warn_of_guesses",
 ]

@@ -39,6 +39,7 @@ from metalib.families import (
 from metalib.fitting import fit_named, parse_family
 from metalib.text import to_digits
 from metalib.toolkit.gp import FitOptions, Kriging, Posterior, fit_kriging, flaw_of, inference_for
+from metalib.toolkit.verdict.error_bounds import ONE_SD
 from metalib.toolkit.verdict.statistics import Quantile, statistic_of
 from metalib.validation.adequacy import check_lack_of_fit
 from metalib.validation.cross_validation import cv_predict_within
@@ -47,7 +48,6 @@ _PARSIMONY = 0.1  # the fraction by which a short formula's expected error may e
 _FACTORIAL_PARSIMONY = 0.4  # more lenient, since a factorial is run to estimate effects
 _CONTRADICTED = 1.5  # the ratio of expected errors from which a preferred surface is given up
 _TAIL = 0.025  # a formula must stay within the posterior's central 95% interval
-_ONE_SD = 0.683  # the probability within one standard deviation of a normal mean
 _ROUNDING = 1e-5  # of the response's range; the posterior's accuracy on deterministic runs
 _POINTS = 200  # sampled from the region, and at most as many from the design
 _SWING = 5.0  # a formula "swings" if it is this many times further off between the points
@@ -104,7 +104,7 @@ class ReferenceModel:
         self.marginals = posterior.marginals(self.x)
         self.mean = self.marginals.mean
         # On a log scale, a few very wide components would make the variance excuse any formula.
-        low, high = self.marginals.quantiles(tails(_ONE_SD))[:, : self.size]
+        low, high = self.marginals.quantiles(tails(ONE_SD))[:, : self.size]
         self.variance = np.mean(((high - low) / 2) ** 2)
         self.rounding = _ROUNDING * np.ptp(posterior.y) + LAST_DIGITS * np.abs(posterior.y).max()
 
@@ -292,7 +292,9 @@ def _with_formula(mean: Metamodel, name: str, fit: GLMFit) -> Metamodel:
     return replace(model, name=name, converged=fit.converged)
 
 
-def _given_candidate(data: Data, given: Any, weighting: str, bounds: Any, scale: str) -> Contender:
+def _given_candidate(
+    data: Data, given: Family | str | int, weighting: str, bounds: Bounds | None, scale: str
+) -> Contender:
     try:
         model = fit_named(data, given, weighting, bounds, scale)
     except (FitError, np.linalg.LinAlgError) as error:

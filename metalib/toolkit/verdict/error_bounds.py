@@ -17,15 +17,15 @@ from metalib.core import (
     Surface,
     chunked,
     finite,
-    in_corners,
     is_validation_data,
     one_thread,
-    unjudged_corners,
 )
 from metalib.families import OwnCurve
 from metalib.toolkit.gp import FitOptions, Posterior, inference_for
+from metalib.toolkit.verdict.coverage import in_corners, unjudged_corners
 
 CONFIDENCE = 0.95
+ONE_SD = 0.683  # the probability within one standard deviation of a normal mean
 _DRAWS = 2000
 _LINE_POINTS, _BOX_POINTS = 250, 400  # sampled from the region, with one input and with several
 _EDGE_POINTS, _DESIGN_POINTS = 60, 100
@@ -39,7 +39,6 @@ _LARGEST_CORNER = 0.5  # largest fraction of the region that is reported as unre
 # The largest fraction of the region that one condition may cover, and the most conditions named.
 _LARGEST_SIDE, _MOST_SIDES = 0.75, 3
 _LEAST_GAP = 0.2  # of the region; doubtful parts that are nearer together are named as one
-_USUAL = 0.68  # the probability that a normal variable is within one standard deviation of its mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +51,6 @@ class PosteriorFit:
     # Whether only new runs are available, and too few to fit the surface.
     too_few_runs: bool = False
 
-    def errors(self, model: Metamodel, part: Region) -> "ErrorDraws":
-        return ErrorDraws(model, self.posterior, self.noise_sd, self.data, part)
-
 
 def posterior_for(model: Metamodel, data: Data) -> PosteriorFit:
     """Return the posterior given these runs, joined with the model's own runs if these are new."""
@@ -63,7 +59,7 @@ def posterior_for(model: Metamodel, data: Data) -> PosteriorFit:
         return PosteriorFit(model.coded.mean_posterior, model.coded.noise_sd, data)
     region = model.coded.region.in_logs(np.zeros_like(model.coded.region.logs))
     if model.coded.runs is None and not new_data:  # file format 1 stored no integer or log inputs
-        region = Region.of(data.groups.points[model.inputs], {})
+        region = Region.of(data.groups.points[model.inputs])
     data = replace(data, region=region)
     if new_data and model.coded.runs is not None:
         data = data.joined(model.coded.runs)
@@ -256,7 +252,7 @@ class ErrorDraws:
         medians = _quantile(sizes, 0.5)
         size, place, _ = self.outlier
         if place is None or size < _NEARLY * medians.max():
-            size = float(_quantile(sizes[:, medians.argmax()], _USUAL))
+            size = float(_quantile(sizes[:, medians.argmax()], ONE_SD))
             place = self.x[medians.argmax()]
         return max(size, self.typical), place
 
@@ -265,7 +261,7 @@ class ErrorDraws:
         """A lower credible bound on the largest error, from a simultaneous band."""
         centre = self._centre
         distances = np.abs(self._draws - centre)
-        spread = _quantile(distances, _USUAL) + TINY**2
+        spread = _quantile(distances, ONE_SD) + TINY**2
         joint = _quantile((distances / spread).max(axis=1), CONFIDENCE)
         simultaneous = np.abs(centre) - joint * spread
         one_sided = _quantile(self._draws * np.sign(centre), 1 - CONFIDENCE)

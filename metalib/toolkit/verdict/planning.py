@@ -21,13 +21,10 @@ from metalib.core import (
     evenly,
     failed_design_points,
     group_numbers,
-    in_corners,
-    narrowed,
-    near_failure,
     one_thread,
-    unjudged_corners,
 )
 from metalib.errors import check_whole, warn
+from metalib.toolkit.verdict.coverage import in_corners, narrowed, near_failure, unjudged_corners
 from metalib.toolkit.verdict.error_bounds import CONFIDENCE, PosteriorFit, posterior_for
 
 LEAST_BATCH = 3  # the fewest runs at a point from which to estimate its noise
@@ -203,10 +200,10 @@ def suggest(
 
 def going_on(experiment: Experiment, points: pd.DataFrame, counts: np.ndarray) -> pd.DataFrame:
     """A design with `counts` runs at the points, numbered so that no earlier run is repeated."""
-    known = experiment.groups.points
-    numbers = group_numbers(pd.concat([known, points[experiment.inputs]]))
-    following = pd.Series(_next_replications(experiment), numbers[: len(known)])
-    first = following.reindex(numbers[len(known) :], fill_value=0).to_numpy(int)
+    tried = experiment.tried
+    point = group_numbers(pd.concat([tried, points])[experiment.inputs])
+    following = next_replications(experiment).groupby(point[: len(tried)]).max()
+    first = following.reindex(point[len(tried) :], fill_value=0).to_numpy(int)
     design = points.assign(replications=counts, first_replication=first)
     design = design.sort_values(list(points), ignore_index=True)
     if experiment.constraints:
@@ -225,17 +222,12 @@ def _types(model: Metamodel, experiment: Experiment) -> dict[str, object]:
     return types | {name: float for name in fractional if types[name].kind != "f"}
 
 
-def _next_replications(experiment: Experiment) -> np.ndarray:
-    """For each point, the next replication number. Failed runs count, as they would fail again."""
-    groups, numbers = experiment.groups, experiment.runs.get("replication")
-    if numbers is None or numbers.dtype.kind != "i":
-        return groups.n
-    highest = numbers.groupby(groups.point).max().to_numpy()
-    following = np.maximum(groups.n, highest + 1)
-    if "replication" in experiment.left_out:
-        failed = experiment.left_out.dropna(subset=[*experiment.inputs, "replication"])
-        known = len(groups.points)
-        both = group_numbers(pd.concat([groups.points, failed[experiment.inputs]]))
-        last = failed["replication"].groupby(both[known:]).max().reindex(both[:known])
-        following = np.fmax(following, last.to_numpy(float) + 1)
-    return following
+def next_replications(experiment: Experiment) -> pd.Series:
+    """For each row of `tried`, a number above its replication's and its point's count of runs.
+
+    Failed runs count, as they would fail again.
+    """
+    groups, tried = experiment.groups, experiment.tried
+    numbers = pd.to_numeric(tried.reindex(columns=["replication"])["replication"], errors="coerce")
+    counts = pd.Series(groups.n[groups.point]).reindex(tried.index, fill_value=0)
+    return np.fmax(counts, np.floor(numbers) + 1)

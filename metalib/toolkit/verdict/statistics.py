@@ -10,9 +10,18 @@ from typing import Any, cast
 
 import numpy as np
 import scipy
-from scipy import special
 
-from metalib.core import TINY, Data, Experiment, FittedModel, Groups, Statistic, Support, moments
+from metalib.core import (
+    TINY,
+    Bounds,
+    Data,
+    Experiment,
+    FittedModel,
+    Groups,
+    Statistic,
+    Support,
+    moments,
+)
 from metalib.errors import FitError, MetalibError, check_probability
 from metalib.text import as_typed
 from metalib.toolkit.gp import Candidate, CandidateGP, FitOptions, Posterior, fit_kriging
@@ -76,13 +85,15 @@ def above(response: str, threshold: float) -> Statistic:
     return Exceedance(_checked_name(response), float(threshold))
 
 
-def _checked_name(response: Any) -> str:
+def _checked_name(response: object) -> str:
     if not isinstance(response, str):
         raise MetalibError(f"the first argument must be a response's name, not {response!r:.60}")
     return response
 
 
-def statistic_of(data: Data, probability: Any, threshold: Any, bounds: Any) -> Statistic:
+def statistic_of(
+    data: Data, probability: Any, threshold: float | None, bounds: Bounds | None
+) -> Statistic:
     """Return the statistic that `fit`'s `quantile` or `above` asks for."""
     if probability is not None and threshold is not None:
         raise MetalibError("give quantile= or above=, not both")
@@ -104,9 +115,6 @@ class Exceedance(Statistic):
 
     def in_words(self, response: str) -> str:
         return f"probability of {response} above {as_typed(self.threshold)}"
-
-    def __repr__(self) -> str:
-        return self.name
 
     @property
     def arguments(self) -> dict[str, float]:
@@ -149,10 +157,10 @@ class Exceedance(Statistic):
 
     def estimate(self, y: np.ndarray, risk: float) -> tuple[float, float, float]:
         """Return the sample proportion and its Clopper-Pearson bounds."""
-        over, under, runs = (y > self.threshold).sum(), (y <= self.threshold).sum(), len(y)
-        low = special.betaincinv(over, runs - over + 1, risk) if over else 0.0
-        high = special.betaincinv(runs - under + 1, under, 1 - risk) if under else 1.0
-        return over / (over + under), low, high
+        over, under = int((y > self.threshold).sum()), int((y <= self.threshold).sum())
+        low = scipy.stats.binomtest(over, len(y), alternative="greater").proportion_ci(1 - risk).low
+        most = scipy.stats.binomtest(len(y) - under, len(y), alternative="less")
+        return over / (over + under), low, most.proportion_ci(1 - risk).high
 
 
 @dataclass(frozen=True, repr=False)
@@ -173,9 +181,6 @@ class Quantile(Statistic):
         is_teen = percent.zfill(2)[-2] == "1"
         ending = "th" if is_teen else _ORDINALS.get(percent[-1], "th")
         return f"{percent}{ending} percentile of {response}"
-
-    def __repr__(self) -> str:
-        return self.name
 
     @property
     def arguments(self) -> dict[str, float]:
@@ -272,9 +277,14 @@ class Quantile(Statistic):
 
     def estimate(self, y: np.ndarray, risk: float) -> tuple[float, float, float]:
         """Return the sample quantile, and distribution-free bounds from the order statistics."""
-        low = -_upper_bound(-y, 1 - self.probability, risk)
         middle = np.nanquantile(y, self.probability, method="median_unbiased")
-        return float(middle), low + 0.0, _upper_bound(y, self.probability, risk)
+        bounds = []
+        for side, (alternative, worst) in enumerate({"greater": -np.inf, "less": np.inf}.items()):
+            runs = np.where(np.isnan(y), worst, y)
+            test = scipy.stats.quantile_test(runs, p=self.probability, alternative=alternative)
+            bound = test.confidence_interval(1 - risk)[side]
+            bounds.append(worst if np.isnan(bound) else float(bound))  # NaN if the runs are too few
+        return float(middle), bounds[0], bounds[1]
 
     def fewest_runs(self, risk: float) -> int:
         return math.ceil(math.log(risk) / math.log(1 - self._tail))
@@ -290,13 +300,7 @@ def _onto_bounds(mean: np.ndarray, variance: np.ndarray, support: Support) -> np
     return np.where(mean > support.high - slack, support.high, mean)
 
 
-def _upper_bound(y: np.ndarray, probability: float, risk: float) -> float:
-    """Return the order statistic that is below the quantile with probability at most `risk`."""
-    ordered = np.append(np.sort(np.where(np.isnan(y), np.inf, y)), np.inf)
-    return float(ordered[int(scipy.stats.binom.ppf(1 - risk, len(y), probability))])
-
-
 def _pilot(data: Data, bounds: Support | None) -> FittedModel:
     """Fit the kriging model of the mean, whose run distribution gives first estimates."""
-    ends = bounds and (bounds.low, bounds.high)
+    ends = (bounds.low, bounds.high) if bounds else None
     return fit_kriging(data, FitOptions.of(data, "auto", ends, "auto")).coded

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import metalib as ml
-from metalib.toolkit.reporting.answer import find_answer
+from metalib.toolkit.decisions.answer import Answer
+from metalib.toolkit.decisions.goal import Goal
 
 pytestmark = pytest.mark.slow
 
@@ -158,6 +159,6 @@ def test_shares_on_a_page_keep_their_sum(browser, tmp_path):
 @pytest.mark.parametrize("limit", [3.1, 4.2, 5.3, 6.4])
 def test_the_rounded_setting_still_has_the_confidence_that_was_asked_for(noisy, limit):
     model = ml.fit(noisy(lambda x: x, np.linspace(1, 9, 9), 20, 0.05), 1)
-    answer = find_answer([model], None, "x", [(model, "<=", limit)], None, 0.9)
+    answer = Answer.predicted(Goal.of(None, "x", [(model, "<=", limit)]), [model], None, 0.9)
     assert answer.problem.probabilities(answer.x[None]) >= 0.9
     assert answer.point["x"] == round(answer.point["x"], 3) == pytest.approx(limit, abs=0.03)

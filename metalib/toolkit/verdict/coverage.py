@@ -1,21 +1,18 @@
-"""Parts of a region: those that a user narrows it to, and those in which no run succeeded.
-
-A subregion encodes points as the full region does.
-"""
+"""Which parts of a region are judged, and which the runs do not cover."""
 
 import itertools
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import lru_cache
+from typing import Any, cast
 
 import numpy as np
 import scipy
 
-from metalib.core.inputs import ends_of, listed_values
-from metalib.core.region import Region
+from metalib.core import Metamodel, PointStats, Region
 from metalib.errors import MetalibError, RegionError, check_known, warn
-from metalib.text import as_typed, describe, in_words, span
+from metalib.text import as_typed, in_words, span
 
 _PROBES, _PROBE_STEPS = (
     400,
@@ -24,44 +21,8 @@ _PROBES, _PROBE_STEPS = (
 _LEAST_SHARE = 0.2  # of the region; many designs leave a smaller corner empty
 _BY_CHANCE = 0.01  # the most probability that random points would miss a corner of that size
 _SAFETY_FACTOR = 2  # see `near_failure`
-
-
-def holding(region: Region, fixed: Mapping[str, Any] | None) -> Region:
-    """The subregion with these inputs fixed. An integer input may be fixed at a fraction."""
-    fixed = dict(fixed if fixed is not None else {})
-    check_known("input", fixed, region.inputs)
-    box = replace(region, constraints=[], values={})
-    points = box.encode(box.point(box.low) | fixed, "raise")
-    if len(points) != 1:
-        raise MetalibError(f"each fixed input needs a single value, but got {fixed}")
-    is_fixed = np.isin(region.inputs, list(fixed))
-    part = replace(
-        region,
-        low=np.where(is_fixed, points[0], region.low),
-        high=np.where(is_fixed, points[0], region.high),
-        is_integer=region.is_integer & ~(is_fixed & (points[0] % 1 > 0)),
-        values={i: values for i, values in region.values.items() if not is_fixed[i]},
-    )
-    try:
-        return part.constrained(None)
-    except RegionError as error:
-        raise RegionError(f"with {describe(fixed)}, {error}") from None
-
-
-def leaving_free(region: Region, fixed: Mapping[str, Any] | None) -> Region:
-    """Like `holding`, but raise an error if no input is left to vary."""
-    part = holding(region, fixed)
-    if not part.polytope.free.any():
-        raise MetalibError(f"fixed must leave an input free: {fixed}")
-    return part
-
-
-def point_with(region: Region, given: Mapping[str, Any] | None) -> np.ndarray:
-    """The encoded point that has the given values, and the other inputs at their middle."""
-    if set(given if given is not None else {}) == set(region.inputs):  # it may have been rounded
-        return holding(replace(region, constraints=[]), given).low
-    part = holding(region, given)
-    return np.where(part.high > part.low, part.middle(), part.low)
+_REMEMBERED = 4  # models, so that a loop over points does not repeat the work
+_BEYOND = 0.1  # a prediction this fraction of their range beyond the fitted values is a guess
 
 
 def narrowed(region: Region, within: Mapping[str, Any] | None) -> Region:
@@ -73,44 +34,41 @@ def narrowed(region: Region, within: Mapping[str, Any] | None) -> Region:
             f"within must be a mapping such as {{'beds': (6, 9)}}, and not {within!r:.80}"
         )
     check_known("input", within, region.inputs)
-    low, high, values = region.low.copy(), region.high.copy(), dict(region.values)
     for name, given in within.items():
         i = region.inputs.index(name)
+        low, high, values = region.low.copy(), region.high.copy(), dict(region.values)
         if region.numeric[i]:
-            low[i], high[i], listed = _numbers(region, i, given)
+            asked = _asked_for(region, i, given)
+            (low[i],), (high[i],) = asked.low, asked.high
+            values |= dict(zip([i], asked.values.values(), strict=False))
         else:
-            listed = np.unique(region.encode(region.point(region.low) | {name: given})[:, i])
-        if listed is not None and len(listed):
-            values[i], low[i], high[i] = listed, listed[0], listed[-1]
-        elif listed is not None or low[i] > high[i]:
+            values[i] = np.unique(region.encode(region.point(low) | {name: given})[:, i])
+        region = replace(region, values=values).clipped(low, high)
+        if region.low[i] > region.high[i]:
             raise RegionError(f"{name} was not fitted at any value within {given!r}")
-    return replace(region, low=low, high=high, values=values).constrained(None)
+    return region.constrained(None)
 
 
-def _numbers(region: Region, i: int, given: Any) -> tuple[float, float, np.ndarray | None]:
-    """The requested (low, high), clipped to the fitted range, and any listed values within it."""
+def _asked_for(region: Region, i: int, given: Any) -> Region:
+    """The region of one numeric input. A single number is a list, and None is a fitted end."""
     name, least, greatest = region.inputs[i], region.low[i], region.high[i]
     if isinstance(given, numbers.Real):
         given = [given]
     elif isinstance(given, tuple | list) and len(given) == 2:
-        ends = zip(given, (least, greatest), strict=True)
-        given = tuple(fitted if end is None else end for end, fitted in ends)
-        given = given[:1] if given[0] == given[1] else given
-    try:
-        listed = listed_values(name, given)
-    except ValueError as error:
-        raise MetalibError(f"{name!r} takes numbers, and not {given!r:.80}") from error
-    is_pair = listed is None and not isinstance(given, range)
-    low, high = ends_of(name, given) if is_pair else (min(given), max(given))
-    if low < least <= high or low <= greatest < high:
+        low, high = (
+            least if given[0] is None else given[0],
+            greatest if given[1] is None else given[1],
+        )
+        given = [low] if low == high else (low, high)
+    asked = Region.of_ranges({name: given})
+    if not asked.numeric[0]:
+        raise MetalibError(f"{name!r} takes numbers, and not {given!r:.80}")
+    if asked.low < least <= asked.high or asked.low <= greatest < asked.high:
         warn(
             f"{name} was fitted from {span(least, greatest)} only, so the rest of the requested "
             "range is left out"
         )
-    low, high = max(low, least), min(high, greatest)
-    if listed is not None:
-        return low, high, listed[(low <= listed) & (listed <= high)]
-    return (np.ceil(low), np.floor(high), None) if region.is_integer[i] else (low, high, None)
+    return asked
 
 
 def range_in_words(region: Region, i: int) -> str:
@@ -184,3 +142,27 @@ def near_failure(
         return tree.query(spaced.features(x))[0]
 
     return distance_to(failed_x) < _SAFETY_FACTOR * distance_to(succeeded)
+
+
+def warn_of_guesses(model: Metamodel, x: np.ndarray) -> None:
+    """Warn of points that lie in an empty corner, or are predicted beyond all the runs."""
+    coded, region = model.coded, model.coded.region
+    if coded.runs is None or coded.mean_posterior is None:
+        return
+    corners, fitted = _where_tested(model)
+    mean, margin = coded.mean(x), _BEYOND * np.ptp(fitted)
+    is_beyond = (mean < fitted.min() - margin) | (mean > fitted.max() + margin)
+    guesses = x[(is_beyond | in_corners(corners, coded.runs.x, x)) & ~region.is_outside(x)]
+    if len(guesses):
+        others = f", as are those at {len(guesses) - 1:,} more points" * (len(guesses) > 1)
+        warn(
+            f"the interval at {region.describe(guesses[0])} is a guess{others}: the model "
+            "extrapolates beyond the runs there, and the truth may lie outside the interval"
+        )
+
+
+@lru_cache(_REMEMBERED)
+def _where_tested(model: Metamodel) -> tuple[list[Corner], np.ndarray]:
+    """The corners that the runs leave empty, and the fitted values at the runs."""
+    runs = cast(PointStats, model.coded.runs)
+    return empty_corners(model.coded.region, runs.x), model.coded.mean(runs.x)
