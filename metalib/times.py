@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import ClassVar
 
 from metalib.errors import MetalibError
@@ -21,34 +21,28 @@ class Time:
     _code: ClassVar[int]
 
     def __post_init__(self) -> None:
-        for field, value in zip(fields(self), self._values(), strict=True):
+        for name, value in vars(self).items():
             if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
-                raise MetalibError(f"{self!r}: {field.name} must be a finite number, 0 or more")
+                raise MetalibError(f"{self!r}: {name} must be a finite number, 0 or more")
         if rule := self._broken_rule():
             raise MetalibError(f"{self!r} needs {rule}")
-
-    def _values(self) -> tuple[float, ...]:
-        return tuple(vars(self).values())
 
     def _broken_rule(self) -> str | None:
         return None
 
     def _arguments(self) -> tuple[float, ...]:
         """The parameters of this distribution, in the form that the compiled `draw` takes."""
-        return self._values()
+        return tuple(vars(self).values())
 
     def __str__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{value:.4g}' for value in self._values())})"
+        values = ", ".join(f"{value:.4g}" for value in vars(self).values())
+        return f"{type(self).__name__}({values})"
 
 
 def kernel_row(time: Time) -> tuple[float, ...]:
     """The distribution's code and three parameters, padded with zeros, for the compiled `draw`."""
     a, b, c, *_ = *time._arguments(), 0, 0
-    return tuple(map(float, (time._code, a, b, c)))
-
-
-def is_never_positive(time: Time) -> bool:
-    return not any(time._values())
+    return time._code, a, b, c
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from joblib import Parallel, delayed
 from metalib import claims
 from metalib.errors import MetalibError
 from metalib.files import write_atomically
-from metalib.toolkit.reading.charsets import as_utf8
+from metalib.toolkit.reading.delimited import as_utf8
 
 course = claims.helper("course")
 Parameters = dict[str, Any]

@@ -11,7 +11,7 @@ from joblib import Parallel, delayed
 
 from metalib.errors import MetalibError
 from metalib.files import draft_folder
-from metalib.toolkit.reading.charsets import as_utf8
+from metalib.toolkit.reading.delimited import as_utf8
 
 _LONGEST_NAME = 60  # of a file
 _HELPER = "student_systems.py"

@@ -1,12 +1,12 @@
 """What a paper concludes, and what a notebook's own text says, each tested by code."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import scipy
+from numpy.typing import ArrayLike
 
 from metalib.claims.results import save_results
 from metalib.errors import DataError, check_choice
@@ -36,28 +36,23 @@ class _Result:
         return min(self.possible) if len(self.possible) == 1 else UNDECIDED
 
 
-@dataclass
-class _Finding:
-    section: str
-    kind: str
-    readings: dict[str, _Result] = field(default_factory=dict)
+def _overall_verdict(readings: dict[str, _Result]) -> str:
+    """The verdict under the first reading, unless another reading rules it out."""
+    tested = [each for each in readings.values() if each.verdict != UNTESTABLE]
+    if not tested:
+        return UNTESTABLE
+    can_agree = set.intersection(*(each.possible for each in tested))
+    return tested[0].verdict if can_agree else DEPENDS
 
-    def verdict(self) -> str:
-        """The verdict under the first reading, unless another reading rules it out."""
-        tested = [each for each in self.readings.values() if each.verdict != UNTESTABLE]
-        if not tested:
-            return UNTESTABLE
-        can_agree = set.intersection(*(each.possible for each in tested))
-        return tested[0].verdict if can_agree else DEPENDS
 
-    def evidence(self) -> str:
-        sentences = []
-        for reading, result in self.readings.items():
-            if len(self.readings) > 1 or reading:
-                sentences.append(f"[{reading or 'As stated'}: {result.verdict}]")
-            sentences.append(result.evidence)
-        notes = dict.fromkeys(result.note for result in self.readings.values())
-        return " ".join(filter(None, [*sentences, *notes]))
+def _evidence(readings: dict[str, _Result]) -> str:
+    sentences = []
+    for reading, result in readings.items():
+        if len(readings) > 1 or reading:
+            sentences.append(f"[{reading or 'As stated'}: {result.verdict}]")
+        sentences.append(result.evidence)
+    notes = dict.fromkeys(result.note for result in readings.values())
+    return " ".join(filter(None, [*sentences, *notes]))
 
 
 class Findings:
@@ -76,18 +71,19 @@ class Findings:
     def __init__(self, name: str, confidence: float | None = None) -> None:
         self._name = name
         self._confidence = confidence
-        self._findings: dict[str, _Finding] = {}
+        self._readings: dict[str, dict[str, _Result]] = {}  # by finding
+        self._rows: dict[str, tuple[str, ...]] = {}
 
     def test(
         self,
         finding: str,
-        parts: Mapping[str, Any],
+        parts: Mapping[str, ArrayLike],
         note: str = "",
         *,
         section: str = "",
         kind: str = "conclusion",
         reading: str = "",
-        truth: Mapping[str, Any] | None = None,
+        truth: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         """Judge a finding from how often each of its statements was true in repeats of the study.
 
@@ -205,21 +201,16 @@ class Findings:
 
     def _record(self, finding: str, section: str, kind: str, reading: str, result: _Result) -> None:
         check_choice("kind", kind, _KINDS)
-        record = self._findings.setdefault(finding, _Finding(section, kind))
-        record.section = section
-        record.kind = kind
-        record.readings[reading] = result
+        readings = self._readings.setdefault(finding, {})
+        readings[reading] = result
+        self._rows[finding] = _evidence(readings), _overall_verdict(readings), section, kind
 
     def _full_table(self) -> pd.DataFrame:
-        rows = {
-            finding: (record.evidence(), record.verdict(), record.section, record.kind)
-            for finding, record in self._findings.items()
-        }
         columns = ["evidence", "verdict", "section", "kind"]
-        return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("finding")
+        return pd.DataFrame.from_dict(self._rows, "index", columns=columns).rename_axis("finding")
 
 
-def _outcomes(finding: str, parts: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _outcomes(finding: str, parts: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
     outcomes = {part: np.ravel(values) for part, values in parts.items()}
     if not outcomes or not all(v.size and np.isin(v, (0, 1)).all() for v in outcomes.values()):
         raise DataError(f"{finding!r} needs parts that are each true or false in each repeat")
@@ -259,7 +250,7 @@ def expecting(as_written: bool) -> Callable[..., None]:
         With these parameters, not all of the text below is true.
     """
 
-    def expect(*conditions: Any) -> None:
+    def expect(*conditions: ArrayLike) -> None:
         failed = [number for number, each in enumerate(conditions, 1) if not np.all(each)]
         if failed and as_written:
             raise AssertionError(f"the text below rests on condition {failed[0]}, which is false")

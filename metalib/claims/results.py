@@ -1,17 +1,23 @@
-"""Repeating a paper's study under many seeds, and saving the results."""
+"""Running a notebook's study: finding its modules, repeating it, and saving the results."""
 
+import importlib
+import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from metalib.errors import check_whole
+from metalib.errors import MetalibError, check_whole
 from metalib.files import Location, to_csv, write_atomically
 
 # By item ("Table 2"): values by quantity. A DataFrame's cells are named "row: column".
 Values = Mapping[str, Mapping[Any, float] | pd.Series | pd.DataFrame]
+
+_INSTALLED_FROM = Path(__file__).resolve().parents[2]  # the project, if it was installed in place
+_MARK = "notebooks/course.py"  # by which the project's folder is recognised
 
 
 def flatten(values: Values) -> pd.Series:
@@ -29,12 +35,9 @@ def unflatten(values: pd.Series) -> pd.Series | pd.DataFrame:
     """One item's values as a table, if all its quantities are named "row: column"."""
     if not values.index.str.contains(": ").all():
         return values
-    columns: dict[str, dict[str, Any]] = {}
-    for quantity, value in values.items():
-        row, column = quantity.split(": ")
-        columns.setdefault(column, {})[row] = value
-    rows = dict.fromkeys(quantity.split(": ")[0] for quantity in values.index)
-    return pd.DataFrame(columns, list(rows))
+    cells = values.index.str.split(": ", expand=True)
+    rows, columns = cells.unique(0), cells.unique(1)
+    return values.set_axis(cells).unstack().loc[rows, columns]
 
 
 def repeat(
@@ -107,3 +110,35 @@ def save_results(table: pd.DataFrame, output: Location, name: str) -> None:
     folder = Path(output, "data", "results")
     folder.mkdir(parents=True, exist_ok=True)
     write_atomically(folder / f"{name}.csv", to_csv(table, float_format="%.5g"))
+
+
+def helper(name: str) -> ModuleType:
+    """Import a module of the project's `notebooks` folder, whatever the working folder is.
+
+    Args:
+        name: The module's name. A file of that name in the working folder comes first.
+
+    Returns:
+        The module.
+
+    Raises:
+        MetalibError: The working folder is outside the project, and metalib was not installed from
+            the project in editable mode.
+
+    Example:
+        >>> import metalib as ml
+        >>> ml.claims.helper("diagrams").__name__
+        'diagrams'
+    """
+    here = Path.cwd()
+    roots = [root for root in (here, *here.parents, _INSTALLED_FROM) if (root / _MARK).exists()]
+    files = [file for root in roots for file in root.glob(f"notebooks/**/{name}.py")]
+    file = next(filter(Path.exists, [here / f"{name}.py", *files]), None)
+    if file is None:
+        raise MetalibError(
+            f"cannot find {name}.py; run the notebook within the project's folder, or install "
+            "metalib from there with: pip install --editable ."
+        )
+    if str(file.parent) not in sys.path:
+        sys.path.insert(0, str(file.parent))
+    return importlib.import_module(name)

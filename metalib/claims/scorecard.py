@@ -1,12 +1,12 @@
 """The scorecard: each number that a paper prints, beside ours, with a computed verdict."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from metalib.claims.evidence import Evidence, Key, Published
-from metalib.claims.paper import Paper, four_digits, side_by_side
+from metalib.claims.paper import Evidence, Judged, Key, Paper, Published, four_digits, side_by_side
 from metalib.claims.results import Values, save_results
 from metalib.errors import DataError
 from metalib.files import Location
@@ -35,7 +35,7 @@ class _Judge:
 
     _paper: Published
 
-    def _take_all(self, found: Iterable[tuple[Key, Evidence]]) -> None:
+    def _take_all(self, found: Judged) -> None:
         raise NotImplementedError
 
     def repeated(self, repeats: pd.DataFrame) -> None:
@@ -88,17 +88,18 @@ class _Judge:
         self._take_all(self._paper.derived(function, items))
 
 
+@dataclass(eq=False, repr=False)
 class _Cause(_Judge):
     """A possible cause of the rows that differ. It changes only the rows that it reproduces."""
 
-    def __init__(
-        self, card: "Scorecard", name: str, reason: str, verdict: str, in_text: bool = False
-    ) -> None:
-        self._paper, self._rows = card._paper, card._rows
-        self._name, self._reason, self._verdict = name, reason, verdict
-        self._in_text = in_text
+    _paper: Published
+    _rows: pd.DataFrame  # the scorecard's own table
+    _name: str
+    _reason: str
+    _verdict: str
+    _in_text: bool = False
 
-    def _take_all(self, found: Iterable[tuple[Key, Evidence]]) -> None:
+    def _take_all(self, found: Judged) -> None:
         """Assign the cause to all rows that it reproduces, if at least one is strong evidence."""
         open_rows = (self._rows["verdict"] == "differs") & (self._rows["cause"] == "")
         open_rows |= (self._rows["cause"] == self._name) & self._in_text
@@ -176,7 +177,7 @@ class Scorecard(Paper, _Judge):
             >>> card.table("Table 1").loc["third", "verdict"]
             'erratum'
         """
-        return _Cause(self, cause, reason, "erratum", in_text)
+        return _Cause(self._paper, self._rows, cause, reason, "erratum", in_text)
 
     def gap(self, cause: str, reason: str) -> _Judge:
         """Test whether a detail that the paper does not report explains the rows that differ.
@@ -198,7 +199,7 @@ class Scorecard(Paper, _Judge):
             >>> card = ml.claims.Scorecard("09_my_paper", published=".")
             >>> card.gap("units", "Perhaps in tenths.").computed({"Table 1": {"third": 10 / 3}})
         """
-        return _Cause(self, cause, reason, "differs")
+        return _Cause(self._paper, self._rows, cause, reason, "differs")
 
     def as_stated(self, repeats: pd.DataFrame, cause: str) -> None:
         """Where rows were judged with a correction, also judge them without it.
@@ -380,7 +381,7 @@ class Scorecard(Paper, _Judge):
         rows = self._rows.reset_index().assign(paper=self._name)
         save_results(rows[_COLUMNS], output, self._name)
 
-    def _take_all(self, found: Iterable[tuple[Key, Evidence]]) -> None:
+    def _take_all(self, found: Judged) -> None:
         for key, evidence in found:
             reason = _REASONS.get(evidence.verdict, "")
             if not np.isnan(evidence.share):

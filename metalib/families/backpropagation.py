@@ -12,7 +12,7 @@ from scipy import special
 from metalib.core import Data, Program, Surface
 from metalib.errors import FitError
 
-RATE, SMOOTHING, FIRST_WEIGHTS = 1.0, 0.9, 0.5
+FIRST_WEIGHTS = 0.5  # the starting weights are uniform, up to this size
 WIDENING = 0.1  # of the range at each end, which keeps targets off the sigmoid's flat parts
 
 
@@ -63,17 +63,32 @@ class Sigmoids(Surface):
         return self.train(x, y, np.random.default_rng(0))
 
     def train(self, x: np.ndarray, y: np.ndarray, rng: np.random.Generator) -> "Sigmoids":
-        from metalib.families.backpropagation_jit import train
+        """Train from random weights, and keep those of the epoch with the least RMS error.
+
+        The loop over the epochs is not compiled, because numba is slow to compile a permutation.
+        """
+        from metalib.families.backpropagation_jit import run_epoch
 
         margin = WIDENING * np.ptp(y) or 1.0
         low = float(y.min() - margin)
         high = float(y.max() + margin)
-        shape = len(self.sizes) - 1, max(self.sizes[1:]), max(self.sizes) + 1
-        start = rng.uniform(-FIRST_WEIGHTS, FIRST_WEIGHTS, shape)
+        inputs = self.inputs(x)
         targets = (y - low) / (high - low)
-        problem = self.inputs(x), targets, np.array(self.sizes)
-        layers, epochs = train(*problem, start, rng, RATE, SMOOTHING, self.stop, self.most_epochs)
-        return replace(self, layers=layers, low=low, high=high, epochs=epochs)
+
+        sizes = np.array(self.sizes)
+        shape = len(sizes) - 1, max(sizes[1:]), max(sizes) + 1
+        layers = rng.uniform(-FIRST_WEIGHTS, FIRST_WEIGHTS, shape)
+        change = np.zeros(shape)
+        scratch = np.zeros((2, len(sizes), max(sizes)))
+        best, least = layers.copy(), np.inf
+        epochs = 0
+        while epochs < self.most_epochs and least > self.stop**2 * len(y):
+            order = rng.permutation(len(y))
+            squares = run_epoch(inputs, targets, order, sizes, layers, change, scratch)
+            epochs += 1
+            if squares < least:
+                best, least = layers.copy(), squares
+        return replace(self, layers=best, low=low, high=high, epochs=epochs)
 
 
 def fit_pair(

@@ -1,17 +1,19 @@
-"""The catalogue of curves. A new curve is one entry.
+"""The catalogue of curves, and the evaluation of formulas. A new curve is one entry.
 
 A formula may use x0 and x1, the ends of the fitted range, to stay well scaled in any units.
 Parameters without a grid of starting values must enter linearly: they are solved for.
 """
 
-import ast
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
+from types import CodeType
+from typing import Any
 
 import numpy as np
 
-from metalib.families.expressions import FUNCTIONS
+LARGEST_EXPONENT = 700  # exp overflows a float just past it
+_REMEMBERED = 256  # size of the cache of compiled formulas; the catalogue needs about 60
 
 
 def _both_signs(values: np.ndarray) -> np.ndarray:
@@ -20,8 +22,7 @@ def _both_signs(values: np.ndarray) -> np.ndarray:
 
 # Starting values for each kind of parameter, from the design's x. Each grid covers the values that
 # give distinct curves over that range, finely enough for Levenberg-Marquardt to converge.
-Grid = Callable[[np.ndarray], np.ndarray]
-GRIDS: dict[str, Grid] = {
+GRIDS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "centre": lambda x: np.r_[
         np.quantile(x, np.linspace(0, 1, 15)), x.min() - np.ptp(x) / 3, x.max() + np.ptp(x) / 3
     ],
@@ -49,14 +50,8 @@ class Entry:
 
     @cached_property
     def names(self) -> list[str]:
-        found = {n.id for n in ast.walk(ast.parse(self.formula)) if isinstance(n, ast.Name)}
-        return sorted(found - {"x", "x0", "x1", *FUNCTIONS})
-
-    @cached_property
-    def denominators(self) -> list[str]:
-        nodes = ast.walk(ast.parse(self.formula))
-        divisions = [n for n in nodes if isinstance(n, ast.BinOp) and isinstance(n.op, ast.Div)]
-        return [ast.unparse(node.right) for node in divisions]
+        found = set(_compiled(self.formula).co_names)
+        return sorted(found - {"x", "x0", "x1", *_FUNCTIONS})
 
 
 _SIGMOID = {"k": "rate", "c": "centre"}
@@ -108,3 +103,28 @@ CATALOGUE = {
 # reached, but the response on each side is seldom straight enough to report this as a formula.
 TRENDS = {"corner": Entry("a + b*(x - x0) + d*((x - c)**2)**0.5", {"c": "between"})}
 ENTRIES = CATALOGUE | TRENDS
+
+
+def _exp(z: Any) -> Any:
+    capped = np.where(np.real(z) > LARGEST_EXPONENT, LARGEST_EXPONENT, z)
+    return np.exp(capped)
+
+
+def _sum(*terms: Any) -> Any:
+    return sum(terms)
+
+
+_FUNCTIONS = {"exp": _exp, "log": np.log, "atan": np.arctan, "sum": _sum, "min": min, "max": max}
+
+
+@lru_cache(_REMEMBERED)
+def _compiled(source: str) -> CodeType:
+    return compile(source, "<formula>", "eval")
+
+
+def evaluate(source: str, values: dict[str, Any]) -> Any:
+    """Evaluate a formula of numbers, operators, `_FUNCTIONS` and the names in `values`.
+
+    It uses `eval`, so `source` must never contain text from a user.
+    """
+    return eval(_compiled(source), {"__builtins__": {}, **_FUNCTIONS}, values)

@@ -198,11 +198,11 @@ class Search:
         varied = self.rng.permutation(size) < self.rng.integers(1, _MOST_VARIED + 1)
         return np.where(varied, unrelated, parent[self.others])
 
-    def run(self) -> list[Solution]:
+    def run(self) -> list[np.ndarray]:
         """The best few distinct solutions, best first."""
         size = len(self.others)
         if not size:
-            return [self.refine(np.empty(0), 0)]
+            return [self.refine(np.empty(0), 0).theta]
         count = min(_POOL_A_PARAMETER * size, _LARGEST_POOL)
         pool = self._ranked(self._candidates(count, size))
         found = [self.refine(values, _ROUNDS) for values in pool[:_FIRST_REFINED]]
@@ -211,7 +211,7 @@ class Search:
             best = self._ranked(self._offspring(found))[0]
             found.append(self.refine(best, _ROUNDS))
         finalists = _distinct(found)[:_FINALISTS]
-        return [self.refine(theta[self.others], _FINAL_ROUNDS) for theta in finalists]
+        return [self.refine(theta[self.others], _FINAL_ROUNDS).theta for theta in finalists]
 
 
 def _distinct(solutions: list[Solution]) -> np.ndarray:

@@ -1,6 +1,9 @@
 """Nonlinear curves, from the catalogue or from the user, by weighted Levenberg-Marquardt."""
 
 import inspect
+import itertools
+import re
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,12 +13,21 @@ import pandas as pd
 
 from metalib.core import Data, Region, evenly
 from metalib.errors import FitError, MetalibError, no_such
-from metalib.families.catalogue import CATALOGUE, ENTRIES
-from metalib.families.curve_surfaces import CurveSurface, NamedCurve, OwnCurve
+from metalib.families.catalogue import CATALOGUE, ENTRIES, GRIDS, Entry, evaluate
+from metalib.families.curve_starts import Search, Solution, differences, minimise
 from metalib.families.regression import LeastSquares, Regression
+from metalib.text import describe
 
 _START_POINTS = 300  # the most points used in the search for starting values
 _BETTER = 1 - 1e-6  # a later start must win by more than rounding
+_TRIALS = 200  # of random parameters, to find a point at which a curve is never finite
+_TRIAL_SPREAD = 2  # the standard deviation of the logs of those parameters
+_REFIT_CALLS, _REFIT_TOLERANCE = 40, 1e-8  # enough when starting from a fit to similar data
+_COMPLEX_STEP = 1e-20  # relative step (Squire and Trapp, 1998); it can be tiny, as nothing cancels
+_SINGULAR = 1e-10  # of the largest singular value, in solving for the linear parameters
+_FINGERPRINT_POINTS = 7  # values stored so that `load` can recognise a user's function
+_GIVEN_START_ROUNDS = 200  # of refining a user's start with the linear parameters solved for
+_LEAST_FLOAT, _LARGEST_FLOAT = 1e-300, 1e300
 
 
 @dataclass(frozen=True)
@@ -80,8 +92,8 @@ class Curve(LeastSquares):
         f = self.function
         return f if isinstance(f, str) else getattr(f, "__name__", type(f).__name__)
 
-    def _own_start(self) -> tuple[list[str], np.ndarray | None]:
-        """The parameter names of a user's function, and its start in their order."""
+    def _own_start(self) -> tuple[list[str], np.ndarray]:
+        """The parameter names of a user's function, and any starting values in their order."""
         if not callable(self.function):
             raise MetalibError(f"a curve must be a name or a function, not {self.function!r}")
         signature = inspect.signature(self.function).parameters.values()
@@ -93,53 +105,249 @@ class Curve(LeastSquares):
         if not names:
             raise MetalibError(f"{self.name} must name its parameters: f(x, a, b, ...)")
         if start is None:
-            return names, None
+            return names, np.empty(0)
         values = [start.get(n, np.nan) for n in names] if isinstance(start, Mapping) else start
         if len(start) != len(names) or not np.isfinite(values).all():
             raise MetalibError(f"start needs a number for each of {names}, not {start!r}")
         return names, np.array(values, float)
 
     def _solve(self, data: Data, weights: np.ndarray) -> tuple[Regression, bool]:
-        blank, start = self._blank(data.region)
+        blank = self._blank(data.region)
         if len(blank.names) > len(weights):
             raise FitError(
                 f"{self.name} has {len(blank.names)} parameters, "
                 f"but there are only {len(weights)} points"
             )
         few = evenly(len(weights), _START_POINTS)
-        starts = blank.starts(data.x[few], data.mean[few], np.sqrt(weights[few]), start)
+        starts = blank.starts(data.x[few], data.mean[few], np.sqrt(weights[few]))
         best = None
         for each in starts[: self._most_starts]:
-            solution = blank.polish(
-                each, data.x, data.mean, weights, calls=self._calls, tolerance=self._tolerance
-            )
+            solution = blank.polish(each, data.x, data.mean, weights, self._calls, self._tolerance)
             if best is None or solution.cost < best.cost * _BETTER:
                 best = solution
         if best is None or not np.isfinite(best.cost):
-            raise FitError(blank.why_not_finite(data.x, start))
+            raise FitError(blank.why_not_finite(data.x))
         curve = replace(blank, theta=best.theta)
         if isinstance(curve, OwnCurve):
             curve = replace(curve, fingerprint=curve.probe())
         return curve, best.converged and curve.is_determined(data.x)
 
-    def _blank(self, region: Region) -> tuple[CurveSurface, np.ndarray | None]:
-        """The curve with no parameters yet, and any start for them."""
+    def _blank(self, region: Region) -> "CurveSurface":
+        """The unfitted curve, whose `theta` holds any starting values that the user gave."""
         if not region.numeric.all():
             name = region.inputs[region.numeric.argmin()]
             raise FitError(f"a curve needs numeric inputs, which {name!r} is not; try Kriging()")
-        empty = np.empty(0)
         if isinstance(self.function, str):
-            return NamedCurve(region, empty, empty, self.name, ENTRIES[self.name].names), None
+            return NamedCurve(region, self.name, ENTRIES[self.name].names)
         names, start = self._own_start()
-        return OwnCurve(region, empty, empty, self.name, names, empty, self.function), start
+        return OwnCurve(region, self.name, names, np.empty(0), self.function, theta=start)
 
 
-class Trend(Curve):
-    """A curve of the catalogue or of `TRENDS`, fitted with less effort for the automatic choice."""
+@dataclass(frozen=True, eq=False)
+class CurveSurface(Regression):
+    """A curve with values for its parameters."""
 
-    _calls = 60  # a curve that suits the data needs about 30; the others diverge
-    _tolerance = 1e-8
-    _most_starts = 2
+    name: str
+    names: list[str]
 
-    def __post_init__(self) -> None:
-        pass
+    worst_condition = 1e9  # the scaled Jacobian's largest condition number in `is_determined`
+
+    @abstractmethod
+    def evaluate(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """The curve at the points `x`, with any parameters `theta`."""
+
+    def slopes(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return differences(lambda t: self.evaluate(x, t), theta)
+
+    @abstractmethod
+    def starts(self, x: np.ndarray, y: np.ndarray, sqrt_weights: np.ndarray) -> list[np.ndarray]:
+        """Starting values for the parameters, the most promising first."""
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.evaluate(x, self.theta)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.slopes(x, self.theta)
+
+    def why_not_finite(self, x: np.ndarray) -> str:
+        """The message for a failed fit, which names the point or the start that caused it."""
+        trials = np.random.default_rng(0).lognormal(0, _TRIAL_SPREAD, (_TRIALS, len(self.names)))
+        trials *= np.random.default_rng(1).choice([-1, 1], trials.shape)
+        finite = np.isfinite([self.evaluate(x, theta) for theta in trials])
+        never = ~finite.any(axis=0)
+        if never.any() and not never.all():
+            return (
+                f"{self.name} is not finite at {self.region.describe(x[never][0])}, for any "
+                "parameters that were tried; change the curve, or leave that point out"
+            )
+        if len(self.theta) and not np.isfinite(first := self.mean(x)).all():
+            i = np.isfinite(first).argmin()
+            values = describe(dict(zip(self.names, self.theta.tolist(), strict=True)))
+            return (
+                f"from its start ({values}), {self.name} is {first[i]} at "
+                f"{self.region.describe(x[i])}; give another start, or none"
+            )
+        return f"no parameters were found at which {self.name} is finite at all points"
+
+    def is_determined(self, x: np.ndarray) -> bool:
+        """Whether the parameters are identifiable, judged by the Jacobian's condition number."""
+        slopes = self.jacobian(x)
+        scaled = slopes / (np.abs(slopes).max(axis=0) + _LEAST_FLOAT)
+        return bool(np.linalg.cond(scaled) < self.worst_condition)
+
+    def polish(
+        self,
+        start: np.ndarray,
+        x: np.ndarray,
+        y: np.ndarray,
+        weights: np.ndarray,
+        calls: int,
+        tolerance: float,
+    ) -> Solution:
+        sqrt_weights = np.sqrt(weights)
+        with np.errstate(all="ignore"):
+            return minimise(
+                lambda theta: (self.evaluate(x, theta) - y) * sqrt_weights,
+                start,
+                lambda theta: self.slopes(x, theta) * sqrt_weights[:, None],
+                calls,
+                tolerance,
+            )
+
+    def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "CurveSurface":
+        if len(y) < len(self.theta):
+            return replace(self, theta=self.theta * np.nan)
+        solution = self.polish(self.theta, x, y, weights, _REFIT_CALLS, _REFIT_TOLERANCE)
+        return replace(self, theta=solution.theta)
+
+    def reported(self) -> tuple[list[str], np.ndarray, np.ndarray]:
+        return self.names, self.theta, np.eye(len(self.theta))
+
+
+class NamedCurve(CurveSurface):
+    """A curve of the catalogue."""
+
+    worst_condition = 1e6  # these are written to be well scaled
+
+    @property
+    def entry(self) -> Entry:
+        return ENTRIES[self.name]
+
+    def _symbols(self, theta: np.ndarray) -> dict[str, Any]:
+        """The value of each name in a formula, apart from x."""
+        ends = {"x0": self.region.low[0], "x1": self.region.high[0]}
+        return dict(zip(self.names, theta, strict=True)) | ends
+
+    def value_of(self, source: str, x: np.ndarray | float, theta: np.ndarray) -> np.ndarray:
+        """Evaluate a formula in x and in this curve's parameters."""
+        return evaluate(source, {"x": x, **self._symbols(theta)})
+
+    def evaluate(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self.value_of(self.entry.formula, x[:, 0], theta)
+
+    def _derivatives(self, source: str, x: np.ndarray | float, theta: np.ndarray) -> np.ndarray:
+        """The derivatives in theta by the complex-step method, which is accurate in any units."""
+        step = _COMPLEX_STEP * np.where(theta == 0, _COMPLEX_STEP, np.abs(theta))
+        stepped = theta[:, None] + 1j * np.diag(step)
+        slopes = self.value_of(source, x, stepped).imag / step
+        return np.where(np.isfinite(slopes), slopes, 0)
+
+    def slopes(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self._derivatives(self.entry.formula, x, theta)
+
+    def starts(self, x: np.ndarray, y: np.ndarray, sqrt_weights: np.ndarray) -> list[np.ndarray]:
+        """The best of a grid of the nonlinear parameters, with the linear ones solved for."""
+        entry, region = self.entry, self.region
+        if len(region.inputs) > 1:
+            raise FitError(
+                f"{self.name} takes one input, not {region.inputs}; "
+                "for several inputs, pass your own function to Curve"
+            )
+        if entry.domain and not evaluate(f"x {entry.domain}", {"x": region.low[0]}):
+            raise FitError(f"{self.name} needs {region.inputs[0]} {entry.domain}")
+        grids = [GRIDS[entry.starts[n]](x[:, 0]) if n in entry.starts else [0] for n in self.names]
+        theta = np.array(list(itertools.product(*grids)), float)
+        linear = [i for i, name in enumerate(self.names) if name not in entry.starts]
+
+        units = np.eye(len(self.names))[linear]
+        effects = [self.evaluate(x, (theta + unit).T[..., None]) * sqrt_weights for unit in units]
+        columns = np.stack(effects, -1)  # (grid, point, linear parameter)
+        size = np.linalg.norm(columns, axis=1, keepdims=True)
+        usable = (np.isfinite(size) & (size > 0)).all(axis=(1, 2))
+        columns = columns[usable] / size[usable]
+        theta = theta[usable]
+
+        solved = np.linalg.pinv(columns, rcond=_SINGULAR) @ (y * sqrt_weights)
+        theta[:, linear] = solved / size[usable, 0]
+        fitted = (columns @ solved[..., None])[..., 0]
+        cost = ((fitted - y * sqrt_weights) ** 2).sum(axis=1)
+        ranked = np.argsort(cost, kind="stable")
+        return list(theta[ranked[: len(entry.starts) + 1]])
+
+    def reported(self) -> tuple[list[str], np.ndarray, np.ndarray]:
+        if not (forms := self.entry.reported):
+            return super().reported()
+        with np.errstate(all="ignore"):
+            values = np.array(
+                [self.value_of(form, 0, self.theta) for form in forms.values()], float
+            )
+            slopes = np.array([self._derivatives(form, 0, self.theta) for form in forms.values()])
+        if not np.abs(values).max() < _LARGEST_FLOAT:  # the textbook form overflows in these units
+            return super().reported()
+        return list(forms), values, slopes
+
+    def expression(self) -> str:
+        return self.filled_in(self.entry.formula)
+
+    def filled_in(self, formula: str) -> str:
+        """A formula in this curve's parameters, with their values in their place."""
+        values = self._symbols(self.theta)
+        words = {name: f"({float(value)!r})" for name, value in values.items()} | {"x": "x[0]"}
+        return re.sub(r"\b[a-z]\w*", lambda word: words.get(word[0], word[0]), formula)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnCurve(CurveSurface):
+    """A user's function."""
+
+    fingerprint: np.ndarray  # the values of `probe` after fitting, which `load` checks
+    function: Callable[..., Any]
+
+    def probe(self) -> np.ndarray:
+        powers = 1 + np.arange(len(self.region.inputs))
+        unit = np.linspace(0, 1, _FINGERPRINT_POINTS)[:, None] ** powers
+        return self.mean(self.region.from_unit(unit))
+
+    def evaluate(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        try:
+            inputs = x[:, 0] if x.shape[1] == 1 else x.T
+            values = self.function(inputs.copy(), *theta)
+        except ArithmeticError:
+            return np.full(len(x), np.nan)
+        except Exception as error:
+            if isinstance(error, ValueError) and re.search("math domain|expected a", str(error)):
+                return np.full(len(x), np.nan)
+            raise FitError(
+                f"{self.name} raised {type(error).__name__}: {error}; it must take x as an array"
+            ) from error
+        if np.shape(values) not in ((), (len(x),)):
+            raise FitError(f"{self.name} returned shape {np.shape(values)} for {len(x)} points")
+        return np.zeros(len(x)) + values
+
+    def starts(self, x: np.ndarray, y: np.ndarray, sqrt_weights: np.ndarray) -> list[np.ndarray]:
+        search = Search(
+            lambda theta: self.evaluate(x, theta) * sqrt_weights,
+            y * sqrt_weights,
+            len(self.names),
+            x,
+        )
+        if len(self.theta):  # the user's start
+            return [self.theta, search.refine(self.theta[search.others], _GIVEN_START_ROUNDS).theta]
+        starts = search.run()
+        for theta, i in itertools.product(starts, range(len(self.names))):
+            flipped = np.where(np.arange(len(theta)) == i, np.abs(theta), theta)
+            if np.array_equal(self.evaluate(x, flipped), self.evaluate(x, theta)):
+                theta[i] = flipped[i]  # a sign that makes no difference is reported as plus
+        return starts

@@ -1,7 +1,4 @@
-"""Metamodels of a whole output distribution (Santos and Santos, 2007), and a check of its shape.
-
-Metamodels of a whole output distribution (Santos and Santos, 2007).
-"""
+"""Metamodels of a whole output distribution (Santos and Santos, 2007), and a check of its shape."""
 
 from dataclasses import dataclass, replace
 
@@ -9,6 +6,7 @@ import numpy as np
 
 from metalib.core import Data, Family, FittedModel, Metamodel, fit_family, moments, with_parts
 from metalib.errors import FitError, MetalibError, check_choice
+from metalib.noise import is_skewed
 
 _SCORE = 4  # standard errors; the gamma's transformation is only approximate
 # The least mean departures that count. Smaller ones hardly move a quantile.
@@ -45,7 +43,7 @@ class Distribution(Family):
     shape: str = "normal"
 
     def __post_init__(self) -> None:
-        check_choice("shape", self.shape, ("normal", "lognormal", "gamma"))
+        check_choice("shape", self.shape, tuple(_TO_NORMAL))
         if not (isinstance(self.mean, Family) and isinstance(self.std, Family)):
             raise MetalibError("mean and std must each be a family, such as Polynomial(3)")
 
@@ -54,7 +52,7 @@ class Distribution(Family):
         return f"{self.shape} (mean: {self.mean.name}; std: {self.std.name})"
 
     def _fit(self, data: Data, weighting: str) -> Metamodel:
-        spread = data.take(np.flatnonzero(data.df > 0))
+        spread = data.take(data.df > 0)
         if len(spread.x) < 2:
             raise FitError(
                 "a model of the standard deviation needs replications at two or more points"
@@ -82,38 +80,27 @@ def contradiction(data: Data, model: FittedModel) -> str:
     if shape != "normal" and (count := int((y <= 0).sum())):
         how = f"{count:,} of them lie on its bound or beyond"
     else:
-        how = _departure(_TO_NORMAL[shape](y), groups.point)
+        how = _departure(data, _TO_NORMAL[shape](y))
     return how and (
         f"draws and run intervals are {shape}, but the runs of {data.experiment.response} are not: "
         f"{how}. Call fit without a family to get draws with the runs' own shape"
     )
 
 
-def _departure(y: np.ndarray, point: np.ndarray) -> str:
-    """Describe how the runs depart from normality, or return "" if they do not.
+def _departure(data: Data, y: np.ndarray) -> str:
+    """Describe how the transformed runs `y` depart from normality, or return "" if they do not.
 
     The points' sample skewnesses and kurtoses are compared with their exact means and variances for
     normal samples (Fisher, 1930).
     """
-    n, mean, df, variance = moments(point, y)
-    used = (n > 2) & (variance > 0)
-    if not used.any():
-        return ""
-    scores = (y - mean[point]) / np.where(used, np.sqrt(variance * df / n), 1)[point]
-    skewnesses, kurtoses = ((np.bincount(point, scores**order) / n)[used] for order in (3, 4))
-    n = n[used]
-    if sign := _sign_beyond(skewnesses, 6 * (n - 2) / ((n + 1) * (n + 3)), _SKEWNESS):
-        return f"they are skewed further to the {'right' if sign > 0 else 'left'}"
-    variances = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
-    if (n > 3).any() and (
-        sign := _sign_beyond(kurtoses - 3 * (n - 1) / (n + 1), variances, _KURTOSIS)
-    ):
-        return "their tails are heavier" if sign > 0 else "they are flatter, or have two peaks"
+    columns = moments(data.groups.point, y)._asdict()
+    data = replace(data, groups=replace(data.groups, y=y, **columns), **columns)
+    used = (data.n > 2) & (data.variance > 0)
+    n = data.n[used]
+    if is_skewed(data, _SCORE) and abs(skewness := data.moment(3)[used].mean()) > _SKEWNESS:
+        return f"they are skewed further to the {'right' if skewness > 0 else 'left'}"
+    excess = np.sum(data.moment(4)[used] - 3 * (n - 1) / (n + 1))
+    variance = np.sum(24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5)))
+    if variance and abs(excess) > max(_SCORE * np.sqrt(variance), _KURTOSIS * len(n)):
+        return "their tails are heavier" if excess > 0 else "they are flatter, or have two peaks"
     return ""
-
-
-def _sign_beyond(excesses: np.ndarray, variances: np.ndarray, least: float) -> int:
-    """Return the sign of the mean excess if it is significant and above `least`, or else 0."""
-    total = excesses.sum()
-    is_clear = abs(total) > max(_SCORE * np.sqrt(variances.sum()), least * len(excesses))
-    return int(np.sign(total)) * bool(is_clear)

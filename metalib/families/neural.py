@@ -1,21 +1,44 @@
-"""Two small networks side by side: one for the mean, one for the variance."""
+"""Two small networks side by side: one for the mean, one for the variance.
 
+By default they have tanh units, and are trained by Levenberg-Marquardt with Bayesian weight decay.
+The decay and the noise follow MacKay's (1992) evidence updates, as in Foresee and Hagan (1997), and
+the errors come from Laplace's approximation.
+"""
+
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy import special
 
-from metalib.core import Data, Family, Metamodel, NoiseSD, Surface, assemble
+from metalib.core import Data, Family, Metamodel, NoiseSD, Program, Surface, assemble
 from metalib.errors import FitError, MetalibError, check_choice, check_whole
 from metalib.families.backpropagation import fit_pair
-from metalib.families.tanh_network import QUICK_STARTS, NetworkSurface
-from metalib.families.training import weight_count
+from metalib.families.regression import ParametricSurface
 from metalib.noise import run_variances
 
 _MOST_WEIGHTS = 1000
 _FEWEST_POINTS, _MOST_POINTS = 5, 50_000
 _STARTS = 4  # from random weights; the fit with the highest marginal likelihood is kept
+_QUICK_STARTS = 2  # random starts in cross-validation, and for the network of the noise
+_LEAST_SPREAD = 1e-30  # replaces the standard deviation of a constant response
+
+# Training.
+_STEPS = 195
+_FIRST_WEIGHTS = 0.5  # the standard deviation of the starting weights
+_STEPS_AN_UPDATE = 5  # steps between updates of the evidence, the noise and the decay
+_FEWEST_UPDATES = 7
+# Training ends when -2 log evidence varies by less than _CONVERGED over this many updates.
+_CONVERGED_UPDATES, _CONVERGED = 3, 0.3
+_FIRST_DECAY, _MOST_DECAY = 1e-4, 1e3
+_FIRST_DECAYING_STEP = 15  # updating the decay earlier would shrink untrained weights to 0
+_DAMPING_FACTOR, _MOST_DAMPING, _MOST_TRIES = 3, 1e12, 12
+_TINY = 1e-12  # the least decay, damping and noise
+_SINGLE_PRECISION = 5000  # with more points the Jacobian is float32, which halves the time
+_ROWS = 1000  # of the Jacobian that are held at a time
 
 
 @dataclass(frozen=True)
@@ -71,7 +94,7 @@ class Neural(Family):
     def _fit(self, data: Data, weighting: str) -> Metamodel:
         features = data.region.features(data.x[:1]).shape[1]
         sizes = [features, *self.hidden, 1]
-        count, points = weight_count(sizes), len(data.x)
+        count, points = _weight_count(sizes), len(data.x)
         if count > _MOST_WEIGHTS or not _FEWEST_POINTS <= points <= _MOST_POINTS:
             raise FitError(
                 f"a network takes at most {_MOST_WEIGHTS:,} weights and {_FEWEST_POINTS} to "
@@ -82,7 +105,7 @@ class Neural(Family):
             mean, variance = fit_pair(data, sizes, self.train_on, self.stop, self.epochs, rng)
             return assemble(self, data, weighting, mean, variance, data.df.mean())
 
-        blank = NetworkSurface.blank(data.region, sizes, self.seed)
+        blank = NetworkSurface(data.region, sizes, self.seed)
         variances = run_variances(data, weighting)
         fixed_noise = variances is not None
         weights = data.n / (1 if variances is None else variances)
@@ -96,6 +119,62 @@ class Neural(Family):
         return assemble(self, data, weighting, surface, noise_sd, data.df.sum() + points - 1)
 
 
+@dataclass(frozen=True, eq=False)
+class NetworkSurface(ParametricSurface):
+    """A network of tanh units, whose parameters are its weights."""
+
+    sizes: list[int]  # of the layers, from the features to the output
+    seed: int
+    centre: float = 0.0  # the mean and the standard deviation by which the response is scaled
+    spread: float = 1.0
+    exp: bool = False  # whether the network gives the logarithm of its quantity
+
+    folds = 5
+
+    @property
+    def layers(self) -> list[np.ndarray]:
+        return _layers_of(self.sizes, self.theta)
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        output = _forward(self.layers, self.region.features(x))[-1][:, 0]
+        value = self.centre + self.spread * output
+        return np.exp(value) if self.exp else value
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return _backward(self.layers, self.region.features(x), np.full(len(x), self.spread))
+
+    def write(self, program: Program) -> None:
+        program.features(self.region)
+        *hidden, last = self.layers
+        for layer in hidden:
+            program.layer(layer.T, "tanh(s)")
+        program.layer(last.T, "s")
+        program.add(f"y = {self.centre!r} + {self.spread!r} * u[0]")
+
+    def scaled_to(self, y: np.ndarray) -> "NetworkSurface":
+        return replace(self, centre=float(y.mean()), spread=float(y.std()) or _LEAST_SPREAD)
+
+    def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "NetworkSurface":
+        return self.train(x, y, weights, _QUICK_STARTS, fixed_noise=False)[0]
+
+    def train(
+        self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, starts: int, fixed_noise: bool
+    ) -> tuple["NetworkSurface", float]:
+        """Train from several starts, and keep the network with the highest marginal likelihood.
+
+        Also returns the dispersion s², where the variance of each y is s² / weight.
+        """
+        network = self.scaled_to(y)
+        unit = weights.mean() * network.spread**2
+        least_noise = 1 / unit if fixed_noise else _TINY
+        rng = np.random.default_rng(self.seed)
+        estimates = [
+            Training(network, rng).run(x, y, weights, _STEPS, least_noise) for _ in range(starts)
+        ]
+        best = min(estimates, key=lambda estimate: estimate.cost)
+        return best.network, best.noise * unit
+
+
 def _noise_sd(blank: NetworkSurface, data: Data, variances: np.ndarray) -> Surface:
     """A network for the log standard deviation, if enough points have one."""
     used = data.variance > 0
@@ -105,5 +184,151 @@ def _noise_sd(blank: NetworkSurface, data: Data, variances: np.ndarray) -> Surfa
     half = data.df[used] / 2
     logs = np.log(data.variance[used]) - special.digamma(half) + np.log(half)
     precision = 4 / special.polygamma(1, half)
-    network, _ = blank.train(data.x[used], logs / 2, precision, QUICK_STARTS, fixed_noise=True)
+    network, _ = blank.train(data.x[used], logs / 2, precision, _QUICK_STARTS, fixed_noise=True)
     return replace(network, exp=True)
+
+
+def _weight_count(sizes: list[int]) -> int:
+    return sum((below + 1) * units for below, units in itertools.pairwise(sizes))
+
+
+def _layers_of(sizes: list[int], theta: np.ndarray) -> list[np.ndarray]:
+    """Each layer's weights as (units below + 1, units), with the biases in the last row."""
+    layers = []
+    start = 0
+    for below, units in itertools.pairwise(sizes):
+        end = start + (below + 1) * units
+        layers.append(theta[start:end].reshape(-1, units))
+        start = end
+    return layers
+
+
+def _forward(layers: list[np.ndarray], features: np.ndarray) -> list[np.ndarray]:
+    """The values of each layer's units, from the features to the output."""
+    values = [features]
+    for layer in layers:
+        total = values[-1] @ layer[:-1] + layer[-1]
+        values.append(total if layer is layers[-1] else np.tanh(total))
+    return values
+
+
+def _backward(layers: list[np.ndarray], features: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """The Jacobian of the output with respect to the weights, with each row times its factor."""
+    values = _forward(layers, features)
+    delta = factors[:, None]
+    blocks = []
+    for layer, below in zip(layers[::-1], values[-2::-1], strict=True):
+        by_weight = below[:, :, None] * delta[:, None]
+        blocks += [delta, by_weight.reshape(len(features), -1)]
+        delta = delta @ layer[:-1].T * (1 - below**2)
+    return np.hstack(blocks[::-1])
+
+
+class _Problem:
+    """The weighted least-squares problem of a network, with the response and weights scaled."""
+
+    def __init__(
+        self, network: NetworkSurface, x: np.ndarray, y: np.ndarray, weights: np.ndarray
+    ) -> None:
+        self.sizes = network.sizes
+        self.features = network.region.features(x)
+        self.y = (y - network.centre) / network.spread
+        self.sqrt_weights = np.sqrt(weights / weights.mean())
+
+    def residual(self, theta: np.ndarray) -> np.ndarray:
+        output = _forward(_layers_of(self.sizes, theta), self.features)[-1][:, 0]
+        return (self.y - output) * self.sqrt_weights
+
+    def normal_equations(
+        self, theta: np.ndarray, residual: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """J'J and J'r."""
+        precision = np.float32 if len(residual) > _SINGLE_PRECISION else np.float64
+        layers = _layers_of(self.sizes, theta.astype(precision))
+        features = self.features.astype(precision)
+        factors = self.sqrt_weights.astype(precision)
+        hessian = np.zeros((len(theta), len(theta)))
+        gradient = np.zeros(len(theta))
+        for start in range(0, len(residual), _ROWS):
+            rows = slice(start, start + _ROWS)
+            jacobian = _backward(layers, features[rows], factors[rows])
+            hessian += jacobian.T @ jacobian
+            gradient += residual[rows].astype(precision) @ jacobian
+        return hessian, gradient
+
+
+class Estimate(NamedTuple):
+    cost: float  # -2 log evidence (marginal likelihood), up to a constant
+    network: NetworkSurface
+    noise: float
+    effective_weights: float
+
+
+class Training:
+    """The state of one training run from random weights. It can be continued on other data."""
+
+    def __init__(self, network: NetworkSurface, rng: np.random.Generator) -> None:
+        self.network = network
+        self.theta = rng.normal(0, _FIRST_WEIGHTS, _weight_count(network.sizes))
+        self.decay = _FIRST_DECAY
+        self.damping = 1.0
+        self.steps = 0
+
+    def run(
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        weights: np.ndarray,
+        steps: int,
+        least_noise: float = _TINY,
+    ) -> Estimate:
+        """Take at most `steps` steps. A floor on the noise variance prevents overfitting."""
+        problem = _Problem(self.network, x, y, weights)
+        residual = problem.residual(self.theta)
+        costs = []
+        for step in range(steps + 1):
+            hessian, gradient = problem.normal_equations(self.theta, residual)
+            if step % _STEPS_AN_UPDATE == 0:
+                estimate = self._estimate(residual, hessian, least_noise)
+                costs.append(estimate.cost)
+                is_flat = np.ptp(costs[-_CONVERGED_UPDATES:]) < _CONVERGED
+                if step == steps or (len(costs) >= _FEWEST_UPDATES and is_flat):
+                    break
+                if self.steps >= _FIRST_DECAYING_STEP:
+                    size = self.theta @ self.theta + _TINY
+                    decay = estimate.effective_weights * estimate.noise / size
+                    self.decay = float(np.clip(decay, _TINY, _MOST_DECAY))
+            residual = self._step(problem, residual, hessian, gradient)
+        return estimate
+
+    def _estimate(self, residual: np.ndarray, hessian: np.ndarray, least_noise: float) -> Estimate:
+        points = len(residual)
+        squares = residual @ residual
+        curvatures, axes = np.linalg.eigh(hessian)
+        curvatures = np.maximum(curvatures, 0)
+        effective = (curvatures / (curvatures + self.decay)).sum()
+        noise = max(squares / max(points - effective, 1), least_noise)
+        penalised = squares + self.decay * (self.theta @ self.theta)
+        misfit = penalised / noise + points * np.log(noise)
+        occam = np.log1p(curvatures / self.decay).sum()
+        cov_factor = axes * np.sqrt(noise / (curvatures + self.decay))
+        network = replace(self.network, theta=self.theta, cov_factor=cov_factor)
+        return Estimate(misfit + occam, network, noise, effective)
+
+    def _step(
+        self, problem: _Problem, residual: np.ndarray, hessian: np.ndarray, gradient: np.ndarray
+    ) -> np.ndarray:
+        """Take one step, raising the damping until the cost falls. Returns the new residuals."""
+        self.steps += 1
+        theta, decay = self.theta, self.decay
+        cost = residual @ residual + decay * (theta @ theta)
+        for _ in range(_MOST_TRIES):
+            matrix = hessian + (decay + self.damping) * np.eye(len(theta))
+            trial = theta + scipy.linalg.lapack.dposv(matrix, gradient - decay * theta)[1]
+            trial_residual = problem.residual(trial)
+            if trial_residual @ trial_residual + decay * trial @ trial < cost:
+                self.theta = trial
+                self.damping /= _DAMPING_FACTOR
+                return trial_residual
+            self.damping = min(max(self.damping * _DAMPING_FACTOR, _TINY), _MOST_DAMPING)
+        return residual

@@ -1,12 +1,14 @@
-"""Polynomials, fitted in Legendre terms of scaled inputs, which stay stable at high degree."""
+"""Polynomials, and the model of a two-level factorial with a centre point.
+
+A polynomial is fitted in Legendre terms of inputs that are scaled to [-1, 1], which stay stable at
+high degree. Its parameters are reported as the coefficients of powers of the raw inputs.
+"""
 
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,6 +16,7 @@ from scipy import special
 from metalib.core import Data, Region, decompose
 from metalib.errors import FitError, check_whole
 from metalib.families.regression import LeastSquares, Regression
+from metalib.text import in_words
 
 _MOST_TERMS, _MOST_CELLS, _HIGHEST_DEGREE = 2000, 100_000_000, 50
 _LEVERAGE_TOLERANCE = 1e-12  # a point with leverage this near 1 has no leave-one-out prediction
@@ -57,7 +60,7 @@ class Polynomial(LeastSquares):
 
     def _solve(self, data: Data, weights: np.ndarray) -> tuple[Regression, bool]:
         terms = terms_of(self, data)
-        blank = PolynomialSurface.blank(data.region, terms)
+        blank = PolynomialSurface(data.region, terms)
         rank = blank.rank(data.x)
         if rank < len(terms):
             raise FitError(
@@ -97,7 +100,7 @@ def _without_inactive(region: Region, terms: np.ndarray) -> np.ndarray:
     """Drop the terms that no design can estimate, because an input does not always apply."""
     if not region.inactive:
         return terms
-    basis = PolynomialSurface.blank(region, terms).jacobian(region.everywhere(10 * len(terms)))
+    basis = PolynomialSurface(region, terms).jacobian(region.everywhere(10 * len(terms)))
     new_parts = np.abs(np.diagonal(np.linalg.qr(basis, mode="r")))
     return terms[new_parts > _INDEPENDENT * new_parts[0]]
 
@@ -124,13 +127,12 @@ def _powers(highest: list[int], numeric: np.ndarray, degree: int) -> Iterator[tu
 
 @dataclass(frozen=True, eq=False)
 class PolynomialSurface(Regression):
-    terms: np.ndarray
+    """A sum of terms, each a product of Legendre polynomials and indicators, times `theta`."""
 
-    @staticmethod
-    def blank(region: Region, terms: np.ndarray) -> "PolynomialSurface":
-        return PolynomialSurface(region, np.empty(0), np.empty(0), terms)
+    terms: np.ndarray  # as `terms_of` gives them
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """The design matrix: the value of each term at each point."""
         basis = np.ones((len(self.terms), len(x)))  # one row per term, since rows are quick to copy
         x = self.region.effective(x)
         scaled = self.region.scale(x)
@@ -151,6 +153,7 @@ class PolynomialSurface(Regression):
         return self.jacobian(x) @ self.theta
 
     def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "PolynomialSurface":
+        """Solve the weighted least-squares problem, by the singular value decomposition."""
         terms = self.jacobian(x)
         sqrt_weights = np.sqrt(weights)
         basis, inverse = decompose(terms * sqrt_weights[:, None])
@@ -225,18 +228,104 @@ def _legendre_powers(size: int, centre: float, radius: float) -> np.ndarray:
 
     The arithmetic is exact, so the only error is in the final rounding.
     """
-    c, h = Fraction(centre), Fraction(radius)
-    table = np.zeros((size, size), np.longdouble)
-    for k in range(size):
-        # P_k(u) = sum over m of C(k, m) C(k + m, m) ((u - 1) / 2)^m
-        weights = [math.comb(k, m) * math.comb(k + m, m) / (2 * h) ** m for m in range(k + 1)]
-        for j in range(k + 1):
-            exact: Any = sum(
-                weights[m] * math.comb(m, j) * (-c - h) ** (m - j) for m in range(j, k + 1)
-            )
-            if abs(exact) > _LARGEST_FLOAT:
-                table[j, k] = np.nan
-            else:
-                leading = float(exact)
-                table[j, k] = np.longdouble(leading) + float(exact - Fraction(leading))
-    return table
+    exact = np.zeros((size, size), object)  # a row of fractions for each polynomial
+    exact[0, 0] = 1
+    for k in range(1, size):  # Bonnet's recursion: k P(k) = (2k - 1) u P(k - 1) - (k - 1) P(k - 2)
+        last = exact[k - 1]
+        times_u = (np.roll(last, 1) - last * Fraction(centre)) / Fraction(radius)
+        exact[k] = ((2 * k - 1) * times_u - (k - 1) * exact[k - 2]) / k
+    overflows = abs(exact) > _LARGEST_FLOAT
+    exact[overflows] = 0
+    leading = exact.astype(float)
+    remainder = (exact - np.vectorize(Fraction)(leading)).astype(float)
+    return np.where(overflows, np.nan, leading.astype(np.longdouble) + remainder).T
+
+
+def _within(region: Region, x: np.ndarray) -> np.ndarray:
+    """A mask of the numeric inputs' values that are at neither end of their range."""
+    return (x > region.low) & (x < region.high) & region.numeric
+
+
+def centre_points(region: Region, x: np.ndarray) -> np.ndarray | None:
+    """A mask of the centre points, or None if the design is not two-level with a centre point.
+
+    At least two inputs must have a middle level, and must take it only at the centre points.
+    """
+    within = _within(region, x)
+    curved = within.sum(axis=0) > 0
+    centres = within.sum(axis=1) > 0
+    if curved.sum() < 2 or centres.all():
+        return None
+    middle = np.ix_(centres, curved)
+    is_one_point = not np.ptp(x[middle], axis=0).any()
+    return centres if is_one_point and within[middle].all() else None
+
+
+def is_two_level(region: Region, x: np.ndarray) -> bool:
+    """Whether the design is a factorial of two levels, with or without a centre point."""
+    at_ends = region.numeric.any() and not _within(region, x).any()
+    return bool(at_ends or centre_points(region, x) is not None)
+
+
+@dataclass(frozen=True)
+class Factorial(LeastSquares):
+    """Main effects, with or without two-factor interactions and a curvature term."""
+
+    interactions: bool
+    curvature: bool
+
+    @property
+    def name(self) -> str:
+        parts = ["main effects"]
+        if self.interactions:
+            parts.append("interactions")
+        if self.curvature:
+            parts.append("curvature")
+        return in_words(parts)
+
+    def _solve(self, data: Data, weights: np.ndarray) -> tuple[Regression, bool]:
+        centres = centre_points(data.region, data.x)
+        if centres is None:
+            raise FitError(f"{self.name} are for a two-level factorial with a centre point")
+        corners = data.take(~centres)
+        terms = terms_of(Polynomial(1 + self.interactions), corners)
+        blank = PolynomialSurface(data.region, terms)
+        if self.curvature:
+            curved = _within(data.region, data.x).sum(axis=0) > 0
+            blank = CurvedSurface(data.region, terms, curved)
+        if blank.rank(data.x) < len(terms) + self.curvature:
+            raise FitError(f"some terms of {self.name} are aliased in this fractional factorial")
+        return blank.refit(data.x, data.mean, weights), True
+
+
+FACTORIALS = [Factorial(True, False), Factorial(False, True), Factorial(True, True)]
+
+
+@dataclass(frozen=True, eq=False)
+class CurvedSurface(PolynomialSurface):
+    """A polynomial plus a curvature term.
+
+    The last parameter is the mean at the corners minus the mean at the centre. The inputs'
+    quadratic effects are aliased with each other, so the curvature is divided equally among them.
+    """
+
+    curved: np.ndarray  # the inputs that have a middle level
+
+    @cached_property
+    def _polynomial(self) -> PolynomialSurface:
+        return PolynomialSurface(self.region, self.terms, theta=self.theta[:-1])
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        mean_square = (self.region.scale(x)[:, self.curved] ** 2).mean(axis=1)
+        return np.column_stack([super().jacobian(x), mean_square])
+
+    def reported(self) -> tuple[list[str], np.ndarray, np.ndarray]:
+        names, values, slopes = self._polynomial.reported()
+        slopes = np.pad(slopes, (0, 1))
+        slopes[-1, -1] = 1
+        return [*names, "curvature"], np.r_[values, self.theta[-1]], slopes
+
+    def expression(self) -> str:
+        squares = [f"{self.region.scaled_term(i)}**2" for i in np.flatnonzero(self.curved).tolist()]
+        fraction = float(self.theta[-1] / len(squares))
+        return f"{self._polynomial.expression()} + {fraction!r}*({' + '.join(squares)})"

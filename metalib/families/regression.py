@@ -1,7 +1,13 @@
-"""Weighted least squares, for both polynomials and curves."""
+"""Weighted least squares, for both polynomials and curves.
+
+A fit finds the parameters θ that minimise Σ w (ȳ - f(x, θ))² over the design points. ȳ is the mean
+of a point's runs, and the weight w is one over the variance of that mean. `LeastSquares._fit` has
+the steps, and each family supplies the minimisation.
+"""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,9 +16,11 @@ from scipy import special
 from metalib.core import (
     Data,
     Family,
+    Identity,
     Metamodel,
     NoiseSD,
     Program,
+    Region,
     Support,
     Surface,
     assemble,
@@ -23,16 +31,39 @@ from metalib.noise import QuasiLikelihood, fit_noise, is_skewed, run_variances
 _LACK_OF_FIT_LEVEL = 1e-4  # χ² must exceed twice its critical value at this level
 _BETWEEN_GRID = np.geomspace(1e-8, 1.01, 65)  # as fractions of the residuals' mean square
 _BETWEEN_ROUNDS = 3  # of estimating the between-point variance and refitting
+_UNFITTED = partial(np.empty, 0)
 
 
-@dataclass(frozen=True, eq=False)
-class Regression(Surface):
-    theta: np.ndarray  # the parameters as they are fitted, which `reported` converts for users
-    cov_factor: np.ndarray  # the covariance of theta is cov_factor @ cov_factor.T
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ParametricSurface(Surface):
+    """A function with estimated parameters θ. Its errors follow from theirs by the delta method."""
+
+    # Both are empty until the surface is fitted.
+    theta: np.ndarray = field(default_factory=_UNFITTED)
+    cov_factor: np.ndarray = field(default_factory=_UNFITTED)  # R, where R R' is the covariance
 
     @abstractmethod
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """The derivatives of the mean with respect to theta, as (points, parameters)."""
+
+    def error_factor(self, x: np.ndarray) -> np.ndarray:
+        """A matrix F such that F F' is the covariance of the estimated means at these points."""
+        return self.jacobian(x) @ self.cov_factor
+
+    def variance(self, x: np.ndarray) -> np.ndarray:
+        return (self.error_factor(x) ** 2).sum(axis=1)
+
+    def joint_covariance(self, x: np.ndarray) -> np.ndarray:
+        factor = self.error_factor(x)
+        return factor @ factor.T
+
+    def combination(self, coefficients: np.ndarray, program: Program) -> str:
+        """Source code for `jacobian(x) @ coefficients`, if the surface is linear in theta."""
+        return str(replace(self, theta=coefficients).expression())
+
+
+class Regression(ParametricSurface):
+    """A polynomial or a curve, whose parameters are reported with their standard errors."""
 
     @abstractmethod
     def reported(self) -> tuple[list[str], np.ndarray, np.ndarray]:
@@ -40,18 +71,6 @@ class Regression(Surface):
 
     @abstractmethod
     def refit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "Regression": ...
-
-    def variance(self, x: np.ndarray) -> np.ndarray:
-        return ((self.jacobian(x) @ self.cov_factor) ** 2).sum(axis=1)
-
-    def joint_covariance(self, x: np.ndarray) -> np.ndarray:
-        """The covariance of the estimated means at these points."""
-        cov_factor = self.jacobian(x) @ self.cov_factor
-        return cov_factor @ cov_factor.T
-
-    def combination(self, coefficients: np.ndarray, program: Program) -> str:
-        """Source code for `jacobian(x) @ coefficients`, if the surface is linear in theta."""
-        return str(replace(self, theta=coefficients).expression())
 
     def parameters(self) -> pd.DataFrame:
         names, values, slopes = self.reported()
@@ -61,49 +80,61 @@ class Regression(Surface):
 
     def covariance(self) -> pd.DataFrame:
         names, _, slopes = self.reported()
-        cov_factor = slopes @ self.cov_factor
-        return pd.DataFrame(cov_factor @ cov_factor.T, names, names)
+        factor = slopes @ self.cov_factor
+        return pd.DataFrame(factor @ factor.T, names, names)
 
 
 class LeastSquares(Family):
+    """A family that is fitted by weighted least squares."""
+
     @abstractmethod
     def _solve(self, data: Data, weights: np.ndarray) -> tuple[Regression, bool]:
         """The best surface for these weights, and whether the search for it converged."""
 
     def _fit(self, data: Data, weighting: str) -> Metamodel:
+        # 1. Choose the weights. Without the variances of the runs, every run counts equally.
         variances = run_variances(data, weighting)
         automatic = variances is not None and weighting == "auto"
         noise = (1.0 if variances is None else variances) / data.n  # the variance of each mean
-        assumed = noise
+        assumed = noise  # the variance that the weights assume
         if automatic and is_skewed(data):
             # With skewed runs, a low sample mean tends to have a low sample variance, and weights
             # from those variances would bias the fit. Use a fitted variance function instead.
             unit = QuasiLikelihood.unit(data, Support())
             assumed = fit_noise(unit, data, data.mean).variance(data.mean)
+
+        # 2. Fit. If the family misses the means by far more than their noise, add a variance τ²
+        # between the points and fit again, so that the most precise points do not dominate.
         surface, converged = self._solve(data, 1 / assumed)
-        between_variance = _between_variance(data, surface, noise) if automatic else 0.0
-        if between_variance:  # adding τ² stops the most precise points from dominating
-            noise = assumed = noise + between_variance
+        between = _between_variance(data, surface, noise) if automatic else 0.0
+        if between:
+            noise = assumed = noise + between
             surface, converged = self._solve(data, 1 / assumed)
 
-        df, pooled = _pooled(data, surface) if variances is None else (data.df.sum(), 1.0)
+        # 3. If the variance of a run is still unknown, estimate it from the residuals.
+        df = data.df.sum()
+        if variances is None:
+            df += len(data.x) - len(surface.theta)
+            squares = data.n @ (data.mean - surface.mean(data.x)) ** 2 + data.df @ data.variance
+            variances = np.array(squares / df if df else np.nan)
+            noise = variances / data.n
         run_df = df
-        # The sandwich estimator, which is valid even if the weights are not inverse variances.
+
+        # 4. Estimate the covariance of the parameters by the sandwich estimator, which is valid
+        # even if the weights are not inverse variances.
         spread = np.sqrt(assumed)[:, None]
         basis, bread = decompose(surface.jacobian(data.x) / spread)
         meat = basis * np.sqrt(noise / assumed)[:, None]
-        scale = np.sqrt(pooled)
-        table = None if between_variance else data.table
+        table = None if between else data.table
         if table is not None and table.shape[1] == data.n.max():
             # Under common random numbers each replication estimates the whole surface once.
             centred = (table - table.mean(axis=1, keepdims=True)) / spread
             df = table.shape[1] - 1
-            meat = centred.T @ basis
-            scale = 1 / np.sqrt(df * (df + 1))
+            meat = centred.T @ basis / np.sqrt(df * (df + 1))
             run_df = _shared_df(centred, df)
-        cov_factor = scale * bread @ np.transpose(np.linalg.qr(meat, mode="r"))
-        surface = replace(surface, cov_factor=cov_factor)
-        noise_sd = NoiseSD.of(data.region, data.x, pooled if variances is None else variances)
+        surface = replace(surface, cov_factor=bread @ np.transpose(np.linalg.qr(meat, mode="r")))
+
+        noise_sd = NoiseSD.of(data.region, data.x, variances)
         return assemble(
             self,
             data,
@@ -113,21 +144,13 @@ class LeastSquares(Family):
             df,
             run_df,
             converged,
-            between_variance=between_variance,
+            between_variance=between,
         )
 
 
 def least_squares(family: LeastSquares, data: Data, weights: np.ndarray) -> tuple[Regression, bool]:
     """The weighted least-squares surface, without a covariance, and whether the fit converged."""
     return family._solve(data, weights)
-
-
-def _pooled(data: Data, surface: Regression) -> tuple[float, float]:
-    """The degrees of freedom and the estimate of one variance for all runs."""
-    df = data.df.sum() + (len(data.x) - len(surface.theta))
-    residuals = data.mean - surface.mean(data.x)
-    squares = data.n @ residuals**2 + data.df @ data.variance
-    return df, squares / df if df else np.nan
 
 
 def _shared_df(centred: np.ndarray, df: float) -> float:
@@ -145,9 +168,8 @@ def _between_variance(data: Data, surface: Regression, noise: np.ndarray) -> flo
     """
     df_resid = len(noise) - len(surface.theta)
     squares = (data.mean - surface.mean(data.x)) ** 2
-    if not (
-        df_resid and (squares / noise).sum() > 2 * special.chdtri(df_resid, _LACK_OF_FIT_LEVEL)
-    ):
+    critical = special.chdtri(df_resid, _LACK_OF_FIT_LEVEL)
+    if not (df_resid and (squares / noise).sum() > 2 * critical):
         return 0.0
     between_variance = 0.0
     for _ in range(_BETWEEN_ROUNDS):
@@ -158,3 +180,12 @@ def _between_variance(data: Data, surface: Regression, noise: np.ndarray) -> flo
         surface = surface.refit(data.x, data.mean, 1 / (noise + between_variance))
         squares = (data.mean - surface.mean(data.x)) ** 2
     return float(between_variance)
+
+
+def suffix(region: Region, scale: str) -> str:
+    """The end of a model's name that gives its log inputs and link: " on the log scale", say."""
+    logs = [region.label(i) for i in np.flatnonzero(region.logs).tolist()]
+    words = f" in {', '.join(logs)}" if logs else ""
+    if scale != Identity.name:
+        words += f" on the {scale} scale"
+    return words

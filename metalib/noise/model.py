@@ -1,18 +1,25 @@
 """The noise model: a run has the variance φ(x) V(μ), and an excess kurtosis κ.
 
+The variance function V(μ) is a power of the mean's distance from its bounds. Nothing else is
+assumed about the distribution of the runs (Wedderburn, 1974). They are never transformed, so they
+may be zero, and the model describes their mean.
+
 The kurtosis says how far a point's own sample variance can be trusted. With skewed or heavy-tailed
 runs it rises and falls with the point's mean, and weights taken from it would bias the fit. See
-section 2 of docs/methods.md.
+sections 1 and 2 of docs/methods.md.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self, TypeVar
 
 import numpy as np
 
-from metalib.core import Data, NoiseSD
+from metalib.core import Data, NoiseSD, Support
 from metalib.errors import FitError
-from metalib.noise.likelihood import QuasiLikelihood
 from metalib.noise.moderation import VarianceModel, trend_bases
+
+_RESOLUTION = 0.1  # the resolution, over the least positive distance of a mean from a bound
+_BINARY_CORRECTION = 0.25  # continuity correction for 0/1 runs that all agree, in runs
 
 _POWERS = 0, 1, 2  # of the variance function: normal, Poisson and gamma runs
 _POWERS_ON_BOUND = 1, 1.5  # compound Poisson runs, which can be exactly 0 (Tweedie, 1984)
@@ -25,6 +32,48 @@ _TWO_RUNS = 1e-6  # avoids 0 / 0 for two runs, whose skewness is 0 and whose kur
 _SKEW_SCORE = 2  # the z-score from which skewness is significant
 
 
+@dataclass(frozen=True, eq=False)
+class QuasiLikelihood:
+    """The quasi-likelihood in which the mean of n runs has the variance φ V(μ) / n."""
+
+    data: Data
+    support: Support
+    resolution: float  # floor on the distance from a bound in V
+    power: float  # V(μ) is the distance from a bound to this power
+    dispersion: np.ndarray  # φ at each point
+    kurtosis: float = 0.0
+    nugget: float = 1.0  # the fraction of the noise variance that neighbours do not share
+
+    @classmethod
+    def unit(cls, data: Data, support: Support) -> Self:
+        """Return the likelihood in which every run has a variance of 1."""
+        distances = support.distance_to_bound(data.mean)
+        least = distances[distances > 0].min() if distances.any() else 1 / data.n.sum()
+        return cls(data, support, float(_RESOLUTION * least), 0, np.ones(len(distances)))
+
+    def off_bounds(self, mean: np.ndarray) -> np.ndarray:
+        """Move means off the bounds, by a continuity correction.
+
+        The correction is half the least positive distance of an observed mean from a bound, or a
+        quarter of a run for 0/1 outcomes.
+        """
+        if self.support.is_binary:
+            return self.support.inside(mean, _BINARY_CORRECTION / self.data.n)
+        return self.support.inside(mean, self.resolution / _RESOLUTION / 2)
+
+    def variance_function(self, mean: np.ndarray) -> np.ndarray:
+        if not self.power:
+            return np.ones(mean.shape)
+        return np.maximum(self.support.distance_to_bound(mean), self.resolution) ** self.power
+
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        """Return the variance of each point's sample mean, if its true mean is `mean`."""
+        return self.nugget * self.dispersion * self.variance_function(mean) / self.data.n
+
+
+_Likelihood = TypeVar("_Likelihood", bound=QuasiLikelihood)
+
+
 def is_replicated(data: Data) -> bool:
     """Whether the replications are enough to estimate the noise from."""
     needed = max(_ENOUGH_DF, len(data.df) / _POINTS_A_DF)
@@ -32,8 +81,8 @@ def is_replicated(data: Data) -> bool:
 
 
 def fit_noise(
-    likelihood: QuasiLikelihood, samples: Data, mean: np.ndarray, trend_only: bool = False
-) -> QuasiLikelihood:
+    likelihood: _Likelihood, samples: Data, mean: np.ndarray, trend_only: bool = False
+) -> _Likelihood:
     """Estimate the power of V, the dispersions and the kurtosis from the sample variances.
 
     `mean` holds the fitted means at the points of `samples`. With `trend_only`, the dispersions are
@@ -120,13 +169,13 @@ def variance_model(data: Data) -> VarianceModel:
     return data.cached(key, lambda: VarianceModel(trend_bases(features), data.variance, data.df))
 
 
-def is_skewed(data: Data) -> bool:
-    """Whether the runs are significantly skewed, by the sum of the points' sample skewnesses."""
+def is_skewed(data: Data, score: float = _SKEW_SCORE) -> bool:
+    """Whether the sum of the points' sample skewnesses is over `score` standard errors from 0."""
     used = (data.n > 2) & (data.variance > 0)
     n = data.n[used]
     # The variance of the skewness of a normal sample (Fisher, 1930).
     variance = 6 * (n - 2) / ((n + 1) * (n + 3))
-    return bool(data.moment(3)[used].sum() ** 2 > _SKEW_SCORE**2 * variance.sum())
+    return bool(data.moment(3)[used].sum() ** 2 > score**2 * variance.sum())
 
 
 def sample_variances(data: Data) -> np.ndarray:

@@ -3,13 +3,10 @@
 A function that takes `ax` draws into those axes, or into a new figure, and returns the axes.
 """
 
-from metalib.plots.checks import bars, diagnostics, normal_probability, welch
-from metalib.plots.contours import contour
-from metalib.plots.costs import tradeoff
-from metalib.plots.diagrams import network, sketch
-from metalib.plots.lessons import explore, notebook
-from metalib.plots.models import band, fan, fit, intervals, profiles, runs
-from metalib.plots.style import PUBLISHED
+from metalib.plots.charts import bars, network, sketch, tradeoff
+from metalib.plots.checks import diagnostics, normal_probability, welch
+from metalib.plots.models import band, contour, fan, fit, intervals, profiles, runs
+from metalib.plots.style import PUBLISHED, explore, notebook
 
 __all__ = [
     "PUBLISHED",

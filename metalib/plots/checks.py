@@ -1,23 +1,23 @@
-"""Plots that check an assumption, and plain bars."""
+"""Plots that check an assumption: normality, the warm-up, and a model's fit and draws."""
 
 from typing import Any
 
 import numpy as np
-import pandas as pd
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from metalib.core import Data, Experiment, Metamodel, data_for, evenly
-from metalib.plots.style import BLUE, PANEL_WIDTH, new_axes, new_panels, plain
-from metalib.validation.cross_validation import cv_predict_within
+from metalib.plots.style import BLUE, new_axes, new_panels
+from metalib.validation.scores import cv_predict_within
 from metalib.validation.warmup import Warmup
 
 _MOST_DOTS = 2000
 _RANKS, _USUAL = 10, 0.95  # the bars of a rank histogram, and the coverage of its reference band
 _TICKS = 5  # along a narrow panel
-_BARS = 0.8  # the height of a row's bars together, where rows are 1 apart
 
 
-def normal_probability(sample: Any, ax: Any = None) -> Any:
+def normal_probability(sample: ArrayLike, ax: Axes | None = None) -> Axes:
     """A normal Q-Q plot. The values of a normal sample lie near the line.
 
     Args:
@@ -40,7 +40,7 @@ def normal_probability(sample: Any, ax: Any = None) -> Any:
     return ax
 
 
-def welch(result: Warmup, ax: Any = None) -> Any:
+def welch(result: Warmup, ax: Axes | None = None) -> Axes:
     """Welch's plot, with the cut that MSER-5 suggests.
 
     Args:
@@ -116,51 +116,18 @@ def diagnostics(model: Metamodel, experiment: Experiment, axes: Any = None) -> A
     return axes
 
 
-def _calibration(model: Metamodel, data: Data, ax: Any) -> None:
+def _calibration(model: Metamodel, data: Data, ax: Axes) -> None:
     """Draw the histogram of each run's rank among the model's draws, breaking ties at random."""
     rng = np.random.default_rng(0)
     some = evenly(len(data.groups.y), _MOST_DOTS)
     y, x = data.groups.y[some, None], data.x[data.groups.point[some]]
     draws = model.coded.sample(np.repeat(x, _RANKS - 1, axis=0), rng).reshape(len(y), -1)
     ranks = rng.integers((draws < y).sum(axis=1), (draws <= y).sum(axis=1), endpoint=True)
-    shares = 100 * np.bincount(ranks, minlength=_RANKS) / len(y)
-    ax.bar(np.arange(1, _RANKS + 1), shares, color=BLUE, alpha=0.6)
-    usual = stats.binom.interval(_USUAL, len(y), 1 / _RANKS)
-    ax.axhspan(
-        *100 * np.array(usual) / len(y), color="0.5", alpha=0.25, lw=0, label="if calibrated"
-    )
-    ax.set(title="Are the draws calibrated?", ylabel="% of runs")
-    ax.set(xlabel=f"a run's rank among {_RANKS - 1} draws", xticks=range(1, _RANKS + 1))
+    percent = 100 / len(y)
+    places = range(1, _RANKS + 1)
+    ax.bar(places, percent * np.bincount(ranks, minlength=_RANKS), color=BLUE, alpha=0.6)
+    low, high = stats.binom.interval(_USUAL, len(y), 1 / _RANKS)
+    ax.axhspan(percent * low, percent * high, color="0.5", alpha=0.25, lw=0, label="if calibrated")
+    xlabel = f"a run's rank among {_RANKS - 1} draws"
+    ax.set(title="Are the draws calibrated?", xlabel=xlabel, ylabel="% of runs", xticks=places)
     ax.legend(loc="lower center")
-
-
-def bars(table: pd.DataFrame, ax: Any = None, stacked: bool = False) -> Any:
-    """Horizontal bars.
-
-    Args:
-        table: Each row gets a group of bars, and each column a colour.
-        ax: The axes to draw in. By default a new figure is made.
-        stacked: Whether a row's bars lie end to end.
-
-    Returns:
-        The axes.
-
-    Example:
-        >>> import pandas as pd
-        >>> import metalib as ml
-        >>> ax = ml.plots.bars(pd.DataFrame({"share": [0.7, 0.3]}, ["beds", "load"]))
-    """
-    ax = new_axes(ax)
-    places = np.arange(len(table))
-    height = _BARS if stacked else _BARS / table.shape[1]
-    ends = np.zeros(len(table))
-    for k, (name, values) in enumerate(table.items()):
-        shift = 0 if stacked else (k + 0.5) * height - _BARS / 2
-        ax.barh(places + shift, values, height, ends, edgecolor="white", label=plain(name))
-        ends = ends + stacked * values.to_numpy()
-    ax.set_yticks(places, [plain(name, PANEL_WIDTH) for name in table.index])
-    ax.yaxis.set_inverted(True)
-    ax.grid(False, axis="y")
-    if table.shape[1] > 1:
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=table.shape[1])
-    return ax

@@ -1,10 +1,16 @@
-"""Plots of runs and metamodels against their inputs."""
+"""Plots of runs and metamodels against one input, and contours over two."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.ticker import MaxNLocator
 
 from metalib.core import (
     Experiment,
@@ -19,28 +25,29 @@ from metalib.core import (
     tails,
 )
 from metalib.errors import MetalibError, check_choice, check_known
-from metalib.plots.style import (
-    BLUE,
-    LEVEL_WIDTH,
-    PANEL_WIDTH,
-    mark_axis,
-    new_axes,
-    new_panels,
-    plain,
-)
+from metalib.plots.style import BLUE, PANEL_WIDTH, RED, new_axes, new_panels, plain, with_labels
+from metalib.text import describe
 from metalib.validation.samples import interval_test
+
+_Band = tuple[np.ndarray, float, str]  # its lower and upper ends, its opacity and its label
 
 _STEPS = 300  # along a curve
 _MOST_MEANS = 1000  # that a profile shows
 _MOST_COLUMNS = 4  # of panels
 _MOST_DOTS = 3000
 _MOST_UPRIGHT = 5  # levels, whose labels fit side by side
+_LEVEL_WIDTH = 13  # characters on a line of a level's label
+_ROUND_STEPS = [1, 2, 5, 10]  # between the ticks of an integer input
 _BANDS = {"run": ("95% for one run", 0.12), "mean": ("95% for the mean", 0.3)}  # and their opacity
 _LEVEL = 0.95
 _FAN = {0.95: 0.12, 0.8: 0.2, 0.5: 0.3}  # the opacity of each band
 _FAN_STEPS = 100
 _NEAR_SLICE = 0.4  # the fraction of the points, nearest to the slice, whose runs are shown
 _BAR_WIDTH, _DASH_WIDTH = 14, 22  # of a level's interval and its prediction, in points
+_GRID_STEPS = 80  # of a contour plot, along each input
+_CONTOURS = 10
+_BLUES = ListedColormap(colormaps["Blues"](np.linspace(0.03, 0.8)))  # dots show on the darkest
+_LIMIT_LINES = "-", "--", "-.", ":"
 
 
 def _single_input(inputs: list[str]) -> str:
@@ -49,7 +56,7 @@ def _single_input(inputs: list[str]) -> str:
     return inputs[0]
 
 
-def runs(experiment: Experiment, ax: Any = None) -> Any:
+def runs(experiment: Experiment, ax: Axes | None = None) -> Axes:
     """The runs, at most 3,000 of them, and their means.
 
     Args:
@@ -72,62 +79,68 @@ def runs(experiment: Experiment, ax: Any = None) -> Any:
     groups = experiment.groups
     x = groups.points[name].to_numpy()
     if x.dtype.kind not in "iuf":
-        x = np.array([plain(level, LEVEL_WIDTH) for level in x])
+        x = np.array([plain(level, _LEVEL_WIDTH) for level in x])
     if len(groups.y) > len(x):
         some = evenly(len(groups.y), _MOST_DOTS)
         ax.plot(x[groups.point[some]], groups.y[some], ".", c="0.6", alpha=0.5, label="runs")
     some = evenly(len(x), _MOST_DOTS)
     label = "means" if groups.n.max() > 1 else "runs"
     ax.plot(x[some], groups.mean[some], "o", color=BLUE, mfc="white", label=label, zorder=3)
-    ax.set(xlabel=plain(name), ylabel=plain(experiment.response))
-    ax.legend()
-    return ax
+    return with_labels(ax, name, experiment.response)
 
 
 def _line(model: Metamodel) -> np.ndarray:
     """Encoded points along a model's single input."""
-    return model.coded.region.along(0, model.coded.region.middle(), _STEPS)
-
-
-def _curve(model: Metamodel, ax: Any, i: int, x: np.ndarray, kinds: Sequence[str]) -> None:
-    """The prediction and its intervals at the encoded points `x`, which sweep input `i`."""
     region = model.coded.region
-    levels = region.levels[i]
+    return region.along(0, region.middle(), _STEPS)
+
+
+def _draw_prediction(
+    ax: Axes, model: Metamodel, i: int, x: np.ndarray, kinds: Sequence[str]
+) -> None:
+    """The prediction and its intervals at the encoded points `x`, which sweep input `i`."""
+    coded = model.coded
     x = x[np.argsort(x[:, i], kind="stable")]
-    points = region.decode(x)
-    along = x[:, i]
-    for kind in kinds if model.coded.knows_noise else ():
-        ends = model.coded.run_interval if kind == "run" else model.coded.mean_interval
-        low, high = model.coded.support.clip(ends(x, _LEVEL))
+    bands = []
+    for kind in kinds if coded.knows_noise else ():
+        interval = coded.run_interval if kind == "run" else coded.mean_interval
         label, alpha = _BANDS[kind]
-        label = "95% interval" if model.coded.statistic else label
-        _fill(ax, along, low, high, bool(levels), alpha, label)
-    line = "_" if levels else "-"
-    ax.plot(
-        along, model.predict(points, "allow"), line, c=BLUE, ms=_DASH_WIDTH, label=plain(model.name)
-    )
-    _mark(ax, region, i)
+        label = "95% interval" if coded.statistic else label
+        bands.append((coded.support.clip(interval(x, _LEVEL)), alpha, label))
+    y = model.predict(coded.region.decode(x), "allow")
+    _draw_curve(ax, coded.region, i, x[:, i], y, plain(model.name), bands)
 
 
-def _fill(ax: Any, x: Any, low: Any, high: Any, as_bars: bool, alpha: float, label: str) -> None:
-    if as_bars:
-        ax.vlines(x, low, high, BLUE, lw=_BAR_WIDTH, alpha=alpha, label=label)
+def _draw_curve(
+    ax: Axes, region: Region, i: int, x: np.ndarray, y: np.ndarray, name: str, bands: list[_Band]
+) -> None:
+    """A curve and its bands against input `i`; or a dash and bars at each level of a category."""
+    levels = region.levels[i]
+    for (low, high), alpha, label in bands:
+        if levels:
+            ax.vlines(x, low, high, BLUE, lw=_BAR_WIDTH, alpha=alpha, label=label)
+        else:
+            ax.fill_between(x, low, high, color=BLUE, alpha=alpha, lw=0, label=label)
+    ax.plot(x, y, "_" if levels else "-", c=BLUE, ms=_DASH_WIDTH, label=name)
+    if levels:
+        names = [plain(level, _LEVEL_WIDTH) for level in levels]
+        rotation = "vertical" if len(levels) > _MOST_UPRIGHT else "horizontal"
+        ax.set_xticks(range(len(levels)), names, rotation=rotation)
+        ax.set_xlim(-0.5, len(levels) - 0.5)
     else:
-        ax.fill_between(x, low, high, color=BLUE, alpha=alpha, lw=0, label=label)
+        _mark_axis(ax, "x", region, i)
 
 
-def _mark(ax: Any, region: Region, i: int) -> None:
-    """Set the ticks of the horizontal axis for input `i`."""
-    if not (levels := region.levels[i]):
-        mark_axis(ax, "x", region, i)
-        return
-    along = range(len(levels))
-    rotation = "vertical" if len(levels) > _MOST_UPRIGHT else "horizontal"
-    ax.set_xticks(along, [plain(level, LEVEL_WIDTH) for level in levels], rotation=rotation)
-    ax.set_xlim(-0.5, len(levels) - 0.5)
+def _mark_axis(ax: Axes, which: str, region: Region, i: int) -> None:
+    """Give the "x" or "y" axis a log scale or integer ticks, if input `i` calls for them."""
+    if region.log_spaced[i] and region.low[i] > 0:
+        ax.set(**{f"{which}scale": "log"})
+    elif region.is_integer[i]:
+        whole = MaxNLocator("auto", steps=_ROUND_STEPS, integer=True)
+        getattr(ax, f"{which}axis").set_major_locator(whole)
 
 
-def fit(model: Metamodel, experiment: Experiment, ax: Any = None) -> Any:
+def fit(model: Metamodel, experiment: Experiment, ax: Axes | None = None) -> Axes:
     """Plot the runs and the model, with 95% intervals for the mean and for a single run.
 
     Args:
@@ -149,7 +162,7 @@ def fit(model: Metamodel, experiment: Experiment, ax: Any = None) -> Any:
     """
     if model.coded.statistic is None:
         ax = runs(runs_of(model, experiment), ax)
-        _curve(model, ax, 0, _line(model), ["run", "mean"])
+        _draw_prediction(ax, model, 0, _line(model), ["run", "mean"])
     else:
         ax = new_axes(ax)
         _single_input(model.inputs)
@@ -161,11 +174,11 @@ def fit(model: Metamodel, experiment: Experiment, ax: Any = None) -> Any:
 def fan(
     model: Metamodel,
     experiment: Experiment,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     along: str | None = None,
     at: Mapping[str, Any] | None = None,
-) -> Any:
+) -> Axes:
     """A fan chart: the median and the 50%, 80% and 95% ranges of a run's modelled distribution.
 
     Args:
@@ -194,12 +207,12 @@ def fan(
     check_known("input", [along := along or model.inputs[0]], model.inputs)
     i, base, ax = model.inputs.index(along), point_with(region, at), new_axes(ax)
     line = region.settable(region.along(i, base, _FAN_STEPS))
-    levels = region.levels[i]
-    for level, alpha in _FAN.items():
-        low, high = model.coded.run_quantiles(line, tails(level).ravel())
-        _fill(ax, line[:, i], low, high, bool(levels), alpha, f"{level:.0%} of draws")
+    bands = [
+        (model.coded.run_quantiles(line, tails(level).ravel()), alpha, f"{level:.0%} of draws")
+        for level, alpha in _FAN.items()
+    ]
     (median,) = model.coded.run_quantiles(line, np.array([1 / 2]))
-    ax.plot(line[:, i], median, "_" if levels else "-", c=BLUE, ms=_DASH_WIDTH, label="median")
+    _draw_curve(ax, region, i, line[:, i], median, "median", bands)
 
     on_slice = np.where(np.arange(len(base)) == i, data.x, base)
     distances = np.linalg.norm(region.features(data.x) - region.features(on_slice), axis=1)
@@ -209,10 +222,7 @@ def fan(
     label = "runs near this slice" if distances[is_near].any() else "runs"
     values = data.x[data.groups.point[shown], i], data.groups.y[shown]
     ax.plot(*values, ".", c="0.25", ms=4, alpha=0.5, label=label)
-    _mark(ax, region, i)
-    ax.set(xlabel=plain(along), ylabel=plain(model.response))
-    ax.legend()
-    return ax
+    return with_labels(ax, along, model.response)
 
 
 def profiles(
@@ -266,22 +276,24 @@ def profiles(
     return axes
 
 
-def profile(model: Metamodel, experiment: Experiment, i: int, base: np.ndarray, ax: Any) -> None:
+def profile(model: Metamodel, experiment: Experiment, i: int, base: np.ndarray, ax: Axes) -> None:
     """One panel of `profiles`: along input `i`, through the encoded point `base`."""
     data = data_for(model, experiment).at_most(_MOST_MEANS)
-    residual = data.mean - model.coded.mean(data.x)
-    region = model.coded.region
+    coded, region = model.coded, data.region
+    residual = data.mean - coded.mean(data.x)
     moved = base + np.outer(data.x[:, i] - base[i], region.polytope.directions(base[None], i))
-    means = model.coded.support.clip(model.coded.mean(moved) + residual)
+    means = coded.support.clip(coded.mean(moved) + residual)
     drawn = ~region.is_outside(moved) if region.constraints else slice(None)
-    label = "estimates at the points" if model.coded.statistic else "means"
+    label = "estimates at the points" if coded.statistic else "means"
     ax.plot(data.x[drawn, i], means[drawn], ".", c="0.4", alpha=0.6, label=label, zorder=3)
     line = region.along(i, base, _STEPS)
-    _curve(model, ax, i, region.settable(line) if region.is_integer[i] else line, ["mean"])
+    _draw_prediction(
+        ax, model, i, region.settable(line) if region.is_integer[i] else line, ["mean"]
+    )
     ax.set(xlabel=plain(model.inputs[i], PANEL_WIDTH), ylabel=plain(model.response, PANEL_WIDTH))
 
 
-def band(model: Metamodel, ax: Any = None) -> Any:
+def band(model: Metamodel, ax: Axes | None = None) -> Axes:
     """A model's mean, with one standard deviation of a run to each side.
 
     Args:
@@ -307,12 +319,12 @@ def band(model: Metamodel, ax: Any = None) -> Any:
     ax.plot(x, mean, color=BLUE, label="mean")
     label = "± one standard deviation"
     ax.fill_between(x, mean - std, mean + std, color=BLUE, alpha=0.2, lw=0, label=label)
-    ax.set(xlabel=plain(name), ylabel=plain(model.response))
-    ax.legend()
-    return ax
+    return with_labels(ax, name, model.response)
 
 
-def intervals(model: Metamodel, experiment: Experiment, of: str = "mean", ax: Any = None) -> Any:
+def intervals(
+    model: Metamodel, experiment: Experiment, of: str = "mean", ax: Axes | None = None
+) -> Axes:
     """Plot each design point's 95% confidence interval, and mark where the model lies outside it.
 
     Args:
@@ -338,16 +350,116 @@ def intervals(model: Metamodel, experiment: Experiment, of: str = "mean", ax: An
     experiment = runs_of(model, experiment)
     table, x = interval_test(model, experiment), experiment.points[name]
     grid = _line(model)[:, 0]
-    ax.plot(
-        grid,
-        (model.predict if of == "mean" else model.std)(grid),
-        color=BLUE,
-        label=plain(model.name),
-    )
+    curve = model.predict(grid) if of == "mean" else model.std(grid)
+    ax.plot(grid, curve, color=BLUE, label=plain(model.name))
     spans = [table[of] - table[f"{of}_low"], table[f"{of}_high"] - table[of]]
     ax.errorbar(x, table[of], spans, fmt="o", c="0.3", mfc="white", capsize=3, label="95% interval")
     if (missed := ~table[f"{of}_ok"]).any():
         ax.plot(x[missed], table[f"model_{of}"][missed], "X", c="black", ms=8, label="outside it")
-    ax.set(xlabel=plain(name), ylabel=plain(f"{of} of {model.response}"))
-    ax.legend()
+    return with_labels(ax, name, f"{of} of {model.response}")
+
+
+def contour(
+    model: Metamodel,
+    x: str,
+    y: str,
+    ax: Axes | None = None,
+    *,
+    fixed: Mapping[str, Any] | None = None,
+    subject_to: Sequence[tuple[Metamodel, str, float]] | None = None,
+) -> Axes:
+    """A contour plot of the mean response over two inputs, with the design points and any limits.
+
+    The plot is blank where the inputs would violate a constraint. An input that an equality
+    constraint determines, such as the third proportion of a mixture, varies with the two.
+
+    Args:
+        model: A fitted metamodel.
+        x: The numeric input on the horizontal axis.
+        y: The numeric input on the vertical axis.
+        ax: The axes to draw in. By default a new figure is made.
+        fixed: The values of other inputs, which otherwise are at their middle or first level. The
+            design points are drawn whatever their other inputs were.
+        subject_to: Limits, as `optimize` takes them. Each is drawn as the line on which the
+            prediction equals the limit, and the side that violates it is hatched.
+
+    Returns:
+        The axes.
+
+    Raises:
+        MetalibError: `x` and `y` are not two numeric inputs that vary.
+
+    Example:
+        >>> import metalib as ml
+        >>> design = ml.designs.lattice({"a": (0, 1), "b": (0, 1)}, 3)
+        >>> runs = ml.simulate(lambda rng, a, b: rng.normal(2 * a + b, 0.01), design)
+        >>> plane = ml.fit(runs, 1)
+        >>> ax = ml.plots.contour(plane, "a", "b", subject_to=[(plane, "<=", 2)])
+    """
+    from metalib.toolkit.decisions import Limit, shared_region
+
+    limits = list(map(Limit.of, subject_to or []))
+    region = shared_region([model, *(limit.model for limit in limits)])
+    across, up = (_place(model, region, name) for name in (x, y))
+    if across == up:
+        raise MetalibError(f"a contour needs two different inputs, not {x!r} twice")
+    others = {name: value for name, value in (fixed or {}).items() if name not in (x, y)}
+    grid, coded, tied = _grid(region, point_with(region, others), across, up, list(others))
+    points = region.decode(coded)
+
+    ax = new_axes(ax)
+    is_outside = region.polytope.broken(coded).any(axis=1)
+    means = np.ma.array(model.predict(points, "allow"), mask=is_outside).reshape(_GRID_STEPS, -1)
+    filled = ax.contourf(*grid, means, _CONTOURS, cmap=_BLUES)
+    ax.figure.colorbar(filled, ax=ax, label=plain(model.response))
+    for limit, line in zip(limits, itertools.cycle(_LIMIT_LINES)):
+        excess = np.ma.array(limit.excess(points), mask=is_outside).reshape(means.shape)
+        worst = excess.max()
+        if worst > 0:
+            failing = ax.contourf(*grid, excess, [0, worst], colors="none", hatches=["//"])
+            failing.set(edgecolor=(0, 0, 0, 0.25), linewidth=0)
+        if excess.min() < 0 < worst:
+            ax.contour(*grid, excess, [0], colors=RED, linestyles=line)
+        ax.plot([], [], color=RED, linestyle=line, label=plain(limit))
+    if model.coded.runs is not None:
+        ran = model.coded.region.decode(model.coded.runs.x)
+        ax.plot(ran[x], ran[y], "o", c="black", mfc="white", clip_on=False, label="design points")
+    ax.locator_params(nbins=6)
+    _mark_axis(ax, "x", region, across)
+    _mark_axis(ax, "y", region, up)
+    held = {n: value for n, value in region.point(coded[0]).items() if n not in (x, y, *tied)}
+    ax.set(xlabel=plain(x), ylabel=plain(y))
+    ax.grid(False)
+    if held or ax.get_legend_handles_labels()[0]:
+        title = plain(f"at {describe(held)}", 80) if held else None
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, title=title)
     return ax
+
+
+def _grid(
+    region: Region, base: np.ndarray, across: int, up: int, fixed: list[str]
+) -> tuple[Any, np.ndarray, list[str]]:
+    """The grid, its encoded points, and the other inputs that equalities make vary with it."""
+    box = replace(region, constraints=[])
+    grid = np.meshgrid(*(box.along(i, base, _GRID_STEPS)[:, i] for i in (across, up)))
+    is_held = np.isin(region.inputs, [*fixed, region.inputs[across], region.inputs[up]])
+    low, high = np.where(is_held, base, region.low), np.where(is_held, base, region.high)
+    polytope = replace(region.polytope, low=low, high=high)
+    if len(polytope.dependent) < len(region.polytope.dependent):
+        raise MetalibError(
+            f"the constraints leave only a line in {region.inputs[across]!r} and "
+            f"{region.inputs[up]!r}; fix fewer inputs, or use plots.profiles"
+        )
+    coded = np.tile(base, (_GRID_STEPS**2, 1))
+    coded[:, across], coded[:, up] = (values.ravel() for values in grid)
+    tied = polytope.dependent
+    coded[:, tied] = np.clip(polytope.solved(coded)[:, tied], low[tied], high[tied])
+    return grid, coded, [region.inputs[i] for i in tied]
+
+
+def _place(model: Metamodel, region: Region, name: str) -> int:
+    check_known("input", [name], model.inputs)
+    i = region.inputs.index(name)
+    if not region.numeric[i] or region.low[i] == region.high[i]:
+        raise MetalibError(f"a contour needs numeric inputs that vary; put {name!r} in fixed=")
+    return i

@@ -7,7 +7,7 @@ Everything compiled is in this file, because numba's cache only notices changes 
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Sequence
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from numba import objmode
 from metalib.compiling import compiled
 from metalib.errors import SimulationError
 from metalib.queues.block import Block, constant_delay, next_delay
-from metalib.queues.routing import routing_matrix
+from metalib.queues.network import Duration, Station, routing_matrix
 from metalib.times import (
     CONSTANT,
     EXPONENTIAL,
@@ -49,14 +49,19 @@ _SPARE_BITS, _LAST_PLACE = np.uint64(12), 2.0**-52  # a float holds 52 of the 64
 _DIGITS = 12  # cumulative probabilities are rounded to this, so that they can reach 1
 _running = threading.local()
 
+# A run's times in the network, duration, events, `counts`, and number of entities finished.
+Measures = tuple[np.ndarray, float, int, np.ndarray, int]
+
 
 class Tables(NamedTuple):
-    """A network as arrays, with a row for each station."""
+    """A network as the engines read it: arrays with a row for each station."""
 
     offsets: np.ndarray  # added to a run's seed to start each random stream
     times: np.ndarray  # a `kernel_row` and the probability of loss; the last row is the arrivals'
     sizes: np.ndarray  # servers, and places in the queue
     routing: np.ndarray  # cumulative probabilities
+    stations: Sequence[Station]
+    sources: list[Duration]  # the time that each row of `times` describes
 
 
 @compiled(inline="always")
@@ -131,18 +136,19 @@ def python_time(time: Any, env: Any, rng: np.random.Generator) -> float:
     return value
 
 
-def tables(network: Any) -> Tables:
+def tables(stations: Sequence[Station], arrivals: Duration) -> Tables:
     """Convert a network to the arrays that both engines read."""
-    stations = network.stations
     labels = [f"{use}:{station.name}" for station in stations for use in ("time", "route")]
     digests = [blake2b(label.encode(), digest_size=8).digest() for label in [*labels, "arrivals"]]
-    times = [*(station.time for station in stations), network.arrivals]
+    sources = [station.time for station in stations] + [arrivals]
     sizes = [[_size(station.servers), _size(station.waiting)] for station in stations]
     return Tables(
         np.frombuffer(b"".join(digests), "<u8"),
-        np.array([_time_row(time) for time in times], float),
+        np.array([_time_row(time) for time in sources], float),
         np.array(sizes, np.int64),
         routing_matrix(stations).cumsum(axis=1).round(_DIGITS),
+        stations,
+        sources,
     )
 
 
@@ -150,7 +156,7 @@ def _size(count: float) -> float:
     return UNLIMITED if count >= MAX_PRESENT else count
 
 
-def _time_row(time: Any) -> tuple[float, ...]:
+def _time_row(time: Duration) -> tuple[float, ...]:
     if isinstance(time, Time):
         return *kernel_row(time), 0
     if isinstance(time, Block) and (constant := constant_delay(time)):
@@ -160,7 +166,9 @@ def _time_row(time: Any) -> tuple[float, ...]:
 
 
 def _answer(source: int, now: float) -> float:
-    return _running.ask(source, now)
+    sources, clock, rng = _running.context
+    clock.now = now
+    return python_time(sources[source], clock, rng)
 
 
 @compiled()
@@ -323,7 +331,7 @@ def _start(
     memory: np.ndarray,
     entities: int,
     warmup: int,
-) -> tuple[np.ndarray, float, int, np.ndarray, int]:
+) -> Measures:
     """Allocate the working arrays, and run `_simulate`."""
     n = len(sizes)
     heap = memory.view(ENTITY)
@@ -358,20 +366,10 @@ class _Clock:
     now = 0.0
 
 
-def run(
-    network: Any, tables: Tables, rng: np.random.Generator, entities: int, warmup: int
-) -> tuple[Any, ...]:
-    clock = _Clock()
-
-    def ask(source: int, now: float) -> float:
-        clock.now = now
-        inside = source < len(network.stations)
-        return python_time(
-            network.stations[source].time if inside else network.arrivals, clock, rng
-        )
-
-    outer: Callable[..., float] | None = getattr(_running, "ask", None)
-    _running.ask = ask
+def run(tables: Tables, rng: np.random.Generator, entities: int, warmup: int) -> Measures:
+    """Simulate until this many entities have finished, or until it is clear that they cannot."""
+    outer = getattr(_running, "context", None)  # a user's function may itself run a network
+    _running.context = tables.sources, _Clock(), rng
     # Allocating the heap costs as much as a short run, so it is reused. Unused pages take no
     # memory.
     memory = vars(_running).pop("memory", None)
@@ -381,4 +379,4 @@ def run(
         return _start(streams, tables.times, tables.sizes, tables.routing, memory, entities, warmup)
     finally:
         _running.memory = memory
-        _running.ask = outer
+        _running.context = outer

@@ -1,10 +1,8 @@
 """The SimPy engine of `Network`. Each entity is a process, and each station is a resource."""
 
-from collections.abc import Generator
-from typing import Any
-
 import numpy as np
 import simpy
+from simpy.events import ProcessGenerator
 
 from metalib.queues.engine_jit import (
     ARRIVALS,
@@ -13,6 +11,7 @@ from metalib.queues.engine_jit import (
     LOST,
     MAX_PRESENT,
     MAX_STALLED_EVENTS,
+    Measures,
     Tables,
     draw,
     new_streams,
@@ -21,108 +20,91 @@ from metalib.queues.engine_jit import (
 )
 from metalib.times import PYTHON
 
-Process = Generator[simpy.Event, Any, Any]
 
+def run(tables: Tables, rng: np.random.Generator, entities: int, warmup: int) -> Measures:
+    """Simulate until this many entities have finished, or until it is clear that they cannot."""
+    env = simpy.Environment()
+    done = env.event()
+    streams = new_streams(tables, rng)
+    distributions = tables.times.tolist()
+    routing = tables.routing.tolist()
+    stations = tables.stations
+    outside = len(stations)  # the number that stands for the arrivals, and for the exit
+    # SimPy takes an infinite capacity, although its annotation is int.
+    servers = [simpy.Resource(env, each.servers) for each in stations]  # type: ignore[arg-type]
+    times: list[float] = []
+    counts = np.zeros((outside, 3))
+    began = 0.0  # the end of the warm-up
+    events = last_finish = present = 0
 
-class Simulation:
-    def __init__(
-        self,
-        network: Any,
-        tables: Tables,
-        rng: np.random.Generator,
-        entities: int,
-        warmup: int,
-    ) -> None:
-        self.network = network
-        self.rng = rng
-        self.entities = entities
-        self.warmup = warmup
-        self.env = simpy.Environment()
-        self.streams = new_streams(tables, rng)
-        self.distributions = tables.times.tolist()
-        self.routing = tables.routing.tolist()
-        self.sources = [*(station.time for station in network.stations), network.arrivals]
-        self.servers = [simpy.Resource(self.env, station.servers) for station in network.stations]
-        self.times: list[float] = []
-        self.counts = [[0.0, 0.0, 0.0] for _ in self.servers]
-        self.began = 0.0
-        self.events = self.last_finish = self.present = 0
-        self.done = self.env.event()
-
-    def draw_time(self, i: int) -> float:
-        """A time of station i (or of the arrivals, after the last); negative for a loss."""
-        code, a, b, c, loss = self.distributions[i]
-        if loss and uniform(self.streams, 2 * i) < loss:
+    def draw_time(i: int) -> float:
+        """A time of station i, or of the arrivals; negative for a loss."""
+        code, a, b, c, loss = distributions[i]
+        if loss and uniform(streams, 2 * i) < loss:
             return LOST
         if code == PYTHON:
-            return python_time(self.sources[i], self.env, self.rng)
-        return draw(self.streams, 2 * i, code, a, b, c)
+            return python_time(tables.sources[i], env, rng)
+        return draw(streams, 2 * i, code, a, b, c)
 
-    def arrivals(self) -> Process:
+    def arrivals() -> ProcessGenerator:
         while True:
-            gap = self.draw_time(len(self.servers))
-            self.env.process(self.entity())
-            yield self.env.timeout(gap)
+            gap = draw_time(outside)
+            env.process(entity())
+            yield env.timeout(gap)
 
-    def entity(self) -> Process:
-        born, at = self.env.now, 0
-        self.present += 1
-        while at < len(self.servers) and (yield from self.visit(at)):
-            probability = uniform(self.streams, 2 * at + 1)
-            at = sum(limit <= probability for limit in self.routing[at])
-        self.present -= 1
-        if at == len(self.servers):
-            self.finish(self.env.now - born)
+    def entity() -> ProcessGenerator:
+        nonlocal present
+        born, at = env.now, 0
+        present += 1
+        while at < outside and (yield from visit(at)):
+            probability = uniform(streams, 2 * at + 1)
+            at = sum(limit <= probability for limit in routing[at])
+        present -= 1
+        if at == outside:
+            finish(env.now - born)
 
-    def is_full(self, i: int) -> bool:
-        station, servers = self.network.stations[i], self.servers[i]
-        return servers.count + len(servers.queue) >= station.servers + station.waiting
+    def is_full(i: int) -> bool:
+        return servers[i].count + len(servers[i].queue) >= stations[i].servers + stations[i].waiting
 
-    def visit(self, i: int) -> Process:
+    def visit(i: int) -> ProcessGenerator:
         """Queue and be served at station i. Returns False if the entity is lost."""
-        self.events += 1
-        self.counts[i][ARRIVALS] += 1
-        if self.events - self.last_finish >= MAX_STALLED_EVENTS or self.present >= MAX_PRESENT:
-            self.stop()
-        if self.is_full(i) and self.env.peek() == self.env.now:
-            yield self.env.timeout(0)  # whoever leaves at this very moment makes room first
-        service = LOST if self.is_full(i) else self.draw_time(i)
+        nonlocal events
+        events += 1
+        counts[i, ARRIVALS] += 1
+        if events - last_finish >= MAX_STALLED_EVENTS or present >= MAX_PRESENT:
+            stop()
+        if is_full(i) and env.peek() == env.now:
+            yield env.timeout(0)  # whoever leaves at this very moment makes room first
+        service = LOST if is_full(i) else draw_time(i)
         if service < 0:
-            self.counts[i][LOSSES] += 1
+            counts[i, LOSSES] += 1
             return False
-        request = self.servers[i].request()
+        request = servers[i].request()
         yield request
-        start = self.env.now
-        yield self.env.timeout(service)
-        self.servers[i].release(request)
-        self.counts[i][BUSY] += self.env.now - max(start, self.began)
+        start = env.now
+        yield env.timeout(service)
+        servers[i].release(request)
+        counts[i, BUSY] += env.now - max(start, began)
         return True
 
-    def finish(self, time: float) -> None:
-        self.times.append(time)
-        self.last_finish = self.events
-        if len(self.times) == self.warmup:
-            self.began = self.env.now
-            self.counts = [[0.0, 0.0, 0.0] for _ in self.servers]
-        if len(self.times) == self.entities:
-            self.stop()
+    def finish(time: float) -> None:
+        nonlocal last_finish, began
+        times.append(time)
+        last_finish = events
+        if len(times) == warmup:
+            began = env.now
+            counts[:] = 0
+        if len(times) == entities:
+            stop()
 
-    def stop(self) -> None:
-        if self.done.triggered:
+    def stop() -> None:
+        """End the run, and count the busy time of the services that are under way."""
+        if done.triggered:
             return
-        counts, now = np.array(self.counts), self.env.now
-        for row, servers in zip(counts, self.servers, strict=True):
-            starts = [max(user.usage_since or 0, self.began) for user in servers.users]
-            row[BUSY] += sum(now - start for start in starts)
-        self.done.succeed(
-            (np.array(self.times), now - self.began, self.events, counts, len(self.times))
-        )
+        for i, resource in enumerate(servers):
+            starts = [max(user.usage_since or 0, began) for user in resource.users]
+            counts[i, BUSY] += sum(env.now - start for start in starts)
+        done.succeed((np.array(times), env.now - began, events, counts.copy(), len(times)))
 
-
-def run(
-    network: Any, tables: Tables, rng: np.random.Generator, entities: int, warmup: int
-) -> tuple[Any, ...]:
-    simulation = Simulation(network, tables, rng, entities, warmup)
-    simulation.env.process(simulation.arrivals())
-    result: Any = simulation.env.run(until=simulation.done)
-    return result
+    env.process(arrivals())
+    return env.run(until=done)  # type: ignore[return-value]

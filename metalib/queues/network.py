@@ -20,13 +20,12 @@ from metalib.errors import (
     no_such,
 )
 from metalib.queues.block import Block
-from metalib.queues.diagram import lay_out, to_svg
-from metalib.queues.routing import ROUNDING, exit_probability, reachable, routes, routing_matrix
-from metalib.times import Constant, Time, is_never_positive
+from metalib.times import Constant, Time
 
-_Duration = Time | float | Block | Callable[[np.random.Generator], float]
+Duration = Time | float | Block | Callable[[np.random.Generator], float]
 _MOST_ENTITIES = 100_000_000  # whose times take 800 MB
 _LEAST_EXIT = 1e-12  # a smaller probability of leaving is rounding
+ROUNDING = 1e-9  # by which probabilities that are meant to sum to 1 may miss it
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Station:
     """
 
     name: str
-    time: _Duration
+    time: Duration
     _: KW_ONLY
     servers: float = 1
     waiting: float = math.inf
@@ -92,7 +91,7 @@ class NetworkRun:
     times: np.ndarray
     duration: float
     events: int
-    _network: "Network"
+    _stations: Sequence[Station]
     _counts: np.ndarray  # (stations, 3): arrivals, losses and busy time
 
     @property
@@ -113,12 +112,10 @@ class NetworkRun:
     @property
     def stations(self) -> pd.DataFrame:
         """For each station: arrivals, losses, mean number of busy servers, and utilisation."""
-        stations = self._network.stations
-        table = pd.DataFrame(
-            self._counts[:, :2].astype(int), [s.name for s in stations], ["arrivals", "lost"]
-        )
+        names = [station.name for station in self._stations]
+        table = pd.DataFrame(self._counts[:, :2].astype(int), names, ["arrivals", "lost"])
         table["busy"] = self._counts[:, 2] / (self.duration or np.nan)
-        table["utilisation"] = table["busy"] / [s.servers for s in stations]
+        table["utilisation"] = table["busy"] / [station.servers for station in self._stations]
         return table
 
     def __repr__(self) -> str:
@@ -149,7 +146,7 @@ class Network:
         2.0
     """
 
-    arrivals: _Duration
+    arrivals: Duration
     stations: Sequence[Station]
 
     def __post_init__(self) -> None:
@@ -157,13 +154,12 @@ class Network:
         object.__setattr__(self, "stations", tuple(self.stations))
         if not self.stations or not all(isinstance(s, Station) for s in self.stations):
             raise MetalibError(f"a network needs a list of stations, not {self.stations!r}")
-        idle = isinstance(self.arrivals, Time) and is_never_positive(self.arrivals)
-        if idle or isinstance(self.arrivals, Block):
+        is_always_zero = isinstance(self.arrivals, Time) and not any(vars(self.arrivals).values())
+        if is_always_zero or isinstance(self.arrivals, Block):
             raise MetalibError(f"arrivals must be a time above 0, not {self.arrivals!r}")
-        self._check_names()
-        self._check_way_out()
+        self._check_routes()
 
-    def _check_names(self) -> None:
+    def _check_routes(self) -> None:
         names = self._names
         for station in self.stations:
             if names.count(station.name) > 1:
@@ -172,12 +168,18 @@ class Network:
                 if target not in names:
                     unknown = no_such("station", target, names)
                     raise MetalibError(f"{station.name!r} routes to {unknown}")
-
-    def _check_way_out(self) -> None:
         exits = {s.name for s in self.stations if exit_probability(s) > _LEAST_EXIT}
-        for name in reachable(self.stations, self._names[0]):
-            if exits.isdisjoint(reachable(self.stations, name)):
+        for name in self._reachable(names[0]):
+            if exits.isdisjoint(self._reachable(name)):
                 raise MetalibError(f"entities at {name!r} can never leave: no route leads out")
+
+    def _reachable(self, name: str) -> list[str]:
+        """The station of this name, and all that its entities can come to."""
+        found = [name]
+        for each in found:
+            onward = routes(self.stations[self._names.index(each)])
+            found += [to for to, probability in onward.items() if probability and to not in found]
+        return found
 
     @cached_property
     def _names(self) -> list[str]:
@@ -185,9 +187,9 @@ class Network:
 
     @cached_property
     def _tables(self) -> Any:
-        from metalib.queues import engine_jit as kernel
+        from metalib.queues import engine_jit
 
-        return kernel.tables(self)
+        return engine_jit.tables(self.stations, self.arrivals)
 
     def run(
         self, rng: np.random.Generator, entities: int, *, warmup: int = 0, engine: str = "kernel"
@@ -215,8 +217,7 @@ class Network:
             >>> shop.run(np.random.default_rng(1), 1000, warmup=100)
             NetworkRun(900 done, mean time 2.0315, 0 lost)
         """
-        from metalib.queues import engine_jit as kernel  # these load numba
-        from metalib.queues import engine_simpy as simpy_engine
+        from metalib.queues import engine_jit, engine_simpy  # these load numba
 
         check_choice("engine", engine, ("kernel", "simpy"))
         warmup = check_whole("warmup", warmup, 0)
@@ -224,15 +225,15 @@ class Network:
         if entities > _MOST_ENTITIES:
             raise MetalibError(f"a run has at most {_MOST_ENTITIES:,} entities, not {entities:,}")
         check_generator(rng)
-        run = kernel.run if engine == "kernel" else simpy_engine.run
-        times, duration, events, counts, finished = run(self, self._tables, rng, entities, warmup)
+        run = engine_jit.run if engine == "kernel" else engine_simpy.run
+        times, duration, events, counts, finished = run(self._tables, rng, entities, warmup)
         if finished < entities:
             raise SimulationError(
                 f"the run cannot finish: {finished} of {entities} entities had finished after "
                 f"{events:,} arrivals at stations; the others are lost, go round in a loop, or "
                 "pile up in a queue"
             )
-        return NetworkRun(times[warmup:], duration, events, self, counts)
+        return NetworkRun(times[warmup:], duration, events, self.stations, counts)
 
     def replace(self, stations: Sequence[str], block: Block, name: str = "block") -> "Network":
         """Put a block in place of some stations.
@@ -285,12 +286,34 @@ class Network:
         return Network(self.arrivals, [rewired(station) for station in kept])
 
     def _repr_svg_(self) -> str:
-        return to_svg(lay_out(self))
+        from metalib.queues.diagram import Diagram
+
+        return Diagram(self).to_svg()
 
 
-def _duration(time: Any, place: str) -> _Duration:
+def _duration(time: Any, place: str) -> Duration:
     if isinstance(time, numbers.Real):
         return Constant(float(time))
     if isinstance(time, Time | Block) or (callable(time) and not isinstance(time, type)):
         return time
     raise MetalibError(f"{place}: {time!r} is not a time; try Exponential(3) or a number")
+
+
+def routes(station: Station) -> dict[str, float]:
+    """The probability of each next station, by its name."""
+    if isinstance(station.then, str):
+        return {station.then: 1.0}
+    return dict(station.then or {})
+
+
+def exit_probability(station: Station) -> float:
+    return 1 - sum(routes(station).values())
+
+
+def routing_matrix(stations: Sequence[Station]) -> np.ndarray:
+    """The probability of going from each station (row) to each other (column)."""
+    rows = []
+    for station in stations:
+        onward = routes(station)
+        rows.append([onward.get(to.name, 0.0) for to in stations])
+    return np.array(rows)

@@ -1,25 +1,31 @@
 """Statistical checks of metamodels, and of the runs that they are fitted to."""
 
 from metalib.validation.adequacy import bonferroni_intervals, lack_of_fit
-from metalib.validation.cross_validation import (
-    DoubleCrossValidation,
-    cross_validate,
-    double_cross_validation,
-    error_sums,
-)
 from metalib.validation.equivalence import differences_on_sums
 from metalib.validation.result import TestResult
 from metalib.validation.samples import (
+    brown_forsythe,
     correlogram,
     estimates,
+    hartley,
+    hartley_critical,
+    heterogeneity,
     independence,
     interval_rejections,
     interval_test,
     kolmogorov_smirnov,
     lowest_degrees,
 )
-from metalib.validation.scores import Accuracy, accuracy, coverage, dmcmr
-from metalib.validation.variances import brown_forsythe, hartley, hartley_critical, heterogeneity
+from metalib.validation.scores import (
+    Accuracy,
+    DoubleCrossValidation,
+    accuracy,
+    coverage,
+    cross_validate,
+    dmcmr,
+    double_cross_validation,
+    error_sums,
+)
 
 __all__ = [
     "Accuracy",

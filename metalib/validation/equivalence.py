@@ -37,22 +37,30 @@ def differences_on_sums(
         >>> ml.validation.differences_on_sums(runs, slower).rejected
         True
     """
+    if original.points.to_dict("list") != surrogate.points.to_dict("list"):
+        raise DataError("the two experiments must have the same design points")
+    first, second = original.groups, surrogate.groups
+    if not np.array_equal(first.n, second.n) or np.ptp(first.n):
+        raise DataError("the two experiments must have one number of replications at all points")
+    first.need_runs("this test")
+    second.need_runs("this test")
+    if original.common_random_numbers or surrogate.common_random_numbers:
+        warn("the test takes the points as independent, but they share their random numbers")
+
     name = "Weighted differences on sums" if weighted else "Differences on sums"
-    _check_paired(original, surrogate)
-    first = original.groups.table()
-    second = surrogate.groups.table()
-    points, runs = first.shape
-    difference = (first - second).mean(axis=1)
-    total = (first + second).mean(axis=1)
+    differences = first.table() - second.table()
+    points, runs = differences.shape
+    difference = differences.mean(axis=1)
+    total = (first.table() + second.table()).mean(axis=1)
+    df = 2, points - 2
     if points < 3 or not np.ptp(total):
         return impossible(name, "it needs three or more points whose means differ", alpha)
     if not difference.any():
-        return f_test(name, 0.0, (2, points - 2), alpha)
-    weights = np.ones(points)
-    if weighted:
-        if not np.ptp(first - second, axis=1).all():
-            return impossible(name, "weights need differences that vary at every point", alpha)
-        weights = runs / (first - second).var(axis=1, ddof=1)
+        return f_test(name, 0.0, df, alpha)
+    if weighted and not np.ptp(differences, axis=1).all():
+        return impossible(name, "weights need differences that vary at every point", alpha)
+
+    weights = runs / differences.var(axis=1, ddof=1) if weighted else np.ones(points)
     line = np.polynomial.Polynomial.fit(total, difference, 1, w=np.sqrt(weights))
     full = weights @ (difference - line(total)) ** 2
     reduced = weights @ difference**2
@@ -60,23 +68,11 @@ def differences_on_sums(
     return f_test(
         name,
         statistic,
-        (2, points - 2),
+        df,
         alpha,
         intercept=float(line(0)),
         slope=float(line.deriv()(0)),
         sse_full=float(full),
         sse_reduced=float(reduced),
-        correlation=float(np.corrcoef(original.groups.mean, surrogate.groups.mean)[0, 1]),
+        correlation=float(np.corrcoef(first.mean, second.mean)[0, 1]),
     )
-
-
-def _check_paired(original: Experiment, surrogate: Experiment) -> None:
-    if original.points.to_dict("list") != surrogate.points.to_dict("list"):
-        raise DataError("the two experiments must have the same design points")
-    counts = original.groups.n
-    if not np.array_equal(counts, surrogate.groups.n) or np.ptp(counts):
-        raise DataError("the two experiments must have one number of replications at all points")
-    for experiment in (original, surrogate):
-        experiment.groups.need_runs("this test")
-    if original.common_random_numbers or surrogate.common_random_numbers:
-        warn("the test takes the points as independent, but they share their random numbers")

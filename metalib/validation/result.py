@@ -77,13 +77,18 @@ def f_test(
     return TestResult(name, float(statistic), pvalue, critical, alpha, freedom, details=details)
 
 
-def monte_carlo(statistic: float, null: np.ndarray, alpha: float) -> tuple[float, float]:
-    """Return the Monte Carlo p-value and critical value, given draws under the null hypothesis.
+def monte_carlo_test(
+    name: str, statistic: float, null: np.ndarray, df: tuple[float, ...], alpha: float
+) -> TestResult:
+    """Compare `statistic` with draws from its distribution under the null hypothesis.
 
     The observed statistic counts as one of the draws (Hope, 1968).
     """
-    as_large = 1 + (null >= statistic).sum()
-    return float(as_large) / (1 + len(null)), float(np.quantile(null, 1 - alpha))
+    as_large = 1 + int((null >= statistic).sum())
+    pvalue = as_large / (1 + len(null))
+    critical = float(np.quantile(null, 1 - alpha))
+    note = "the p-value is simulated, and may really be smaller" if statistic > null.max() else ""
+    return TestResult(name, float(statistic), pvalue, critical, alpha, df, note)
 
 
 def impossible(name: str, why: str, alpha: float) -> TestResult:

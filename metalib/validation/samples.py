@@ -1,29 +1,30 @@
-"""Checks of the runs at each point: independence, estimates, distribution and interval test."""
+"""Checks of the runs at each point: independence, distribution, variances and intervals."""
 
-from functools import cache
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 import scipy
+from numpy.typing import ArrayLike
 from scipy import special
 
 from metalib.core import Data, Experiment, Metamodel, beside, fit_family, need_mean, runs_of
 from metalib.errors import DataError, FitError, check_choice, check_probability, check_whole
 from metalib.families import Distribution, Polynomial
-from metalib.validation.result import monte_carlo
+from metalib.validation.result import TestResult, f_test, impossible, monte_carlo_test
+
+_Columns = dict[str, np.ndarray]
 
 _MOST_LAGS, _RUNS_A_LAG = 10, 5  # of the Ljung-Box test, as Hyndman advises
 _FEWEST_FOR_SHAPE = 4  # runs at a point
 _FEWEST_DRAWS, _MOST_DRAWS = 200, 4000  # samples in Lilliefors' simulation
 _MOST_NUMBERS = 2_000_000  # samples times runs, which bounds the memory
 _ROUNDING = 1e-9  # relative slack, so that an exact fit lies within an interval of zero width
-_HIGHEST_DEGREE = 12
-
-
-@cache
-def _ks_critical(alpha: float, size: int) -> float:
-    return scipy.stats.kstwo.isf(alpha, size)
+_HIGHEST_DEGREE = 12  # of the polynomials in `interval_rejections`
+_TOO_FEW = "it needs replications that vary, at two or more points"
+_FAR_TAIL = 1e-18  # tail probability at which the integral for Hartley's test is cut off
+_NODES = 2000  # of the trapezoidal rule
+_LARGEST_LOG_RATIO = 60  # upper end of the search for a log critical value
 
 
 def _samples(experiment: Experiment, least: int) -> list[np.ndarray]:
@@ -38,7 +39,7 @@ def _samples(experiment: Experiment, least: int) -> list[np.ndarray]:
     return samples
 
 
-def correlogram(series: Any, lags: int = 10) -> pd.Series:
+def correlogram(series: ArrayLike, lags: int = 10) -> pd.Series:
     """Compute the sample autocorrelations of a series at lags 1, 2, ...
 
     Args:
@@ -59,12 +60,9 @@ def correlogram(series: Any, lags: int = 10) -> pd.Series:
     y, lags = np.asarray(series, float), check_whole("lags", lags, 1)
     if y.ndim != 1 or len(y) <= lags or not np.isfinite(y).all() or not np.ptp(y):
         raise DataError(f"a correlogram needs more than {lags} finite observations that vary")
-    return pd.Series(_correlations(y, lags), pd.RangeIndex(1, lags + 1, name="lag"))
-
-
-def _correlations(y: np.ndarray, lags: int) -> np.ndarray:
     y = y - y.mean()
-    return np.array([y[lag:] @ y[:-lag] for lag in range(1, lags + 1)]) / (y @ y)
+    index = pd.RangeIndex(1, lags + 1, name="lag")
+    return pd.Series([y[lag:] @ y[:-lag] for lag in index], index) / (y @ y)
 
 
 def independence(experiment: Experiment) -> pd.DataFrame:
@@ -93,10 +91,9 @@ def independence(experiment: Experiment) -> pd.DataFrame:
         n = len(y)
         trend = scipy.stats.linregress(np.arange(n), y)
         lags = min(_MOST_LAGS, n // _RUNS_A_LAG)
-        rho = _correlations(y, lags)
-        pairs = n - 1 - np.arange(lags)
-        box = n * (n + 2) * (rho**2 / pairs).sum()
-        rows.append((trend.slope, trend.pvalue, rho[0], special.chdtrc(lags, box)))
+        rho = correlogram(y, lags)
+        box = n * (n + 2) * sum(r**2 / (n - lag) for lag, r in rho.items())
+        rows.append((trend.slope, trend.pvalue, rho[1], special.chdtrc(lags, box)))
     names = ["slope", "slope_pvalue", "lag_1", "ljung_box_pvalue"]
     return beside(experiment.points, **pd.DataFrame(rows, columns=names))
 
@@ -124,7 +121,7 @@ def estimates(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
     return beside(experiment.points, **_estimates(experiment, level))
 
 
-def _estimates(experiment: Experiment, level: float) -> dict[str, np.ndarray]:
+def _estimates(experiment: Experiment, level: float) -> _Columns:
     check_probability("level", level)
     groups = experiment.groups
     tail = (1 - level) / 2
@@ -153,7 +150,12 @@ def _distance(y: np.ndarray, shape: str) -> np.ndarray:
     else:
         fitted = special.ndtr((y - mean) / std)
     middles = (np.arange(n) + 0.5) / n  # midpoints of the steps of the empirical CDF
-    return (np.abs(fitted - middles) + 0.5 / n).max(-1)
+    return np.abs(fitted - middles).max(-1) + 0.5 / n
+
+
+@lru_cache
+def _ks_critical(alpha: float, size: int) -> float:
+    return scipy.stats.kstwo.isf(alpha, size)
 
 
 def _lilliefors(y: np.ndarray, shape: str, rng: np.random.Generator) -> np.ndarray:
@@ -202,25 +204,14 @@ def kolmogorov_smirnov(
         y = np.log(sample) if shape == "lognormal" else sample
         distance = float(_distance(y, shape))
         if estimated:
-            pvalue, critical = monte_carlo(distance, _lilliefors(y, shape, rng), alpha)
+            test = monte_carlo_test(shape, distance, _lilliefors(y, shape, rng), (), alpha)
+            pvalue, critical = test.pvalue, test.critical
         else:
             pvalue = scipy.stats.kstwo.sf(distance, len(y))
             critical = _ks_critical(alpha, len(y))
-        rows.append((distance, critical, pvalue))
-    statistic, limit, p = np.transpose(rows)
-    return beside(
-        experiment.points, statistic=statistic, critical=limit, pvalue=p, rejected=p < alpha
-    )
-
-
-def _within(found: dict[str, np.ndarray], name: str, values: np.ndarray) -> np.ndarray:
-    """Return whether each value lies in its point's confidence interval for the mean or std."""
-    if np.isnan(found["std"]).any():
-        raise DataError("the interval test needs replications at every point")
-    slack = _ROUNDING * np.abs(found[name]).max()
-    low = found[f"{name}_low"] - slack
-    high = found[f"{name}_high"] + slack
-    return (low <= values) & (values <= high)
+        rows.append((distance, critical, pvalue, pvalue < alpha))
+    names = ["statistic", "critical", "pvalue", "rejected"]
+    return beside(experiment.points, **pd.DataFrame(rows, columns=names))
 
 
 def interval_test(model: Metamodel, experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
@@ -250,9 +241,21 @@ def interval_test(model: Metamodel, experiment: Experiment, level: float = 0.95)
     need_mean(model, "the interval test")
     found = _estimates(experiment, level)
     x = model.coded.region.encode(experiment.points, "warn")
+    return beside(experiment.points, **found, **_checked(model, x, found))
+
+
+def _checked(model: Metamodel, x: np.ndarray, found: _Columns) -> _Columns:
+    """The model's mean and std at the encoded points, and whether they lie in their intervals."""
+    if np.isnan(found["std"]).any():
+        raise DataError("the interval test needs replications at every point")
+    columns = {}
     for name, values in (("mean", model.coded.mean(x)), ("std", model.coded.std(x))):
-        found |= {f"model_{name}": values, f"{name}_ok": _within(found, name, values)}
-    return beside(experiment.points, **found)
+        slack = _ROUNDING * np.abs(found[name]).max()
+        low = found[f"{name}_low"] - slack
+        high = found[f"{name}_high"] + slack
+        columns[f"model_{name}"] = values
+        columns[f"{name}_ok"] = (low <= values) & (values <= high)
+    return columns
 
 
 def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
@@ -287,8 +290,8 @@ def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataF
             if counts:
                 break
             raise
-        values = {"mean": model.coded.mean(data.x), "std": model.coded.std(data.x)}
-        counts[degree] = {name: int((~_within(found, name, v)).sum()) for name, v in values.items()}
+        checks = _checked(model, data.x, found)
+        counts[degree] = {name: sum(~checks[f"{name}_ok"]) for name in ("mean", "std")}
     return pd.DataFrame.from_dict(counts, "index").rename_axis("degree")
 
 
@@ -322,3 +325,126 @@ def lowest_degrees(
         raise FitError(f"no polynomial for the {name} passes the interval test; try a curve")
     lowest = passed.idxmax()
     return Distribution(Polynomial(lowest["mean"]), Polynomial(lowest["std"]), shape)
+
+
+def heterogeneity(experiment: Experiment) -> float:
+    """Measure how unequal the noise is, by `het` of Reis dos Santos and Porta Nova (2006).
+
+    Args:
+        experiment: The runs.
+
+    Returns:
+        The largest sample standard deviation divided by the smallest, over the points that have
+        replications. It is infinite if the runs at one of them are all equal.
+
+    Raises:
+        DataError: Fewer than two points have replications, or none vary.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> round(ml.validation.heterogeneity(runs))
+        8
+    """
+    variances = experiment.groups.variance[experiment.groups.df > 0]
+    if len(variances) < 2 or not variances.any():
+        raise DataError(f"no heterogeneity can be measured: {_TOO_FEW}")
+    return float(np.sqrt(variances.max() / variances.min())) if variances.all() else np.inf
+
+
+def hartley(experiment: Experiment, alpha: float = 0.05) -> TestResult:
+    """Test for equal variances at all points, by Hartley's test (1950).
+
+    The statistic is the largest sample variance divided by the smallest.
+
+    Args:
+        experiment: The runs. The test is exact if they are normal and every point has the same
+            number of them.
+        alpha: The significance level.
+
+    Returns:
+        The result of the test. If no test is possible, its `note` says why.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> ml.validation.hartley(runs).rejected
+        True
+    """
+    df = experiment.groups.df[experiment.groups.df > 0]
+    if len(df) < 2 or not experiment.groups.variance.any():
+        return impossible("Hartley's test", _TOO_FEW, alpha)
+    ratio = heterogeneity(experiment) ** 2
+    shape = len(df), round(df.mean())
+    note = "approximate: the replications are unequal" if np.ptp(df) else ""
+    pvalue = _hartley_tail(ratio, *shape)
+    critical = hartley_critical(*shape, alpha)
+    return TestResult("Hartley's test", ratio, pvalue, critical, alpha, shape, note)
+
+
+@lru_cache
+def hartley_critical(points: int, df: int, alpha: float = 0.05) -> float:
+    """Compute the exact critical value of Hartley's test.
+
+    Args:
+        points: The number of variances, 2 or more.
+        df: The degrees of freedom of each variance, which is its number of runs minus 1.
+        alpha: The significance level.
+
+    Returns:
+        The ratio of the largest variance to the smallest above which the test rejects.
+
+    Raises:
+        MetalibError: An argument is out of range.
+
+    Example:
+        >>> import metalib as ml
+        >>> round(ml.validation.hartley_critical(5, 10), 2)
+        6.34
+    """
+    check_probability("alpha", alpha)
+    shape = check_whole("points", points, 2), check_whole("df", df, 1)
+
+    def excess(log_ratio: float) -> float:
+        return _hartley_tail(np.exp(log_ratio), *shape) - alpha
+
+    return float(np.exp(scipy.optimize.brentq(excess, 0, _LARGEST_LOG_RATIO)))
+
+
+def _hartley_tail(ratio: float, points: int, df: int) -> float:
+    """Return P(largest variance > `ratio` * smallest), by integrating over the smallest."""
+    chi2 = scipy.stats.chi2(df)
+    x = np.geomspace(chi2.ppf(_FAR_TAIL), chi2.isf(_FAR_TAIL), _NODES)
+    above = chi2.sf(x)
+    within = above - chi2.sf(ratio * x)
+    some_beyond = above ** (points - 1) - within ** (points - 1)
+    density = points * x * chi2.pdf(x) * some_beyond
+    return float(np.clip(np.trapezoid(density, np.log(x)), 0, 1))
+
+
+def brown_forsythe(experiment: Experiment, alpha: float = 0.05) -> TestResult:
+    """Test for equal variances at all points, by Brown and Forsythe's test (1974).
+
+    This is an analysis of variance of the runs' absolute deviations from their point's median.
+    Unlike Hartley's test, it does not need normal runs.
+
+    Args:
+        experiment: The runs. Points with fewer than three runs are left out.
+        alpha: The significance level.
+
+    Returns:
+        The result of the test. If no test is possible, its `note` says why.
+
+    Example:
+        >>> import metalib as ml
+        >>> runs = ml.simulate(ml.systems.paint_shop, [9, 10, 11, 12, 14, 16], 10, seed=1)
+        >>> ml.validation.brown_forsythe(runs).rejected
+        True
+    """
+    name = "Brown-Forsythe test"
+    groups = [sample for sample in experiment.groups.samples() if len(sample) > 2]
+    if len(groups) < 2 or not any(np.ptp(group) for group in groups):
+        return impossible(name, "it needs three or more runs, which vary, at two points", alpha)
+    df = len(groups) - 1, sum(map(len, groups)) - len(groups)
+    statistic = scipy.stats.levene(*groups, center="median").statistic
+    return f_test(name, statistic, df, alpha)

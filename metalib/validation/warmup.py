@@ -1,9 +1,9 @@
 """Estimating the warm-up period: Welch's plot (1983), and MSER-5 (White, 1997)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from metalib.errors import DataError, check_whole, warn
 
@@ -35,7 +35,7 @@ class Warmup:
         return f"Warmup(drop the first {self.cut} of {len(self.average)} observations)"
 
 
-def warmup(series: Any, window: int | None = None) -> Warmup:
+def warmup(series: ArrayLike, window: int | None = None) -> Warmup:
     """Estimate the warm-up period: how many observations to drop from the start of a run.
 
     The rule is MSER-5. It averages the observations in batches of five, and drops the leading

@@ -1,28 +1,30 @@
 """The Gaussian-process engine: from the runs to the posterior of the true mean."""
 
-from metalib.toolkit.gp.candidate import CandidateGP, LinearisedMean, ParametricCandidate
+from metalib.toolkit.gp.glm import GLMFit, Linked, fit_glm
 from metalib.toolkit.gp.inference import FitOptions
 from metalib.toolkit.gp.kriging import Kriging, fit_kriging, inference_for
-from metalib.toolkit.gp.large import MOST_POINTS
-from metalib.toolkit.gp.posterior import Candidate, Posterior
-from metalib.toolkit.gp.process import Process
+from metalib.toolkit.gp.large_tables import MOST_POINTS
+from metalib.toolkit.gp.posterior import Candidate, CandidateGP, ParametricCandidate, Posterior
+from metalib.toolkit.gp.process import SLICES, Process
 from metalib.toolkit.gp.run_shape import EmpiricalShape, Smoothing
-from metalib.toolkit.gp.trends import flaw_of
-from metalib.toolkit.gp.warping import SLICES
+from metalib.toolkit.gp.trends import LinearisedMean, flaw_of
 
 __all__ = [
     "Candidate",
     "CandidateGP",
     "EmpiricalShape",
     "FitOptions",
+    "GLMFit",
     "Kriging",
     "LinearisedMean",
+    "Linked",
     "MOST_POINTS",
     "ParametricCandidate",
     "Posterior",
     "Process",
     "SLICES",
     "Smoothing",
+    "fit_glm",
     "fit_kriging",
     "flaw_of",
     "inference_for",

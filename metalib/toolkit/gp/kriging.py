@@ -7,7 +7,7 @@ from metalib.core import Data, Family, Metamodel, assemble
 from metalib.errors import FitError
 from metalib.families import Regression
 from metalib.toolkit.gp.inference import FitOptions, Inference
-from metalib.toolkit.gp.large import infer_at_any_size
+from metalib.toolkit.gp.large_tables import infer_at_any_size
 from metalib.toolkit.gp.run_shape import EmpiricalShape
 
 _MOST_LEVELS = 100  # of all text inputs together; each is a dimension of the kernel

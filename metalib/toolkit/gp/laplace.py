@@ -1,6 +1,8 @@
 """One candidate model's hyperparameters: their mode, Laplace's approximation, and draws.
 
-See Tierney and Kadane (1986), and section 4 of docs/methods.md.
+See Tierney and Kadane (1986), and section 4 of docs/methods.md. For the gradient of the restricted
+likelihood see Rasmussen and Williams (2006), equation 5.9, and for its average information see
+Gilmour, Thompson and Cullis (1995).
 """
 
 from dataclasses import dataclass, replace
@@ -8,16 +10,24 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from metalib.core import TINY, Identity, Link, Region, chunked, mean_and_error, rounding_variance
-from metalib.families import Regression
-from metalib.noise import QuasiLikelihood
+from metalib.families import ParametricSurface
 from metalib.toolkit.gp import priors
-from metalib.toolkit.gp.candidate import CandidateGP
-from metalib.toolkit.gp.kernels import KERNELS
-from metalib.toolkit.gp.process import Process, Solution
-from metalib.toolkit.gp.reml import Prior, RestrictedLikelihood
-from metalib.toolkit.gp.warping import basis_size
+from metalib.toolkit.gp.glm import GLMFit, Likelihood
+from metalib.toolkit.gp.posterior import CandidateGP
+from metalib.toolkit.gp.process import (
+    KERNELS,
+    Process,
+    Solution,
+    basis,
+    basis_size,
+    inverse_lengths_of,
+    positions,
+    slice_weights,
+)
+from metalib.toolkit.gp.trends import as_trend
 
 _NO_NOISE = -45.0  # log noise scale of deterministic runs; negligible beside the jitter
 # The starting values that are tried, in prior standard deviations.
@@ -27,6 +37,7 @@ _FURTHEST = 8.0  # the most prior standard deviations by which a start lies belo
 # A fault of leave-one-out predictions counts from so many standard errors, and from this size.
 _FAULT_SCORE, _LEAST_FAULT = 2, 0.15
 _RULED_OUT = 1e6  # taken from the log likelihood of such a fit; finite, in case all are faulty
+MOSTLY_NOISE = 0.3  # if noise is less of the leave-one-out variance, residuals are mostly error
 
 # Newton's method. Steps are in prior standard deviations.
 _MOST_STEPS = 30
@@ -41,7 +52,96 @@ _ACCEPTANCE = 0.35  # the target acceptance rate
 _FIRST_STEP_SIZE = 0.6  # where 1 is an independent draw
 
 
-@dataclass(frozen=True, eq=False)
+class Prior(NamedTuple):
+    """The prior covariance at the design points, with the intermediate results for derivatives."""
+
+    inverse_lengths: np.ndarray
+    warped: np.ndarray
+    squares: np.ndarray  # squared distances between the warped points
+    process: np.ndarray  # the kernel's part
+    covariance: np.ndarray  # the kernel's part plus the trend's
+
+
+class RestrictedLikelihood:
+    """The restricted likelihood as a function of the hyperparameters θ.
+
+    θ holds the log variance, the log noise scale, each input's log length scale, and then any
+    warping coefficients.
+
+    `terms` has a column for each term of the trend, whose coefficients are standard normal.
+    """
+
+    def __init__(self, region: Region, x: np.ndarray, terms: np.ndarray | None = None) -> None:
+        self.region = region
+        self._slice_weights = slice_weights(positions(region, x))
+        self._trend = None if terms is None else terms @ terms.T
+        self._by_input = np.eye(len(region.inputs))[region.feature_inputs]  # (features, inputs)
+
+    def prior(self, theta: np.ndarray, kernel: str) -> Prior:
+        inverse_lengths = inverse_lengths_of(self.region, theta[2:])
+        warped = (self._slice_weights @ inverse_lengths[..., None])[..., 0].T
+        squares = scipy.spatial.distance.cdist(warped, warped, "sqeuclidean")
+        process = np.exp(theta[0]) * KERNELS[kernel](squares)
+        covariance = process if self._trend is None else process + self._trend
+        return Prior(inverse_lengths, warped, squares, process, covariance)
+
+    def derivatives(
+        self, theta: np.ndarray, kernel: str, prior: Prior, noise: np.ndarray, solution: Solution
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient of minus the log likelihood, and the average information matrix.
+
+        With P the precision, α = P y and Cᵢ the derivative of the covariance by θᵢ, these are
+        tr((P - α α') Cᵢ) / 2 and (Cᵢ α)' P (Cⱼ α) / 2.
+        """
+        precision = solution.precision()
+        alpha = solution.weights()
+        by_covariance = precision - alpha[:, None] * alpha
+        by_variance = np.vdot(by_covariance, prior.process)
+        by_noise = np.vdot(by_covariance.diagonal(), noise)
+
+        # For a length scale or a warping coefficient, Cᵢ = -S (u - u')(v - v') elementwise. S is
+        # `slope`, u the warped position, and v the derivative of u by θᵢ.
+        slope = np.exp(theta[0]) * KERNELS[kernel].slope(prior.squares)
+        np.fill_diagonal(slope, 0)
+        u = prior.warped.T[..., None]  # (features, points, 1)
+        v = self._warp_derivatives(prior.inverse_lengths, len(theta))
+        pull = by_covariance * slope
+        by_shape = 2 * (v * (pull @ u - pull.sum(axis=1)[:, None] * u)).sum(axis=1)
+
+        def times_gaps(columns: np.ndarray) -> np.ndarray:
+            return u * (slope @ columns) - slope @ (u * columns)
+
+        column = alpha[:, None]
+        shape_times_alpha = times_gaps(v * column) - v * times_gaps(column)
+        products = np.vstack(
+            [
+                prior.process @ alpha,
+                noise * alpha,
+                self._in_order(shape_times_alpha.transpose(0, 2, 1)),
+            ]
+        )
+        gradient = np.concatenate([[by_variance, by_noise], self._in_order(by_shape)])
+        return gradient / 2, products @ precision @ products.T / 2
+
+    def _warp_derivatives(self, inverse_lengths: np.ndarray, size: int) -> np.ndarray:
+        """Differentiate the warped positions by the log length scale and warping coefficients.
+
+        The result has the shape (features, points, 1 + basis functions).
+        """
+        bells = basis((size - 2) // len(self.region.inputs) - 1)
+        numeric = self.region.numeric[self.region.feature_inputs]
+        by_coefficient = numeric[:, None, None] * inverse_lengths[..., None] * bells.T
+        return self._slice_weights @ np.concatenate(
+            [-inverse_lengths[..., None], by_coefficient], 2
+        )
+
+    def _in_order(self, by_feature: np.ndarray) -> np.ndarray:
+        """Sum an array of (features, 1 + basis functions, ...) by input, in the order of θ."""
+        summed = (by_feature.T @ self._by_input).T
+        return np.concatenate([summed[:, 0], summed[:, 1:].reshape(-1, *summed.shape[2:])])
+
+
+@dataclass(frozen=True)
 class ModelSpec:
     """The discrete choices of a candidate model."""
 
@@ -50,13 +150,9 @@ class ModelSpec:
     deterministic: bool = False
     kernel: str = "matern52"
     warped: bool = False
-    trend: Regression | None = None  # its `cov_factor` is the prior's, for a response of variance 1
+    # The trend's `cov_factor` is that of its prior, for a response of variance 1.
+    trend: ParametricSurface | None = None
     trend_probability: float = 1 - priors.FORMULA
-
-    @property
-    def key(self) -> tuple[Any, ...]:
-        """A key that identifies a specification without a trend."""
-        return *self.region.logs, self.link.name, self.deterministic, self.kernel, self.warped
 
     @property
     def log_prior(self) -> float:
@@ -84,14 +180,14 @@ class LaplaceFit:
     """
 
     spec: ModelSpec
-    likelihood: QuasiLikelihood
+    likelihood: Likelihood
     reml: RestrictedLikelihood
     f: np.ndarray  # the linked means around which the likelihood is linearised
     y_var: float  # the variance of the linked response, to which the priors are relative
     whitened: np.ndarray  # the hyperparameters, in standard deviations of their priors
 
     @classmethod
-    def initial(cls, spec: ModelSpec, likelihood: QuasiLikelihood) -> "LaplaceFit":
+    def initial(cls, spec: ModelSpec, likelihood: Likelihood) -> "LaplaceFit":
         """Fit a specification from scratch, starting from the observed means."""
         f = _start(spec, likelihood)
         variance = likelihood.working_response(spec.link, f)[1]
@@ -113,25 +209,20 @@ class LaplaceFit:
         added = inputs * basis_size(len(self.f), inputs) if "warped" in changes else 0
         return replace(self, spec=spec, whitened=np.append(self.whitened, np.zeros(added)))
 
-    def around(
-        self, trend: Regression, probability: float, f: np.ndarray, noise_scale: float
-    ) -> "LaplaceFit":
-        """Return an unoptimised copy that has the formula `trend` as its mean function.
-
-        `probability` is the formula's prior probability. `f` and `noise_scale` are the linked means
-        and the noise scale from fitting the formula alone.
-        """
-        spec = replace(self.spec, trend=trend, trend_probability=probability)
+    def around(self, glm: GLMFit, probability: float) -> "LaplaceFit":
+        """Return an unoptimised copy whose trend is a fitted formula of this prior probability."""
+        spec = replace(self.spec, trend=as_trend(glm), trend_probability=probability)
         reml = _reml(spec, self.likelihood)
+        f = self.likelihood.start_from(glm.link, glm.surface)
         fit = replace(self, spec=spec, reml=reml, f=f, whitened=np.zeros(len(self.whitened)))
         if not self.likelihood.fixed_noise:
             means, sds = fit._prior[:, :2]
-            log_scale = np.log(np.nan_to_num(noise_scale, nan=1) + TINY**2)
+            log_scale = np.log(np.nan_to_num(glm.noise_scale, nan=1) + TINY**2)
             wanted = np.array([log_scale - sds[0], log_scale])  # the process starts below the noise
             fit.whitened[:2] = np.clip((wanted - means) / sds, -_FURTHEST, 0)
         return fit
 
-    def on(self, likelihood: QuasiLikelihood) -> "LaplaceFit":
+    def on(self, likelihood: Likelihood) -> "LaplaceFit":
         """Return a fit with the same hyperparameters, conditioned on other points."""
         reml = _reml(self.spec, likelihood)
         f = self.start_on(likelihood)
@@ -143,7 +234,7 @@ class LaplaceFit:
         reml = _reml(self.spec, likelihood)
         return replace(self, likelihood=likelihood, reml=reml, f=self.f[~out])
 
-    def start_on(self, likelihood: QuasiLikelihood) -> np.ndarray:
+    def start_on(self, likelihood: Likelihood) -> np.ndarray:
         """Return linked means at the points of `likelihood`, from which IRLS can start."""
         if likelihood is self.likelihood:
             return self.f
@@ -228,9 +319,8 @@ class LaplaceFit:
         """Return the fit with `f` moved to its mode for these hyperparameters, by IRLS."""
         if self._is_linear:
             return self
-        prior = (
-            self.y_var * self.reml.prior(self._theta(self.whitened), self.spec.kernel).covariance
-        )
+        theta = self._theta(self.whitened)
+        prior = self.y_var * self.reml.prior(theta, self.spec.kernel).covariance
         noise_scale = self.noise_scale
 
         def solve(z: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -304,6 +394,11 @@ class LaplaceFit:
         precision = solution.precision().diagonal()
         return np.sqrt(self.y_var) * solution.weights() / precision, self.y_var / precision
 
+    @property
+    def noise_fraction(self) -> float:
+        """The mean fraction of a leave-one-out residual's variance that is noise."""
+        return float(np.mean(self.mode.noise / self.loo_residuals[1]))
+
     def candidate(self, whitened: np.ndarray) -> CandidateGP:
         """Return a `CandidateGP` with one mixture component for each row of `whitened`."""
         spec = self.spec
@@ -337,9 +432,8 @@ class LaplaceFit:
         step_size = _FIRST_STEP_SIZE
         drawn = []
         for step in range(1, size * _STEPS_A_DRAW + 1):
-            trial = (
-                np.sqrt(1 - step_size**2) * point + step_size * rng.normal(size=len(point))[dealt]
-            )
+            normal = rng.normal(size=len(point))[dealt]
+            trial = np.sqrt(1 - step_size**2) * point + step_size * normal
             trial_value = excess(trial)
             accepted = rng.exponential() > trial_value - value
             if accepted:
@@ -350,12 +444,12 @@ class LaplaceFit:
         return np.array(drawn)
 
 
-def _start(spec: ModelSpec, likelihood: QuasiLikelihood) -> np.ndarray:
+def _start(spec: ModelSpec, likelihood: Likelihood) -> np.ndarray:
     mean = likelihood.data.mean
     return spec.link(mean if spec.deterministic else likelihood.off_bounds(mean))
 
 
-def _reml(spec: ModelSpec, likelihood: QuasiLikelihood) -> RestrictedLikelihood:
+def _reml(spec: ModelSpec, likelihood: Likelihood) -> RestrictedLikelihood:
     x = likelihood.data.x
-    terms = spec.trend.jacobian(x) @ spec.trend.cov_factor if spec.trend else None
+    terms = spec.trend.error_factor(x) if spec.trend else None
     return RestrictedLikelihood(spec.region, x, terms)

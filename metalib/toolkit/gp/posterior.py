@@ -1,17 +1,18 @@
-"""The posterior of the true mean: a mixture of Gaussian processes, each with its own link.
+"""The posterior of the true mean: a mixture of candidate models, each with its own link.
 
 This is Bayesian model averaging (Hoeting, Madigan, Raftery and Volinsky, 1999). See section 5 of
 docs/methods.md.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from scipy import special
 
 from metalib.core import (
@@ -19,18 +20,67 @@ from metalib.core import (
     Link,
     MeanDistribution,
     Program,
+    Region,
     Support,
     Surface,
     cholesky,
     one_thread,
     tails,
 )
-from metalib.noise import INDEPENDENT, shared_errors
-from metalib.toolkit.gp.candidate import CandidateGP, ParametricCandidate
-from metalib.toolkit.gp.process import Process, gram
-from metalib.toolkit.gp.stack import ProcessStack
+from metalib.families import ParametricSurface
+from metalib.toolkit.gp.process import Process, ProcessStack, gram, inverse_lengths_of
 
 _QUANTILE_DIGITS = 1e-10  # the tolerance of a quantile, as a fraction of its first bracket
+_NEIGHBOURS = 50  # points over which a formula or a network averages the errors that they share
+# Saved models of formats 2 and 3 store ρ and the range of a correlation ρ exp(-distance / range)
+# between the noise at two points. These are the values for no correlation.
+INDEPENDENT = 0.0, 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class CandidateGP:
+    """The linked mean is a constant, plus perhaps a trend, plus a Gaussian process."""
+
+    region: Region
+    link: Link
+    kernel: str
+    trend: ParametricSurface | None
+    z: np.ndarray  # the working response at the design points
+    noise: np.ndarray  # its variances at a noise scale of 1
+    hyperparameters: np.ndarray  # one row for each draw, ordered as in `RestrictedLikelihood`
+    weight: float = 1.0
+    inflation: float = 1.0  # factor on the variance, from cross-validation
+    aliased: ParametricSurface | None = None  # polynomial terms that the design cannot estimate
+
+    def components(
+        self, x: np.ndarray, crn_correlation: Sequence[float] = INDEPENDENT
+    ) -> list[Process]:
+        """Return a process for each draw of the hyperparameters, conditioned on the points `x`."""
+        noise = self.noise
+        rho, range_ = crn_correlation
+        if rho:
+            features = self.region.as_spaced().features(x)
+            correlation = rho * np.exp(-scipy.spatial.distance.cdist(features, features) / range_)
+            np.fill_diagonal(correlation, 1)
+            noise = correlation * np.sqrt(np.outer(noise, noise))
+        processes = []
+        for theta in self.hyperparameters:
+            amplitude, noise_scale = np.exp(theta[:2])
+            kernel = self.kernel, inverse_lengths_of(self.region, theta[2:]), amplitude
+            data = x, self.z, noise_scale * noise
+            processes.append(Process(self.region, *kernel, *data, self.inflation, self.trend))
+        return processes
+
+
+@dataclass(frozen=True, eq=False)
+class ParametricCandidate:
+    """A candidate for a large table: a formula or a network, with a normal posterior."""
+
+    link: Link
+    surface: ParametricSurface
+    weight: float = 1.0
+    inflation: float = 1.0  # factor on the variance, from held-out points
+
 
 Candidate = CandidateGP | ParametricCandidate
 Moments = tuple[float, Link, np.ndarray, np.ndarray]  # weight, link, linked mean, (co)variance
@@ -60,10 +110,6 @@ class Posterior(Surface, MeanDistribution):
     @property
     def n_hyperparameters(self) -> int:
         return 1 + len(self.region.inputs)
-
-    def inflated(self, factor: float) -> "Posterior":
-        candidates = [replace(each, inflation=factor * each.inflation) for each in self.candidates]
-        return replace(self, candidates=candidates)
 
     @cached_property
     def _components(self) -> dict[Candidate, list[Any]]:
@@ -127,21 +173,18 @@ class Posterior(Surface, MeanDistribution):
     def _moments(self, x: np.ndarray, joint: bool = False) -> Iterator[Moments]:
         """Yield each component's weight, link, linked mean, and variances or `joint` covariance."""
         inside = np.clip(x, self.region.low, self.region.high)  # high powers would explode outside
-
-        def spread_of(surface: Surface, x: np.ndarray) -> np.ndarray:
-            return surface.joint_covariance(x) if joint else surface.variance(x)
-
         for each, surfaces in self._components.items():
             weight = each.weight / len(surfaces)
             if isinstance(each, ParametricCandidate):
-                spread = each.inflation * spread_of(each.surface, x)
+                spread = each.inflation * gram(each.surface.error_factor(x), joint)
                 f = each.surface.mean(x)
-                if self.replication_errors is not None:
-                    shared = shared_errors(self.region, self.x, self.replication_errors, x)
+                if self.replication_errors is not None:  # smoothing leaves their local mean
+                    near = nearest_rows(self.region, self.x, x, _NEIGHBOURS)
+                    shared = self.replication_errors[near].mean(axis=1)
                     spread += gram(shared / (each.link.slope(f)[:, None] + TINY), joint)
                 yield weight, each.link, f, spread
                 continue
-            aliased = spread_of(each.aliased, inside) if each.aliased else 0
+            aliased = gram(each.aliased.error_factor(inside), joint) if each.aliased else 0
             features = surfaces[0].features(x)
             for process in surfaces:
                 errors = self.replication_errors
@@ -282,3 +325,9 @@ class Marginals:
         arguments = low, width, probabilities, np.arange(low.shape[1])
         found = find_root(excess, (0, 1), args=arguments, tolerances={"xatol": _QUANTILE_DIGITS})
         return low + found.x * width
+
+
+def nearest_rows(region: Region, design: np.ndarray, x: np.ndarray, count: int = 1) -> np.ndarray:
+    """Return the row of `design` that is nearest to each point of `x`, or the `count` nearest."""
+    features = region.as_spaced().features
+    return scipy.spatial.KDTree(features(design)).query(features(x), count)[1]

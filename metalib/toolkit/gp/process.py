@@ -1,22 +1,190 @@
 """A Gaussian process with given hyperparameters, conditioned on noisy means.
 
-See Rasmussen and Williams (2006), algorithm 2.1, and section 2.7 for the unknown constant.
+See Rasmussen and Williams (2006): section 4.2 for the kernels, algorithm 2.1 for the posterior, and
+section 2.7 for the unknown constant.
+
+A length scale may vary along its input, which is input warping (Sampson and Guttorp, 1992). The
+inverse length scale is constant within each of `SLICES` slices of an input's range, and a point's
+warped position is its integral. See section 3 of docs/methods.md.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from metalib.core import Program, Surface, cholesky
-from metalib.families import Regression
-from metalib.toolkit.gp.kernels import JITTER, KERNELS
-from metalib.toolkit.gp.warping import SLICES, positions, slice_starts, warp
+from metalib.core import Program, Region, Surface, cholesky, chunked
+from metalib.families import ParametricSurface
 
+JITTER = 1e-11  # of the process variance, added to the diagonal so that it can be factored
 _JITTERS = JITTER * 100.0 ** np.arange(5)  # tried in turn, until the matrix can be factored
+_MOST_DISTANCES = 30_000  # computed at a time, so that they stay in the processor's cache
+_LARGEST_EXPONENT = 100  # subnormal numbers are slow, and add nothing
+_NEAREST = 1e-8  # floor on the distance, since the exponential kernel has no derivative at 0
+
+# Warping.
+SLICES = 128
+_HEIGHT = 0.5  # a coefficient of 1 changes the log length scale by this much
+_WIDTH = 1.2  # twice a basis function's variance, with their spacing as the unit
+_WITH_SEVERAL_INPUTS = 3  # basis functions: at each input's ends and middle
+_FEWEST, _MOST = 5, 16  # basis functions for a single input: two for every three points
+
+
+class Kernel(ABC):
+    """A correlation function of the squared distance s, which is measured in length scales."""
+
+    source: str  # the correlation as an expression in s
+    prior: float  # its prior probability
+    neighbours: tuple[str, ...] = ()  # the kernels that are tried when this one does well
+
+    @abstractmethod
+    def __call__(self, s: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def slope(self, s: np.ndarray) -> np.ndarray:
+        """Return -2 times the derivative of the correlation with respect to s."""
+
+
+def _decay(r: np.ndarray) -> np.ndarray:
+    return np.exp(-np.minimum(r, _LARGEST_EXPONENT))
+
+
+class Gaussian(Kernel):
+    """The squared exponential kernel, which only saved models use.
+
+    New fits use the Cauchy kernel, which is as smooth and better conditioned.
+    """
+
+    source = "exp(-s / 2)"
+    prior = 0.0
+
+    def __call__(self, s: np.ndarray) -> np.ndarray:
+        return _decay(s / 2)
+
+    def slope(self, s: np.ndarray) -> np.ndarray:
+        return self(s)
+
+
+class Cauchy(Kernel):
+    """The rational quadratic with α = 1."""
+
+    source = "1 / (1 + s / 2)"
+    prior = 0.25
+
+    def __call__(self, s: np.ndarray) -> np.ndarray:
+        return 2 / (2 + s)
+
+    def slope(self, s: np.ndarray) -> np.ndarray:
+        return self(s) ** 2
+
+
+class Matern52(Kernel):
+    source = "(1 + sqrt(5 * s) + 5 * s / 3) * exp(-sqrt(5 * s))"
+    prior = 0.35
+    neighbours = "cauchy", "matern32"
+
+    def __call__(self, s: np.ndarray) -> np.ndarray:
+        r = np.sqrt(5 * s)
+        return (1 + r + r * r / 3) * _decay(r)
+
+    def slope(self, s: np.ndarray) -> np.ndarray:
+        r = np.sqrt(5 * s)
+        return 5 / 3 * (1 + r) * _decay(r)
+
+
+class Matern32(Kernel):
+    source = "(1 + sqrt(3 * s)) * exp(-sqrt(3 * s))"
+    prior = 0.3
+    neighbours = ("exponential",)
+
+    def __call__(self, s: np.ndarray) -> np.ndarray:
+        r = np.sqrt(3 * s)
+        return (1 + r) * _decay(r)
+
+    def slope(self, s: np.ndarray) -> np.ndarray:
+        return 3 * _decay(np.sqrt(3 * s))
+
+
+class Exponential(Kernel):
+    """Matérn 1/2."""
+
+    source = "exp(-sqrt(s))"
+    prior = 0.1
+
+    def __call__(self, s: np.ndarray) -> np.ndarray:
+        return _decay(np.sqrt(s))
+
+    def slope(self, s: np.ndarray) -> np.ndarray:
+        r = np.sqrt(s)
+        return _decay(r) / np.maximum(r, _NEAREST)
+
+
+KERNELS: dict[str, Kernel] = {
+    "gaussian": Gaussian(),
+    "cauchy": Cauchy(),
+    "matern52": Matern52(),
+    "matern32": Matern32(),
+    "exponential": Exponential(),
+}
+
+
+def positions(region: Region, x: np.ndarray) -> np.ndarray:
+    """Scale numeric features to [0, 1], and put any two categories a distance of 1 apart."""
+    features = region.features(x)
+    return np.where(region.numeric[region.feature_inputs], (features + 1) / 2, features * 0.5**0.5)
+
+
+def slice_starts(inverse_lengths: np.ndarray) -> np.ndarray:
+    """The warped position at which each slice begins, times `SLICES`."""
+    return inverse_lengths.cumsum(axis=-1) - inverse_lengths
+
+
+def warp(position: np.ndarray, inverse_lengths: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Return the warped positions, with the shape (..., points, features).
+
+    Outside the range, the first and the last slice are extended linearly.
+    """
+    place = position * SLICES
+    own = place.clip(0, SLICES - 1).astype(int)
+    feature = np.arange(position.shape[1])
+    return (starts[..., feature, own] + (place - own) * inverse_lengths[..., feature, own]) / SLICES
+
+
+def slice_weights(position: np.ndarray) -> np.ndarray:
+    """The derivatives of `warp` by the inverse length scales, as (features, points, slices)."""
+    into_slice = position.T[..., None] * SLICES - np.arange(SLICES)
+    least = np.append(-np.inf, np.zeros(SLICES - 1))
+    most = np.append(np.ones(SLICES - 1), np.inf)
+    return into_slice.clip(least, most) / SLICES
+
+
+@cache
+def basis(count: int) -> np.ndarray:
+    """Return overlapping Gaussian basis functions, with the shape (count, slices)."""
+    offsets = np.linspace(0, count - 1, SLICES) - np.arange(count)[:, None]
+    return np.exp(-(offsets**2) / _WIDTH) * _HEIGHT
+
+
+def basis_size(points: int, inputs: int) -> int:
+    if inputs > 1:
+        return _WITH_SEVERAL_INPUTS
+    return min(max(2 * points // 3, _FEWEST), _MOST)
+
+
+def inverse_lengths_of(region: Region, hyperparameters: np.ndarray) -> np.ndarray:
+    """Return the inverse length scales, with the shape (features, slices).
+
+    `hyperparameters` holds each input's log length scale, and then any warping coefficients.
+    """
+    inputs = len(region.inputs)
+    log_lengths = hyperparameters[:inputs]
+    coefficients = hyperparameters[inputs:].reshape(inputs, -1)
+    variation = coefficients @ basis(coefficients.shape[1]) * region.numeric[:, None]
+    return np.exp(variation - log_lengths[:, None])[region.feature_inputs]
 
 
 class Solution(NamedTuple):
@@ -84,7 +252,7 @@ class Process(Surface):
     y: np.ndarray
     noise: np.ndarray  # the variance of each mean, or their covariance matrix
     inflation: float = 1.0  # factor on the posterior variance, since the kernel is estimated
-    trend: Regression | None = None  # its `cov_factor` is that of its coefficients' prior
+    trend: ParametricSurface | None = None  # its `cov_factor` is that of its coefficients' prior
 
     @property
     def n_hyperparameters(self) -> int:
@@ -96,7 +264,7 @@ class Process(Surface):
         return self.noise.diagonal() if self.noise.ndim == 2 else self.noise
 
     def features(self, x: np.ndarray) -> Features:
-        terms = self.trend.jacobian(x) @ self.trend.cov_factor if self.trend else x[:, :0]
+        terms = self.trend.error_factor(x) if self.trend else x[:, :0]
         return Features(positions(self.region, x), terms)
 
     def _scaled(self, points: Features) -> Features:
@@ -222,3 +390,42 @@ class Process(Surface):
             f"i4 = i2 * {SLICES + 1} + i3",
             f"p = {ends}[i4] + (p - i3) * ({ends}[i4 + 1] - {ends}[i4])",
         ]
+
+
+class ProcessStack:
+    """The posterior means of processes that share their design points and their log inputs.
+
+    A loop over a posterior's 40 or so components would spend most of its time in Python, which
+    matters when a simulation asks for one point at a time.
+    """
+
+    def __init__(self, processes: list[Process]) -> None:
+        self._region = processes[0].region
+        self._inverse_lengths = np.array([each.inverse_lengths for each in processes])
+        self._starts = slice_starts(self._inverse_lengths)
+        self._design = np.array([each.design.positions.T for each in processes])
+        self._weights = np.array([each.weights for each in processes])[..., None]
+        self._constants = np.array([[each.solution.constant] for each in processes])
+        kernels = np.array([each.kernel for each in processes])
+        self._kernels = [(KERNELS[name], np.flatnonzero(kernels == name)) for name in set(kernels)]
+        self._trends = []
+        for trend in {each.trend for each in processes if each.trend}:
+            rows = np.flatnonzero([each.trend is trend for each in processes])
+            coefficients = np.array([processes[i].trend_coefficients for i in rows])
+            self._trends.append((trend, rows, coefficients))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Return the means at `x`, with the shape (processes, points)."""
+        size = 1 + _MOST_DISTANCES // self._weights.size
+        means = self._constants + chunked(self._kernel_sums, positions(self._region, x), size).T
+        for trend, rows, coefficients in self._trends:
+            means[rows] += coefficients @ trend.jacobian(x).T
+        return means
+
+    def _kernel_sums(self, position: np.ndarray) -> np.ndarray:
+        warped = warp(position, self._inverse_lengths, self._starts)
+        gaps = warped[..., None] - self._design[:, None]  # (processes, points, features, design)
+        squares = np.einsum("pifj,pifj->pij", gaps, gaps)
+        for kernel, rows in self._kernels:
+            squares[rows] = kernel(squares[rows])
+        return (squares @ self._weights)[..., 0].T

@@ -1,121 +1,308 @@
-"""From tables whose rows are runs to one Experiment."""
+"""From tables whose rows are runs to one Experiment.
+
+A cell without a usable value is an input that does not apply, a failed run, or a gap. The columns
+that were not asked for may give counts and replication numbers, or show an input that was left out.
+"""
+
+import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from metalib.core import ERROR, FIRST_ROWS, Experiment, Roles, failure_code_warnings, of_runs
+from metalib.core import (
+    ERROR,
+    FIRST_ROWS,
+    MOST_CODES,
+    Experiment,
+    Inactive,
+    Roles,
+    failure_code_warnings,
+    find_inactive,
+    group_numbers,
+    of_runs,
+)
 from metalib.errors import DataError
-from metalib.toolkit.reading import columns, gaps, hints, levels, several
-from metalib.toolkit.reading.columns import Table
-from metalib.toolkit.reading.layouts.base import Request
-from metalib.toolkit.reading.rows import varies
+from metalib.toolkit.reading.cells import MISSING, codes_of, distinct_cells, text, where
+from metalib.toolkit.reading.columns import (
+    RECURRING,
+    input_column,
+    is_written_whole,
+    numeric_column,
+)
+from metalib.toolkit.reading.header import RUN_COLUMN, matching
+from metalib.toolkit.reading.layouts import Request
+from metalib.toolkit.reading.several_rows import (
+    LEVEL_ROWS,
+    MOST_LEVELS,
+    RUN,
+    combined,
+    recurs_evenly,
+    varies,
+)
 from metalib.toolkit.reading.sharing import copies, detect_sharing
+from metalib.toolkit.reading.source import Tables, key, listed, named
 
 _REASONS = {True: ": the run failed", False: ": no usable value"}
+_MEAN = r"(?<![a-z])(mean|average|avg)(?![a-z])"
+_STD = r"(?<![a-z])(standard[ _]deviation|std[ _.]?dev|stdev|std|sd)(?![a-z])"
+_COUNT = re.compile(r"n|count|(n|num|number of)?[ _]?(runs|reps|replications)")
 
 
-def as_experiment(tables: list[Table], roles: Roles, request: Request) -> Experiment:
+def as_experiment(tables: Tables, roles: Roles, request: Request) -> Experiment:
     inputs, responses = request.inputs, request.responses
-    alerts = tables[0].source.alerts
-    settings = {name: levels.input_column(tables, name) for name in inputs}
-    results = {name: columns.numbers(tables, name) for name in responses}
+    alerts = tables.source.alerts
+    settings = {name: input_column(tables, name) for name in inputs}
+    results = {name: numeric_column(tables, name) for name in responses}
     frame = pd.DataFrame(settings | results, copy=False)
     if not isinstance(request.missing, str):
         frame[responses] = frame[responses].mask(frame[responses] == request.missing)
-    inactive = gaps.fill_inactive(frame, tables, inputs)
+    inactive = _fill_inactive(frame, tables, inputs)
     if len(responses) == 1 or roles.count:
         roles = _with_counts(frame, tables, roles)
-    failed = gaps.failed_cells(frame[responses], tables, request.failed)
+    failed = _failed_cells(frame[responses], tables, request.failed)
     has_failed = failed.any(axis=1).to_numpy()
     is_gap = frame.isna() & ~has_failed[:, None]
     if is_gap.any(axis=None):
-        gaps.report(is_gap, frame[inputs], tables, request.missing)
+        _report_gaps(is_gap, frame[inputs], tables, request.missing)
     if has_failed.any():
         frame[responses] = frame[responses].mask(failed)
     run = _run_numbers(tables)
     alerts += failure_code_warnings(frame[responses], are_runs=run is None)
     if run is None:
-        alerts += hints.unnamed_inputs(frame[inputs], tables, list(frame))
-    numbers = None if "replication" in frame else hints.replications(tables, len(frame))
+        _warn_of_unnamed_inputs(frame[inputs], tables, list(frame))
+    numbers = None if "replication" in frame else _replications(tables, len(frame))
     if roles.common_random_numbers and numbers is not None:
         frame = frame.assign(replication=numbers)
     if len(lost := np.flatnonzero(frame.isna().any(axis=1))):
         why = pd.Series(has_failed[lost], lost).map(_REASONS)
-        frame[ERROR] = gaps.places(tables, lost) + why
+        frame[ERROR] = _places(tables, lost) + why
     if run is not None:
-        frame = several.combined(frame, run, failed, str(request.per_run), alerts)
+        frame = combined(frame, run, failed, str(request.per_run), alerts)
         numbers = None
     elif (is_copy := copies(frame[inputs], frame[responses], numbers)).any():
         alerts.append(
             f"{is_copy.sum():,} rows are exact copies of earlier runs, and are left out; the first "
-            f"is {gaps.places(tables, np.flatnonzero(is_copy)[:1]).iloc[0]}. A run that reuses its "
+            f"is {_places(tables, np.flatnonzero(is_copy)[:1]).iloc[0]}. A run that reuses its "
             "random numbers is not a new replication"
         )
         frame, numbers = frame[~is_copy], None if numbers is None else numbers[~is_copy]
-    experiment = _of_usable_rows(frame, tables, roles, responses)
+    usable = frame[roles.columns].notna().all(axis=1).to_numpy()
+    if not usable.any():
+        raise DataError(f"every run in {tables.source.name} failed")
+    experiment = _of_usable_rows(frame, usable, tables, roles, responses)
     if not (roles.common_random_numbers or roles.count):
-        usable = frame[roles.columns].notna().all(axis=1).to_numpy()
         alerts += detect_sharing(experiment, None if numbers is None else numbers[usable])
     experiment.inactive = [r for r in inactive if {r.input, r.when} <= set(experiment.inputs)]
     return experiment
 
 
 def _of_usable_rows(
-    frame: pd.DataFrame, tables: list[Table], roles: Roles, responses: list[str]
+    frame: pd.DataFrame, usable: np.ndarray, tables: Tables, roles: Roles, responses: list[str]
 ) -> Experiment:
-    source = tables[0].source
-    usable = frame[roles.columns].notna().all(axis=1)
-    if not usable.any():
-        raise DataError(f"every run in {source.name} failed")
+    source = tables.source
     runs = frame.drop(columns=ERROR, errors="ignore")
     runs = (runs if usable.all() else runs[usable]).infer_objects()
     for name in roles.inputs:
-        if runs[name].dtype.kind == "f" and columns.is_written_whole(tables, name, runs[name]):
+        if runs[name].dtype.kind == "f" and is_written_whole(tables, name, runs[name]):
             runs[name] = runs[name].astype(int)
             if not (frame[name] % 1).any(skipna=False):  # the rows that are left out are whole too
                 frame[name] = frame[name].astype(int)
         if source.is_categorical(name) and runs[name].dtype.kind in "iuf":
             runs[name] = runs[name].astype("category")
-    varied = _varied_inputs(runs, roles.inputs, source.alerts)
+    varied = tuple(name for name in roles.inputs if varies(runs[name])) or roles.inputs
+    for name in roles.inputs:
+        if name not in varied:
+            only = runs[name].tolist()[0]
+            source.alerts.append(f"input {name!r} is always {only!r} and is set aside")
     experiment = of_runs(runs, roles._replace(inputs=varied), responses)
     if not usable.all():
         experiment.left_out = frame[~usable]
     return experiment
 
 
-def _varied_inputs(
-    runs: pd.DataFrame, inputs: tuple[str, ...], alerts: list[str]
-) -> tuple[str, ...]:
-    """Without those that are constant, unless all are."""
-    varied = tuple(name for name in inputs if varies(runs[name]))
-    if not varied:
-        return inputs
-    for name in inputs:
-        if name not in varied:
-            alerts.append(f"input {name!r} is always {runs[name].tolist()[0]!r} and is set aside")
-    return varied
-
-
-def _with_counts(frame: pd.DataFrame, tables: list[Table], roles: Roles) -> Roles:
+def _with_counts(frame: pd.DataFrame, tables: Tables, roles: Roles) -> Roles:
     """Add the counts and deviations to the frame: those given, or any that are plain."""
     inputs = list(roles.inputs)
     count, std = roles.count, roles.std
     replicated = (part.duplicated(inputs).any() for part in (frame.head(FIRST_ROWS), frame))
     if not (count or std or any(replicated)):
-        count, std = hints.columns_of_means(tables, inputs, roles.response, tables[0].source.alerts)
+        count, std = _columns_of_means(tables, inputs, roles.response)
     for name in filter(None, (count, std)):
-        frame[name] = columns.numbers(tables, name)
+        frame[name] = numeric_column(tables, name)
     if count and std:
         frame[std] = frame[std].where(frame[count] != 1, 0.0)
     return roles._replace(count=count, std=std)
 
 
-def _run_numbers(tables: list[Table]) -> np.ndarray | None:
+def _run_numbers(tables: Tables) -> np.ndarray | None:
     """For each row of all the tables, its run, if some are still to be combined."""
-    if not any(several.RUN in table.cells for table in tables):
+    if not any(RUN in table.cells for table in tables):
         return None
     numbers, start = [], 0
     for cells, _ in tables:
-        numbers.append(start + np.asarray(cells.get(several.RUN, np.arange(len(cells)))))
+        numbers.append(start + np.asarray(cells.get(RUN, np.arange(len(cells)))))
         start += len(cells)
     return np.concatenate(numbers)
+
+
+def _holds_word(values: pd.Series, tables: Tables, words: set[str]) -> np.ndarray:
+    """Where a column has no value because its cell holds one of these words."""
+    found = values.isna().to_numpy(copy=True)
+    cells = tables.stacked(values.name)[found]
+    found[found] = where(cells, lambda cell: key(cell) in words)
+    return found
+
+
+def _fill_inactive(frame: pd.DataFrame, tables: Tables, inputs: list[str]) -> list[Inactive]:
+    """Give each input a placeholder where it does not apply, and return the rules."""
+    empty = {n: _holds_word(frame[n], tables, MISSING) for n in inputs if frame[n].hasnans}
+    found = [find_inactive(name, rows, frame[inputs]) for name, rows in empty.items()]
+    rules = list(filter(None, found))
+    for rule in rules:
+        frame[rule.input] = frame[rule.input].mask(empty[rule.input], rule.placeholder)
+    tables.source.notes += map(str, rules)
+    return rules
+
+
+def _failed_cells(responses: pd.DataFrame, tables: Tables, codes: list[Any]) -> pd.DataFrame:
+    """Which cells hold one of the codes, be that a number or a word."""
+    failed = responses.isin(pd.to_numeric(pd.Series(codes), errors="coerce").dropna().tolist())
+    words = {key(spelling) for code in codes for spelling in (code, text(code))}  # NaN is blank too
+    for name in responses if codes else ():
+        failed[name] |= _holds_word(responses[name], tables, words)
+    if codes:
+        tables.source.notes.append(
+            f"{failed.any(axis=1).sum():,} of the {len(failed):,} rows hold the failure code "
+            f"{listed(codes)}; see failures"
+        )
+    return failed
+
+
+def _report_gaps(
+    gaps: pd.DataFrame, points: pd.DataFrame, tables: Tables, missing: str | float
+) -> None:
+    """Refuse the gaps, or warn that their rows are left out."""
+    is_lost = gaps.any(axis=1).to_numpy()
+    problem, level = first_gap(gaps, tables), _lost_level(points, is_lost)
+    if is_lost.all():
+        raise DataError(problem)
+    if missing == "error":
+        raise DataError(problem + (level or _advice(gaps, points, tables)))
+    rows = _row_numbers(tables)[is_lost]
+    what = "rows" if any(RUN in table.cells for table in tables) else "runs"
+    tables.source.alerts.append(
+        f"left out {len(rows)} of {len(gaps)} {what}, in rows {listed(rows)}. {problem}{level}"
+    )
+
+
+def _advice(gaps: pd.DataFrame, points: pd.DataFrame, tables: Tables) -> str:
+    """A word that recurs in an input's column is more likely a level than a mistake."""
+    for name in points:
+        cells = tables.stacked(name)[gaps[name]].astype(object)
+        words = cells.map(text).value_counts().drop("", errors="ignore")
+        if (words >= RECURRING).any():
+            return f". If {words.idxmax()!r:.60} is a level, pass categorical={name!r}"
+    return "; missing='drop' leaves such runs out"
+
+
+def _lost_level(points: pd.DataFrame, is_lost: np.ndarray) -> str:
+    """Words on a level that only these rows have, if there is one."""
+    for name, column in points.items():
+        is_categorical = column.dtype.kind not in "iuf"
+        if is_categorical or column.nunique() <= min(MOST_CODES, len(column) / 2):
+            for level in set(column[is_lost].dropna().tolist()) - set(column[~is_lost].unique()):
+                return f". No run with {name} = {level!r} is complete"
+    return ""
+
+
+def first_gap(gaps: pd.DataFrame, tables: Tables) -> str:
+    """Where the first unusable value is, and what it is."""
+    bad = np.flatnonzero(gaps.any(axis=1))
+    name = gaps.iloc[bad[0]].idxmax()
+    cell = text(tables.stacked(name)[bad[0]])
+    problem = f"{cell!r:.60} is not a usable number" if cell else "the value is missing"
+    if re.fullmatch(r"\d+:\d\d", cell):
+        problem += ", since it could be hours or minutes; write it as h:mm:ss"
+    more = f" ({len(bad) - 1} more rows have such values)" if len(bad) > 1 else ""
+    return f"{tables.place(bad[0], name)}: {problem}{more}"
+
+
+def _places(tables: Tables, rows: np.ndarray) -> pd.Series:
+    """The file and the row number of each of these rows of all the tables."""
+    files = pd.Series([f"{table.source.name}, {table.source.unit} " for table in tables])
+    file = np.repeat(files.index, [len(table.cells) for table in tables])[rows]
+    numbers = pd.Series(_row_numbers(tables)[rows], rows).astype(str)
+    return files.take(file).set_axis(rows) + numbers
+
+
+def _row_numbers(tables: Tables) -> np.ndarray:
+    return np.concatenate([table.cells.index for table in tables])
+
+
+def _columns_of_means(
+    tables: Tables, inputs: list[str], response: str
+) -> tuple[str | None, str | None]:
+    """The columns with the response's count and standard deviation, if there plainly are."""
+    alerts = tables.source.alerts
+    header = [n for n in named(tables[0].cells) if key(n) not in map(key, [*inputs, response])]
+
+    def stem(name: str, word: str) -> str:
+        return re.sub(r"[\W_]", "", re.sub(word, "", key(name)))
+
+    deviations = [name for name in header if re.search(_STD, key(name))]
+    own = [name for name in deviations if stem(name, _STD) == stem(response, _MEAN)]
+    deviations = own or [name for name in deviations if not stem(name, _STD)]
+    counts = matching(_COUNT, header)
+    says_mean = re.search(_MEAN, key(response)) and not deviations
+    if len(counts) == 1 and (len(deviations) == 1 or says_mean):
+        std = deviations[0] if deviations else None
+        alerts.append(
+            f"the rows are read as means of {counts[0]!r} runs"
+            + (f" with standard deviation {std!r}" if std else "")
+        )
+        return counts[0], std
+    if deviations:
+        alerts.append(
+            f"{deviations[0]!r} looks like a standard deviation; to use it, give std= and count="
+        )
+    return None, None
+
+
+def _shared(tables: Tables) -> list[str]:
+    return [name for name in named(tables[0].cells) if all(name in each.cells for each in tables)]
+
+
+def _codes(tables: Tables, name: str) -> np.ndarray:
+    """`name` is exact. A search for it in each column of a wide table would take minutes."""
+    return codes_of(pd.concat([table.cells[name] for table in tables]))
+
+
+def _replications(tables: Tables, runs: int) -> np.ndarray | None:
+    """Each row's number in the file's own column, if one repeats from point to point."""
+    numbered = (_codes(tables, name) for name in matching(RUN_COLUMN, _shared(tables)))
+    return next((codes for codes in numbered if 0 < codes.max() < runs / 2), None)
+
+
+def _warn_of_unnamed_inputs(points: pd.DataFrame, tables: Tables, used: list[str]) -> None:
+    """Warn of other columns that were swept: their values recur evenly at every point."""
+    cells, source = tables[0]
+    taken = {source.find(cells, name) for name in used}
+    point = None
+    for name in _shared(tables):
+        declared = name in source.parameters or name.endswith("_ExperimentControl")
+        if name in taken or RUN_COLUMN.fullmatch(key(name)) or name.startswith("metalib "):
+            continue
+        _, values = distinct_cells(cells[name].head(LEVEL_ROWS))
+        few = len(values) <= min(MOST_LEVELS, len(points) - 1)
+        if not declared and (not few or key(name) in ("[step]", "id", "index", "item")):
+            continue
+        point = group_numbers(points) if point is None else point
+        codes = _codes(tables, name)
+        differs = len(pd.unique(point * (codes.max() + 1) + codes)) > point.max() + 1
+        if differs and (declared or (point.any() and recurs_evenly(pd.Series(codes), point))):
+            source.alerts.append(
+                f"column {name!r} looks like a swept input ({codes.max() + 1} values) but is not "
+                "among the inputs; its effect will count as noise. If it tells the rows of one run "
+                "apart, choose one by rows=, or combine them by per_run="
+            )

@@ -1,16 +1,16 @@
 """Columns that are split over files: inputs in one, and outputs in others."""
 
 import itertools
+from collections import defaultdict
 from functools import partial, reduce
 
 import pandas as pd
 
 from metalib.errors import DataError, no_such
 from metalib.toolkit.reading.cells import text
-from metalib.toolkit.reading.columns import Table
-from metalib.toolkit.reading.layouts.base import replication_columns, text_columns
-from metalib.toolkit.reading.names import INDEX, RUN_COLUMN, key, matching
-from metalib.toolkit.reading.source import named
+from metalib.toolkit.reading.header import INDEX, RUN_COLUMN, matching
+from metalib.toolkit.reading.layouts import replication_columns, text_columns
+from metalib.toolkit.reading.source import Table, key, named
 
 
 def joined(tables: list[Table], wanted: list[str], response: str) -> list[Table]:
@@ -49,10 +49,10 @@ def _by_columns_held(
     tables: list[Table], wanted: list[str], exactly: bool
 ) -> dict[frozenset[str], list[Table]]:
     """Exact names matter in Repast, where `wolf_count` is an input and `Wolf Count` an output."""
-    kinds: dict[frozenset[str], list[Table]] = {}
+    kinds = defaultdict(list)
     for table in tables:
         held = frozenset(name for name in wanted if table.source.find(table.cells, name, exactly))
-        kinds.setdefault(held, []).append(table)
+        kinds[held].append(table)
     return kinds
 
 
@@ -77,9 +77,15 @@ def _join(ours: Table, theirs: Table, wanted: list[str]) -> Table:
     part = theirs.source.name, pd.Series(right.index, left.index)
     right.index = left.index
     for name in wanted + matching(RUN_COLUMN, left):
-        both = source.find(left, name), source.find(right, name)
-        if all(both) and key(both[0]) == key(both[1]):
-            _check_agreement(left[both[0]], right.pop(both[1]), names)
+        a, b = source.find(left, name), source.find(right, name)
+        if a and b and key(a) == key(b):
+            are_given = left[a].notna() & right[b].notna()
+            first, second = _comparable(left[a][are_given], right.pop(b)[are_given])
+            if (differs := first != second).any():
+                raise DataError(
+                    f"{names} cannot be joined: they differ in {a!r}, first in row "
+                    f"{differs.idxmax()} of the former"
+                )
     right = right.drop(columns=left.columns, errors="ignore")
     source.parts |= dict.fromkeys(right, part)
     source.fractional |= theirs.source.fractional
@@ -116,13 +122,3 @@ def _rows_at(table: pd.DataFrame, positions: pd.Series, runs: pd.Series) -> pd.D
     numbers = table.index.to_numpy(object)[positions.fillna(0).astype(int)]
     numbers[is_absent] = [f"for run {text(run)}" for run in runs[is_absent]]
     return table.reset_index(drop=True).reindex(positions.to_numpy()).set_axis(numbers)
-
-
-def _check_agreement(ours: pd.Series, theirs: pd.Series, names: str) -> None:
-    are_given = ours.notna() & theirs.notna()
-    ours, theirs = _comparable(ours[are_given], theirs[are_given])
-    if (differs := ours != theirs).any():
-        raise DataError(
-            f"{names} cannot be joined: they differ in {ours.name!r}, first in row "
-            f"{differs.idxmax()} of the former"
-        )

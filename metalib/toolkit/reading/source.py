@@ -1,31 +1,34 @@
-"""Where a table came from, how to name a place in it, and how large it may be."""
+"""A table's origin, how to name a place in it, and how large it may be."""
 
-import bz2
 import contextlib
-import difflib
-import gzip
-import io
-import lzma
 import re
-import zlib
-from collections import Counter
+import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from metalib.errors import DataError, no_such
-from metalib.toolkit.reading.names import key
 
 MOST_BYTES, MOST_ROWS, MOST_CELLS = 500_000_000, 10_000_000, 60_000_000
 ORIGIN = "metalib column"  # of a reshaped table: the file's column that each row came from
-
-_PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _NAMELESS = re.compile(r" ?\(column (\d+)\)$")  # ends a name that was empty or not unique
-_LISTED = 8
+INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")  # marks that editors leave in text
+_LISTED = 8  # items in a message
 SIMILAR = 0.75  # the least share of letters that a misspelt word has in common with the right one
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What the user says of a file, in place of what would be detected."""
+
+    sheet: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
 
 
 @dataclass
@@ -33,10 +36,14 @@ class Source:
     """What is known of a table beside its cells. The table's index holds the rows' numbers."""
 
     name: str
+    sought: list[str]  # the names that the header should have
+    options: ReadOptions
+    # The next three are shared by all the files that are read together.
     notes: list[str]  # these need no action
     alerts: list[str]  # these are warnings too
-    decimal: str | None = None  # if the user gave it
+    wordings: dict[str, str]  # of each note on one file, without the file's name and its numbers
     categorical: set[str] = field(default_factory=set)  # inputs, by the user's word or their type
+    as_text: bool = False  # whether the cells are to be left as they are written
     path: Path | None = None
     is_typed: bool = False  # whether it tells numbers from text itself, as a DataFrame does
     is_table: bool = True  # whether its start looks like a header with rows below
@@ -50,7 +57,23 @@ class Source:
     parts: dict[str, tuple[str, pd.Series]] = field(default_factory=dict)
 
     def for_file(self, path: Path) -> "Source":
-        return Source(str(path), self.notes, self.alerts, self.decimal, {*self.categorical}, path)
+        shared = self.sought, self.options, self.notes, self.alerts, self.wordings
+        return Source(str(path), *shared, {*self.categorical}, self.as_text, path)
+
+    def note_on_file(self, words: str) -> None:
+        note = f"{self.name}: {words}"
+        self.notes.append(note)
+        self.wordings[note] = re.sub(r"[\d,]+", "", words)
+
+    def condensed_notes(self) -> list[str]:
+        """Of notes on several files that differ only in their numbers, the first stands for all."""
+        alike = defaultdict(list)
+        for note in dict.fromkeys(self.notes):
+            alike[self.wordings.get(note, note)].append(note)
+        return [
+            first + (f" (likewise in {len(others):,} more of the files)" if others else "")
+            for first, *others in alike.values()
+        ]
 
     @contextlib.contextmanager
     def diagnosing(self, wanted: list[str]) -> Iterator[None]:
@@ -83,7 +106,7 @@ class Source:
     def find(self, table: pd.DataFrame, name: str, exactly: bool = False) -> str | None:
         """The column of that name in any case; unless `exactly`, however its words are joined."""
         for form in (str.strip, key) if exactly else (str.strip, key, _words):
-            matches = [each for each in table if form(_NAMELESS.sub("", each)) == form(name)]
+            matches = [each for each in table if form(as_written(each)) == form(name)]
             if len(matches) > 1:
                 places = listed([table.columns.get_loc(each) + 1 for each in matches])
                 raise DataError(f"{self.name}: columns {places} are all named {name!r}")
@@ -97,17 +120,51 @@ class Source:
         return column
 
 
+class Table(NamedTuple):
+    cells: pd.DataFrame
+    source: Source
+
+    def column(self, name: str) -> pd.Series:
+        return self.cells[self.source.need(self.cells, name)]
+
+
+class Tables(list[Table]):
+    """Tables that are read as one. A row's position counts on from one table to the next."""
+
+    @property
+    def source(self) -> Source:
+        return self[0].source
+
+    def stacked(self, name: str) -> pd.Series:
+        """One column of all the tables, as it is written."""
+        return pd.concat([table.column(name) for table in self], ignore_index=True)
+
+    def place(self, row: int, name: str) -> str:
+        for cells, source in self:  # noqa: B007
+            if row < len(cells):
+                break
+            row -= len(cells)
+        return source.place(cells, row, source.need(cells, name))
+
+
+def key(name: object) -> str:
+    """A name normalised for comparison, ignoring case, extra spaces, quotes and Unicode form."""
+    plain = INVISIBLE.sub("", str(name))
+    return " ".join(unicodedata.normalize("NFKC", plain).casefold().split()).strip("'\"")
+
+
 def _words(name: str) -> str:
     """`wait_time`, `Wait time` and `WaitTime` alike."""
     return re.sub(r"[ _]|(?<=\w)-(?=[^\W\d])", "", key(name))
 
 
+def as_written(name: str) -> str:
+    """A column's name without the number that `distinct` may have added."""
+    return _NAMELESS.sub("", name)
+
+
 def named(table: pd.DataFrame) -> list[str]:
     return [name for name in table if name != ORIGIN and not _NAMELESS.search(name)]
-
-
-def is_misspelt(table: pd.DataFrame, name: str) -> bool:
-    return bool(difflib.get_close_matches(key(name), list(map(key, table)), cutoff=SIMILAR))
 
 
 def distinct(names: Sequence[str]) -> list[str]:
@@ -124,43 +181,6 @@ def listed(numbers: Iterable[Any]) -> str:
     return ", ".join(map(str, numbers[:_LISTED])) + more
 
 
-def condensed(notes: list[str], files: set[str]) -> list[str]:
-    """Of notes on several files that differ only in their numbers, the first stands for all."""
-    alike: dict[str, list[str]] = {}
-    for note in dict.fromkeys(notes):
-        subject, _, rest = note.partition(": ")
-        wording = re.sub(r"[\d,]+", "", rest) if subject in files else note
-        alike.setdefault(wording, []).append(note)
-    return [
-        first + (f" (likewise in {len(others):,} more of the files)" if others else "")
-        for first, *others in alike.values()
-    ]
-
-
 def check_size(name: object, what: str, size: int, limit: int) -> None:
     if size > limit:
         raise DataError(f"{name} has {size:,} {what}; the limit is {limit:,}")
-
-
-def content_of(path: Path) -> bytes:
-    """A file's or a pipe's bytes, unpacked if they are compressed."""
-    try:
-        check_size(path, "bytes", path.stat().st_size, MOST_BYTES)
-        with path.open("rb") as file:
-            content = file.read() if path.is_file() else _at_most(file, path, "bytes")
-    except OSError as error:
-        raise DataError(f"cannot read {path}: {error.strerror}") from error
-    for opened in (each for start, each in _PACKINGS.items() if content.startswith(start)):
-        try:
-            return _at_most(opened(io.BytesIO(content)), path, "bytes once unpacked")
-        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-            raise DataError(f"{path} is compressed, and damaged or cut short: {error}") from error
-    return content
-
-
-def _at_most(file: Any, path: Path, what: str) -> bytes:
-    whole = io.BytesIO()
-    while piece := file.read(io.DEFAULT_BUFFER_SIZE << 10):
-        if whole.write(piece) and whole.tell() > MOST_BYTES:
-            raise DataError(f"{path} has too many {what}; the limit is {MOST_BYTES:,}")
-    return whole.getvalue()

@@ -1,21 +1,24 @@
-"""Reading results as people have them."""
+"""Reading results as people have them, and files of points at which to predict."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from metalib.constraints import Texts, listed
-from metalib.core import Experiment, Roles, constrain, constraints_of, declared
+from metalib.core import Experiment, Inactive, Roles, constrain, constraints_of, declared, filled
 from metalib.errors import DataError, check_choice, check_known, warn
-from metalib.toolkit.reading import several
-from metalib.toolkit.reading.assembling import as_experiment
-from metalib.toolkit.reading.columns import Table
+from metalib.files import Location
+from metalib.toolkit.reading.assembling import as_experiment, first_gap
+from metalib.toolkit.reading.cells import as_labels, text
+from metalib.toolkit.reading.columns import numeric_column
 from metalib.toolkit.reading.joining import joined
-from metalib.toolkit.reading.layouts.base import LAYOUTS, Request
-from metalib.toolkit.reading.opening import ReadOptions, files_of, is_table, open_file, open_frame
-from metalib.toolkit.reading.source import ORIGIN, Source, condensed
-from metalib.toolkit.reading.summaries import without_summaries
+from metalib.toolkit.reading.layouts import LAYOUTS, Request
+from metalib.toolkit.reading.non_runs import without_summaries
+from metalib.toolkit.reading.opening import files_of, is_table, open_file, open_frame
+from metalib.toolkit.reading.several_rows import PER_RUN, runs_in
+from metalib.toolkit.reading.source import ORIGIN, ReadOptions, Source, Table, Tables, named
 
 
 def read(
@@ -82,41 +85,38 @@ def read(
     """
     if not pd.api.types.is_number(missing) or isinstance(missing, bool):
         check_choice("missing", missing, ("error", "drop"))
-    for name, value, choices in (("decimal", decimal, ".,"), ("per_run", per_run, several.PER_RUN)):
-        if value is not None:
-            check_choice(name, value, tuple(choices))
+    if decimal is not None:
+        check_choice("decimal", decimal, ".,")
+    if per_run is not None:
+        check_choice("per_run", per_run, PER_RUN)
     inputs, responses = _names(inputs), _names(response)
     wanted = [*inputs, *responses, *filter(None, (count, std))]
-    named = inputs and responses and all(isinstance(name, str) for name in wanted)
-    if not named or len(set(wanted)) < len(wanted):
+    are_names = inputs and responses and all(isinstance(name, str) for name in wanted)
+    if not are_names or len(set(wanted)) < len(wanted):
         raise DataError(f"inputs and response must be distinct column names, not {wanted}")
     if not isinstance(rows := rows or {}, Mapping):
         raise DataError(
             f"rows must be a mapping such as {{'Object': 'Queue 1'}}, and not {rows!r:.60}"
         )
     check_known("input", _names(categorical), inputs)
-    notes: list[str] = []
-    alerts: list[str] = []
-    source = Source("the table", notes, alerts, decimal, set(_names(categorical)))
-    sought = [*wanted, *map(str, rows)]
+    chosen = {str(name): _names(values) for name, values in rows.items()}
     options = ReadOptions(sheet, separator, decimal, encoding)
+    source = Source("the table", [*wanted, *chosen], options, [], [], {}, set(_names(categorical)))
     if is_table(paths):
         tables = [Table(open_frame(paths, source), source)]
     else:
-        tables = [t for path in files_of(paths) for t in open_file(path, sought, source, options)]
+        tables = [t for path in files_of(paths) for t in open_file(path, source)]
     tables = joined(tables, wanted, responses[0])
     files = [table.source.path for table in tables if table.source.path]
-    chosen = {str(name): _names(values) for name, values in rows.items()}
     request = Request(inputs, responses, files, chosen, per_run, missing, _names(failed))
-    tables = [_runs_only(table, request, wanted) for table in tables]
+    tables = Tables(_runs_only(table, request, wanted) for table in tables)
     roles = Roles(tuple(inputs), responses[0], count, std, common_random_numbers)
     suspect = next((table.source for table in tables if not table.source.is_table), source)
     with suspect.diagnosing(wanted):
         experiment = as_experiment(tables, roles, request)
     experiment.ranges = declared(paths)
-    notes = condensed(notes, {table.source.name for table in tables})
-    experiment.notes = list(dict.fromkeys(notes + alerts))
-    for alert in dict.fromkeys(alerts):
+    experiment.notes = list(dict.fromkeys(source.condensed_notes() + source.alerts))
+    for alert in dict.fromkeys(source.alerts):
         warn(alert)
     constrain(experiment, constraints_of(paths, inputs) + listed(constraints))
     return experiment
@@ -130,8 +130,8 @@ def _runs_only(table: Table, request: Request, wanted: list[str]) -> Table:
     cells, source = table
     per_run = request.per_run
     with source.diagnosing(wanted):
-        for order in sorted(LAYOUTS):
-            cells = LAYOUTS[order](cells, source, request)
+        for layout in LAYOUTS:
+            cells = layout(cells, source, request)
         found = [source.need(cells, name) for name in wanted]
         if len(set(found)) < len(found):
             raise DataError(f"{source.name}: two of {wanted} name the same column")
@@ -140,4 +140,38 @@ def _runs_only(table: Table, request: Request, wanted: list[str]) -> Table:
             cells = without_summaries(cells, source, settings, results[0], per_run != "each")
         if cells.empty:
             raise DataError(f"{source.name} has a header but no runs")
-        return Table(several.runs_in(cells, source, settings, results, per_run), source)
+        return Table(runs_in(cells, source, settings, results, per_run), source)
+
+
+def read_points(
+    path: Location,
+    region: dict[str, tuple[float, float] | list[Any]],
+    inactive: list[Inactive],
+    form: ReadOptions,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The inputs of a model with this region, and the file's other columns as text."""
+    source = Source(str(path), list(region), form, [], [], {}, as_text=True)
+    table, *further = tables = Tables(open_file(Path(path).expanduser(), source))
+    if further:
+        raise DataError(f"{path} holds several files, and the points must be in one")
+    points = {}
+    for name, levels in region.items():
+        if isinstance(levels, tuple):
+            points[name] = numeric_column(tables, name, is_input=True)
+        else:
+            # What metalib wrote may have an apostrophe in front.
+            spelled = {mark + text(level): level for mark in ("'", "") for level in levels}
+            labels = as_labels(table.column(name).tolist())
+            points[name] = pd.Series(
+                [each and spelled.get(text(each), each) for each in labels], dtype=object
+            )
+    frame = pd.DataFrame(filled(points, inactive)).infer_objects()
+    if frame.empty:
+        raise DataError(f"{path} has a header but no points")
+    if frame.isna().any(axis=None):
+        raise DataError(first_gap(frame.isna(), tables))
+    for alert in source.alerts + source.notes:  # a model does not know the unit of its inputs
+        warn(alert)
+    used = {table.column(name).name for name in region}
+    others = table.cells[[name for name in named(table.cells) if name not in used]]
+    return frame, others.map(text).reset_index(drop=True)

@@ -18,8 +18,7 @@ import pandas as pd
 from IPython.core.formatters import DisplayFormatter
 
 from metalib.core import Experiment, Metamodel
-from metalib.plots.lessons import Figures
-from metalib.plots.style import styled
+from metalib.plots.style import Figures, styled
 from metalib.toolkit.verdict import Verdict
 
 _TEMPLATE = Path(__file__).with_name("study.ipynb")

@@ -15,10 +15,9 @@ from matplotlib.figure import Figure
 
 from metalib.core import Experiment, Metamodel, Region
 from metalib.errors import MetalibError
-from metalib.plots.costs import draw_limit, tradeoff
-from metalib.plots.lessons import as_png
+from metalib.plots.charts import draw_limit, tradeoff
 from metalib.plots.models import profile
-from metalib.plots.style import PANEL_WIDTH, plain, styled
+from metalib.plots.style import PANEL_WIDTH, as_png, plain, styled
 from metalib.text import Labels
 from metalib.toolkit.decisions import (
     NO_COST,

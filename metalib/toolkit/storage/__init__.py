@@ -1,7 +1,6 @@
 """Metamodels as JSON, and as source code in other languages."""
 
-from metalib.toolkit.storage.exports import to_formula, to_source
-from metalib.toolkit.storage.function import written
+from metalib.toolkit.storage.exports import to_formula, to_source, written
 from metalib.toolkit.storage.saved_models import load, to_json
 
 __all__ = ["load", "to_formula", "to_json", "to_source", "written"]

@@ -1,22 +1,143 @@
-"""`Metamodel.formula` and `Metamodel.source`, and the check that they give what `predict` does."""
+"""`Metamodel.formula` and `Metamodel.source`: one printer, with a table for each language.
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+Each export is checked to give what `predict` does.
+"""
+
+import ast
+import json
+import keyword
+import re
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from string import ascii_uppercase
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from metalib.core import FittedModel, Metamodel, Program
-from metalib.errors import MetalibError, check_choice
-from metalib.families import evaluate
-from metalib.toolkit.storage.formula import translate
-from metalib.toolkit.storage.function import SYNTAX, written
+from metalib.core import FittedModel, Metamodel, Program, Region
+from metalib.errors import MetalibError, check_choice, check_known
+from metalib.families import LARGEST_EXPONENT, evaluate
 
 _PROBES = 1000  # points at which a formula is checked against its bounds
 _CHECKS = 12  # the most corners, and the number of interior points, at which an export is checked
 _FAITHFUL = 1e-5  # the largest error allowed in an export, relative to the range of the predictions
+_RESERVED = set(
+    "auto bool case char const default do double enum extern false float goto inline int long "
+    "register restrict short signed sizeof static struct switch true typedef union unsigned void "
+    "volatile math min exp log atan pow fmin strcmp".split()
+)
+_SUM, _PRODUCT, _ATOM = 1, 2, 3  # levels of operator precedence
+_CELL_LIMIT = 8192  # characters
+_FIRST_ROW = 2  # of a sheet, under its header
+_WIDTH = 100
+# Characters that could end a comment or a script tag, or continue the line.
+_HARMFUL = re.compile(r"[^ -~]|[\\<]|\?\?")
+_TAKEN = (  # names that the programs use, or that one of the languages reserves
+    "x y s p u v i i2 i3 i4 total linked "
+    "max sum range fmax sqrt tanh Math Array Error NAN ValueError let "
+    "var new this null function delete export extends instanceof typeof catch throw super debugger "
+    "arguments eval undefined interface package private protected public implements main time y0 "
+    "y1 yn j0 j1 jn gamma round floor ceil sin cos tan abs exit signal remainder log2 log10 index"
+).split()
+
+
+def c_string(text: str) -> str:
+    plain = (chr(b) if bytes([b]).isalnum() else f"\\{b:03o}" for b in text.encode())
+    return f'"{"".join(plain)}"'
+
+
+def _c_equals(name: str, level: Any) -> str:
+    if isinstance(level, str):
+        return f"(strcmp({name}, {c_string(level)}) == 0)"
+    return f"({name} == {float(level)})"
+
+
+def _spreadsheet_equals(name: str, level: Any) -> str:
+    if not isinstance(level, str):
+        return f"IF({name}={str(level).upper()}, 1, 0)"
+    quoted = level.replace('"', '""')
+    return f'IF(EXACT({name}, "{quoted}"), 1, 0)'
+
+
+class _Language(NamedTuple):
+    prefix: str = ""  # put before function names, such as "math."
+    functions: dict[str, str] = {}  # noqa: RUF012  (those that have other names; never changed)
+    power: str = ""  # the exponentiation operator, if there is one
+    number: str = "{!r}"
+    cast: str = ""  # put before a formula's variables, which may be integers
+    equals: Callable[[str, Any], str] = "({} == {!r})".format  # code for "variable is level"
+
+
+_SPREADSHEET = {"exp": "EXP", "log": "LN", "atan": "ATAN", "min": "MIN", "max": "MAX"}
+_LANGUAGES = {
+    "python": _Language("math.", {"min": "min", "max": "max", "int": "int"}, "**"),
+    "c": _Language(
+        "", {"min": "fmin", "max": "fmax", "int": "(int)"}, cast="(double)", equals=_c_equals
+    ),
+    "javascript": _Language("Math.", {"int": "Math.floor"}),
+    "spreadsheet": _Language("", _SPREADSHEET, "^", equals=_spreadsheet_equals),
+    "text": _Language(power="^", number="{:.6g}"),
+}
+
+
+class _Syntax(NamedTuple):
+    """Templates of a language's statements. One that comes out empty is left out."""
+
+    comment: str
+    imports: str
+    table: str
+    function: str
+    array: str
+    declare: str
+    assign: str
+    loop: str
+    end: str
+
+
+_LOOP = "for ({0} = 0; {0} < {1}; {0}++) {{"
+_SYNTAX = {
+    "python": _Syntax(
+        "# {}",
+        "import math",
+        "{} = [\n{}\n]",
+        "\n\ndef {}({}):",
+        "{} = [0.0] * {}",
+        "",
+        "{}",
+        "for {} in range({}):",
+        "",
+    ),
+    "c": _Syntax(
+        "// {}",
+        "#include <math.h>\n#include <string.h>",
+        "static const double {}[] = {{\n{}\n}};",
+        "double {}({}) {{",
+        "double {}[{}];",
+        "{} {};",
+        "{};",
+        _LOOP,
+        "}",
+    ),
+    "javascript": _Syntax(
+        "// {}",
+        "",
+        "const {} = [\n{}\n];",
+        "function {}({}) {{",
+        "const {} = new Array({});",
+        "let {1};",
+        "{};",
+        _LOOP,
+        "}",
+    ),
+}
 
 
 def to_formula(model: Metamodel, language: str, variables: Mapping[str, str]) -> str:
+    """The surface's expression in a language, with these names of variables or else defaults.
+
+    An expression has numbers, x[i], x[i] == level, + - * / **, sum, min, max, exp, log and atan.
+    """
     check_choice("language", language, ("python", "c", "spreadsheet", "text"))
     expression = model.coded.surface.expression()
     if expression is None:
@@ -27,11 +148,25 @@ def to_formula(model: Metamodel, language: str, variables: Mapping[str, str]) ->
     bounded = _bounded(expression, model.coded)
     if language != "text":
         _check(model, lambda x: [evaluate(bounded, {"x": point}) for point in x])
-    return translate(bounded, language, model.coded.region, variables)
+    region = model.coded.region
+    check_known("input", variables, region.inputs)
+    names: list[str] = []
+    taken = [*variables.values(), *(["max", "fmax"] if "max(" in bounded else [])]
+    for i, name in enumerate(region.inputs):
+        names.append(variables.get(name) or _variable(name, i, language, names + taken))
+    printer = _FormulaPrinter(_LANGUAGES[language], region, names)
+    text = printer.text(ast.parse(bounded, mode="eval").body)
+    if language != "spreadsheet":
+        return text
+    if len(text) >= _CELL_LIMIT:
+        raise MetalibError(
+            f"the formula has {len(text):,} characters; a cell holds {_CELL_LIMIT:,}"
+        )
+    return f"={text}"
 
 
 def to_source(model: Metamodel, language: str, name: str | None) -> str:
-    check_choice("language", language, SYNTAX)
+    check_choice("language", language, _SYNTAX)
     program = Program()
     model.coded.surface.write(program)
     program.add(f"y = {model.coded.support.clip_source('y')}")
@@ -53,6 +188,38 @@ def to_source(model: Metamodel, language: str, name: str | None) -> str:
 
     _check(model, run)
     return written(program, region, name, about, language)[0]
+
+
+def written(
+    program: Program, region: Region, name: str, about: list[str], language: str
+) -> tuple[str, str]:
+    """The source of a function of the inputs in their order, and its name."""
+    *arguments, name = _identifiers([*region.inputs, name], [*_TAKEN, *program.tables])
+    syntax = _SYNTAX[language]
+    lines = [syntax.comment.format(_HARMFUL.sub("_", line)) for line in about] + [syntax.imports]
+    # Tables carry the function's name, so that several functions can share a file.
+    tables = {table: f"{name}_{table}" for table in program.tables}
+    for table, values in program.tables.items():
+        rows = textwrap.wrap(", ".join(map(repr, values)), _WIDTH, break_on_hyphens=False)
+        lines.append(syntax.table.format(tables[table], "\n".join(_indented(rows))))
+
+    tree = ast.parse("\n".join(program.lines))
+    arrays = {"x": len(arguments)} | program.scratch
+    body = [syntax.array.format(*array) for array in arrays.items()]
+    names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    for each in sorted({node.id for node in names if isinstance(node.ctx, ast.Store)}):
+        body.append(syntax.declare.format("int" if each[0] == "i" else "double", each))
+    parameters = []
+    for i, (argument, levels) in enumerate(zip(arguments, region.levels, strict=True)):
+        c_type = "const char *" if levels and isinstance(levels[0], str) else "double "
+        parameters.append(c_type * (language == "c") + argument)
+        encoded = _encoded(i, argument, levels, language) if levels else [f"x[{i}] = {argument}"]
+        body += map(syntax.assign.format, encoded)
+    arithmetic = _LANGUAGES[language]._replace(power="")  # Python's ** may turn complex
+    body += _ProgramPrinter(arithmetic, syntax, tables).statements(tree.body)
+    body.append(syntax.assign.format("return y"))
+    lines += [syntax.function.format(name, ", ".join(parameters)), *_indented(body), syntax.end]
+    return "\n".join(filter(str.strip, lines)) + "\n", name
 
 
 def _bounded(expression: str, model: FittedModel) -> str:
@@ -83,6 +250,160 @@ def _check(model: Metamodel, export: Callable[[np.ndarray], Iterable[float]]) ->
     if not error <= _FAITHFUL * size:
         raise MetalibError(
             f"an export of this {model.name} would be off by {error:.2g}, because of rounding "
-            "errors in terms that nearly cancel"
-            "; use predict, or fit a simpler model"
+            "errors in terms that nearly cancel; use predict, or fit a simpler model"
         )
+
+
+def _identifiers(names: list[str], taken: list[str]) -> list[str]:
+    """Distinct names that any of the languages accepts, and that are not `taken`."""
+    made: list[str] = []
+    for name in names:
+        word = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
+        word = word if word[:1].isalpha() else f"x{word}"
+        while keyword.iskeyword(word) or word in {*_RESERVED, *taken, *made}:
+            word += "_"
+        made.append(word)
+    return made
+
+
+@dataclass
+class _Printer:
+    """Prints arithmetic and calls. A subclass prints names, subscripts and comparisons."""
+
+    language: _Language
+
+    def leaf(self, node: Any) -> str:
+        raise NotImplementedError
+
+    def may_overflow(self, exponent: ast.expr) -> bool:
+        return True
+
+    def text(self, node: ast.expr, binding: int = _SUM) -> str:
+        """The node's text, in parentheses if its precedence is lower than `binding`."""
+        text, own = self.write(node)
+        return text if own >= binding else f"({text})"
+
+    def write(self, node: ast.expr) -> tuple[str, int]:
+        match node:
+            case ast.Constant(value=value):
+                return self.language.number.format(value), _ATOM
+            case ast.UnaryOp(operand=ast.UnaryOp(operand=inner)):
+                return self.write(inner)
+            case ast.UnaryOp(operand=operand):
+                # Spreadsheets read -a^b as (-a)^b, so a negated power is always in brackets.
+                return f"-{self.text(operand, _ATOM)}", _SUM
+            case ast.BinOp(left=base, op=ast.Pow(), right=power) if self.language.power:
+                return self.language.power.join(
+                    self.text(n, _ATOM) for n in (base, power)
+                ), _PRODUCT
+            case ast.BinOp(left=base, op=ast.Pow(), right=power):
+                return self._call("pow", self.text(base), self.text(power)), _ATOM
+            case ast.BinOp(left=left, op=ast.Add() | ast.Sub() as sign, right=right):
+                return self._add(self.text(left), right, isinstance(sign, ast.Sub)), _SUM
+            case ast.BinOp():
+                return self._product(node), _PRODUCT
+            case ast.Call(func=ast.Name(id="sum"), args=[first, *rest]):
+                text = self.text(first)
+                for term in rest:
+                    text = self._add(text, term, subtract=False)
+                return text, _SUM
+            case ast.Call(func=ast.Name(id="exp"), args=[power]) if self.may_overflow(power):
+                capped = self._call("min", self.text(power), str(LARGEST_EXPONENT))
+                return self._call("exp", capped), _ATOM
+            case ast.Call(func=ast.Name(id=name), args=arguments):
+                return self._call(name, *map(self.text, arguments)), _ATOM
+        return self.leaf(node), _ATOM
+
+    def _call(self, function: str, *arguments: str) -> str:
+        name = self.language.functions.get(function, self.language.prefix + function)
+        return f"{name}({', '.join(arguments)})"
+
+    def _add(self, left: str, right: ast.expr, subtract: bool) -> str:
+        text = self.text(right, _SUM if isinstance(right, ast.UnaryOp) else _PRODUCT)
+        if text.startswith("-"):
+            text, subtract = text[1:], not subtract
+        return f"{left} {'-' if subtract else '+'} {text}"
+
+    def _product(self, node: ast.BinOp) -> str:
+        left, right = node.left, node.right
+        is_division = isinstance(node.op, ast.Div)
+        if is_division and isinstance(right, ast.Constant):  # C would divide two integers as such
+            right = ast.Constant(float(ast.literal_eval(right)))
+        is_power = isinstance(getattr(right, "op", None), ast.Pow)
+        first = self.text(left, _SUM if isinstance(left, ast.UnaryOp) else _PRODUCT)
+        return first + "*/"[is_division] + self.text(right, _PRODUCT if is_power else _ATOM)
+
+
+def _variable(name: str, i: int, language: str, taken: list[str]) -> str:
+    if language == "text":
+        return name if re.fullmatch(r"\w+", name) else f"[{name}]"
+    if language == "spreadsheet":
+        laps, letter = divmod(i, len(ascii_uppercase))
+        prefix = ascii_uppercase[laps - 1] if laps else ""
+        return f"{prefix}{ascii_uppercase[letter]}{_FIRST_ROW}"
+    return _identifiers([name], taken)[0]
+
+
+@dataclass
+class _FormulaPrinter(_Printer):
+    region: Region
+    names: list[str]  # of the variables
+
+    def leaf(self, node: Any) -> str:
+        if not isinstance(node, ast.Subscript):  # x[i] == code
+            i, code = node.left.slice.value, ast.literal_eval(node.comparators[0])
+            levels = self.region.levels[i]
+            return self.language.equals(self.names[i], levels[code] if levels else code)
+        return self.language.cast + self.names[ast.literal_eval(node.slice)]
+
+    def may_overflow(self, exponent: ast.expr) -> bool:
+        ends = np.array([self.region.low, self.region.high]).T
+        with np.errstate(all="ignore"):
+            largest = np.max(evaluate(ast.unparse(exponent), {"x": ends}))
+        return self.language is not _LANGUAGES["text"] and bool(largest > LARGEST_EXPONENT)
+
+
+def _indented(lines: Iterable[str]) -> list[str]:
+    return [f"    {line}" for line in lines]
+
+
+def _encoded(i: int, argument: str, levels: list[Any], language: str) -> list[str]:
+    """Statements that put the number of the argument's level in x[i]."""
+    if language == "python":
+        return [f"x[{i}] = {levels!a}.index({argument})"]
+    if language == "javascript":
+        listed = json.dumps(levels).replace("<", "\\u003c")  # it may stand within a script tag
+        refusal = f"if (x[{i}] < 0) throw new Error('unknown level of {argument}')"
+        return [f"x[{i}] = {listed}.indexOf({argument})", refusal]
+    equals = _LANGUAGES["c"].equals
+    tests = [f"if {equals(argument, level)} x[{i}] = {k}" for k, level in enumerate(levels)]
+    return [f"x[{i}] = -1", *tests, f"if (x[{i}] < 0) return NAN"]
+
+
+@dataclass
+class _ProgramPrinter(_Printer):
+    syntax: _Syntax
+    tables: dict[str, str]  # the name that each is written under
+
+    def statements(self, nodes: list[Any]) -> Iterator[str]:
+        for node in nodes:
+            if isinstance(node, ast.Assign):
+                target, value = self.text(node.targets[0]), self.text(node.value)
+                yield self.syntax.assign.format(f"{target} = {value}")
+            else:
+                yield self.syntax.loop.format(node.target.id, node.iter.args[0].value)
+                yield from _indented(self.statements(node.body))
+                yield self.syntax.end
+
+    def write(self, node: ast.expr) -> tuple[str, int]:
+        match node:  # a long chain of + is more than Python will compile
+            case ast.Call(func=ast.Name(id="sum")) if self.syntax is _SYNTAX["python"]:
+                return f"sum([{', '.join(map(self.text, node.args))}])", _ATOM
+        return super().write(node)
+
+    def leaf(self, node: Any) -> str:
+        if isinstance(node, ast.Name):
+            return self.tables.get(node.id, node.id)
+        if isinstance(node, ast.Subscript):
+            return f"{self.text(node.value)}[{self.text(node.slice)}]"
+        return f"({self.text(node.left)} == {self.text(node.comparators[0])})"

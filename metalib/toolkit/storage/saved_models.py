@@ -5,7 +5,7 @@ import hashlib
 import inspect
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,7 +26,6 @@ from metalib.core import (
 from metalib.errors import DataError, FitError, MetalibError
 from metalib.families import (
     CurvedSurface,
-    Linked,
     NamedCurve,
     NetworkSurface,
     OwnCurve,
@@ -38,6 +37,7 @@ from metalib.toolkit.gp import (
     CandidateGP,
     EmpiricalShape,
     LinearisedMean,
+    Linked,
     ParametricCandidate,
     Posterior,
     Process,
@@ -65,13 +65,17 @@ _MOST_UNITS = 1000
 _SAME, _SAME_NEAR_ZERO = 1e-6, 1e-9
 FORMAT, VERSION = "metalib model", 4
 
+_Function = Callable[..., Any]  # of a user's own curve
+
 
 class Kind(NamedTuple):
     """How a class is saved. Its kind's name and keys are the file format, and never change."""
 
     name: str
     keys: str  # separated by spaces; "key=field" where the field has another name
-    build: Callable[..., Any] | None = None  # makes an object of its fields; by default the class
+    build: Callable[..., object] | None = (
+        None  # makes an object of its fields; by default the class
+    )
 
     @property
     def fields(self) -> dict[str, str]:
@@ -135,7 +139,7 @@ KINDS: dict[type, Kind] = {  # docs/formats.md describes them
 _CLASSES = {kind.name: cls for cls, kind in KINDS.items()}
 
 
-def load(path: Location, *functions: Callable[..., Any]) -> Metamodel:
+def load(path: Location, *functions: _Function) -> Metamodel:
     """Read a model that `save` wrote, in this release or any earlier one. No code in it is run.
 
     Args:
@@ -177,7 +181,7 @@ def load(path: Location, *functions: Callable[..., Any]) -> Metamodel:
         content = document.get("model")
         if version not in range(1, VERSION + 1) or document.get("sha256") != checksum(content):
             raise MetalibError("it is damaged or was edited: its version or checksum is wrong")
-        model = _decode(from_format_1(content) if version == 1 else content, functions)
+        model = _decode(_from_format_1(content) if version == 1 else content, functions)
         _try_out(model)
     except MetalibError as error:
         raise DataError(f"{path}: {error}") from error
@@ -193,18 +197,14 @@ def _try_out(model: Metamodel) -> None:
         raise ValueError("the region is not a finite box")
     middle = region.decode(np.tile(region.middle(), (2, 1)))
     with np.errstate(all="ignore"):
-        shapes = [
-            np.shape(model.predict(middle)),
-            np.shape(model.coded.std(region.encode(middle))),
-            (2,),
-        ]
+        mean, std = model.predict(middle), model.coded.std(region.encode(middle))
         with contextlib.suppress(FitError):  # as when the noise is unknown
             model.interval(middle)
-    if len(set(shapes)) > 1 or not model.region or not repr(model):
+    if not np.shape(mean) == np.shape(std) == (2,) or not model.region or not repr(model):
         raise ValueError("its parts have inconsistent sizes")
 
 
-def _decode(value: Any, functions: tuple[Callable[..., Any], ...]) -> Any:
+def _decode(value: Any, functions: Sequence[_Function]) -> Any:
     if isinstance(value, list):
         return [_decode(each, functions) for each in value]
     if not isinstance(value, dict):
@@ -226,7 +226,7 @@ def _decode(value: Any, functions: tuple[Callable[..., Any], ...]) -> Any:
     return _own_curve(fields, functions) if cls is OwnCurve else (kind.build or cls)(**fields)
 
 
-def _own_curve(fields: dict[str, Any], functions: tuple[Callable[..., Any], ...]) -> OwnCurve:
+def _own_curve(fields: dict[str, Any], functions: Sequence[_Function]) -> OwnCurve:
     """Rebuild a user's curve with the given function that has its name and its stored values."""
     name = fields["name"]
     wanted = f"{name}(x, {', '.join(fields['names'])})"
@@ -239,7 +239,7 @@ def _own_curve(fields: dict[str, Any], functions: tuple[Callable[..., Any], ...]
     raise MetalibError(f"the model holds your own curve {wanted}; {problem}")
 
 
-def _fits(function: Callable[..., Any], curve: OwnCurve) -> bool:
+def _fits(function: _Function, curve: OwnCurve) -> bool:
     """Whether the function gives the values that it gave when the model was fitted."""
     try:
         inspect.signature(function).bind(0, *curve.theta)
@@ -252,23 +252,21 @@ def _fits(function: Callable[..., Any], curve: OwnCurve) -> bool:
 
 def _encode(value: Any) -> Any:
     if kind := KINDS.get(type(value)):
-        content = {"kind": kind.name}
-        for key, attribute in kind.fields.items():
-            content[key] = _encode(attrgetter(attribute)(value))
-        return content
+        content = {key: _encode(attrgetter(name)(value)) for key, name in kind.fields.items()}
+        return {"kind": kind.name} | content
     if isinstance(value, np.ndarray):
-        values = [_encode(each) for each in value.ravel().tolist()]
+        values = _encode(value.ravel().tolist())
         name = {"i": "integers", "b": "flags"}.get(value.dtype.kind, "numbers")
         return {"kind": name, "shape": list(value.shape), "values": values}
     if isinstance(value, list):
-        return [_encode(each) for each in value]
+        return list(map(_encode, value))
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and not math.isfinite(value):
         return {"kind": "number", "value": str(value)}
     return value
 
 
-def checksum(content: Any) -> str:
+def checksum(content: object) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
@@ -278,24 +276,18 @@ def to_json(model: Metamodel) -> str:
     return json.dumps(document, allow_nan=False) + "\n"
 
 
-def from_format_1(value: Any) -> Any:
+def _from_format_1(value: Any) -> Any:
     """Add the keys that format 1 lacks: bounds, posterior, runs, and integer and log inputs."""
     if not isinstance(value, dict):
         return value
-    value = {key: from_format_1(each) for key, each in value.items()}
+    value = {key: _from_format_1(each) for key, each in value.items()}
     if value["kind"] == "metamodel":
-        unbounded = {"kind": "support", "low": _number("-inf"), "high": _number("inf")}
-        support = unbounded | {"whole": False, "touched": False, "assumed": False}
-        return value | {"support": support, "posterior": None, "runs": None}
+        return value | {"support": _encode(Support()), "posterior": None, "runs": None}
     if value["kind"] == "sigmoids":
         return value | {"most_epochs": 750}  # fixed at this value in format 1
     if value["kind"] == "region":
         size = len(value["inputs"])
-        no = {"kind": "flags", "shape": [size], "values": [False] * size}
-        shift = {"kind": "numbers", "shape": [size], "values": [_number("nan")] * size}
+        no = _encode(np.zeros(size, bool))
+        shift = _encode(np.full(size, np.nan))
         return value | {"whole": no, "shift": shift, "log_spaced": no, "logs": no}
     return value
-
-
-def _number(text: str) -> dict[str, str]:
-    return {"kind": "number", "value": text}

@@ -28,21 +28,28 @@ from metalib.core import (
 from metalib.errors import FitError, MetalibError
 from metalib.families import (
     TRENDS,
-    GLMFit,
     LeastSquares,
     PolynomialSurface,
     Regression,
-    fit_glm,
     is_two_level,
     suffix,
 )
 from metalib.fitting import fit_named, parse_family
 from metalib.text import to_digits
-from metalib.toolkit.gp import FitOptions, Kriging, Posterior, fit_kriging, flaw_of, inference_for
+from metalib.toolkit.gp import (
+    FitOptions,
+    GLMFit,
+    Kriging,
+    Posterior,
+    fit_glm,
+    fit_kriging,
+    flaw_of,
+    inference_for,
+)
 from metalib.toolkit.verdict.error_bounds import ONE_SD
 from metalib.toolkit.verdict.statistics import Quantile, statistic_of
 from metalib.validation.adequacy import check_lack_of_fit
-from metalib.validation.cross_validation import cv_predict_within
+from metalib.validation.scores import cv_predict_within
 
 _PARSIMONY = 0.1  # the fraction by which a short formula's expected error may exceed the least
 _FACTORIAL_PARSIMONY = 0.4  # more lenient, since a factorial is run to estimate effects

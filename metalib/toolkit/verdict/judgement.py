@@ -15,8 +15,7 @@ from metalib.toolkit.verdict.coverage import narrowed
 from metalib.toolkit.verdict.error_bounds import ErrorDraws, posterior_for
 from metalib.toolkit.verdict.planning import runs_to_fill, runs_to_shrink
 from metalib.validation.adequacy import check_lack_of_fit
-from metalib.validation.cross_validation import cv_predict_within
-from metalib.validation.scores import accuracy
+from metalib.validation.scores import accuracy, cv_predict_within
 
 BAND = 0.8, 1.2  # the acceptable ratios of prediction to mean, by default
 _DEFAULT_FRACTION = 0.05  # of the response's range

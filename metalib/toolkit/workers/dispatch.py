@@ -8,8 +8,7 @@ import pandas as pd
 from metalib.core import Job, Options, ResultCollector, Run
 from metalib.jupyter import NewBar
 from metalib.toolkit.workers.backends import OtherModel, workers_for
-from metalib.toolkit.workers.checkpoint import Checkpoint
-from metalib.toolkit.workers.resuming import check_model
+from metalib.toolkit.workers.checkpoint import Checkpoint, check_model
 
 
 def execute_on_workers(
@@ -26,9 +25,7 @@ def execute_on_workers(
         stack.enter_context(contextlib.closing(workers))
         store, checked = None, 0
         if options.checkpoint is not None:
-            store = Checkpoint(
-                options.checkpoint, job.model, options.model_id, job.seed, options.common, points
-            )
+            store = Checkpoint(options.checkpoint, job.model, points, options)
             stored = stack.enter_context(contextlib.closing(store)).load()
             if not store.has_matching_id:
                 checked = check_model(store, stored, runs, job, workers)
@@ -48,7 +45,7 @@ def execute_on_workers(
         try:
             for i, outcome in workers.run(todo):
                 if collector.enter(i, outcome) and store:
-                    store.add(runs[i].label, runs[i].replication, outcome)
+                    store.add(runs[i], outcome)
                 if bar is not None:
                     bar.update()
         except OtherModel:

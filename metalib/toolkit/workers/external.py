@@ -11,11 +11,11 @@ import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
-from metalib.core import ExternalModel
+from metalib.core import ExternalModel, Result
 from metalib.errors import MetalibError, SimulationError, no_such
 from metalib.toolkit.workers.processes import start
 
@@ -25,10 +25,10 @@ _SEEDS = 2**31 - 1  # what a signed 32-bit integer holds, as most programs ask
 _MOST_OUTPUT = 10_000_000  # bytes that are read, from the end
 _SHOWN = 600  # characters of a failed program's output
 
+_Parser = Callable[[str, Path], Result]
 
-def command(
-    arguments: Sequence[str | os.PathLike[str]], parse: Callable[[str, Path], Any] | None = None
-) -> "Command":
+
+def command(arguments: Sequence[str | os.PathLike[str]], parse: _Parser | None = None) -> "Command":
     """Make a model for `simulate` from an external program.
 
     The program is run without a shell, in a new temporary folder for each run.
@@ -75,17 +75,17 @@ class Command(ExternalModel):
     """What `command` returns."""
 
     arguments: tuple[str, ...]
-    parse: Callable[[str, Path], Any] | None = None
+    parse: _Parser | None = None
     timeout: float | None = None
 
-    def __call__(self, rng: np.random.Generator, /, **point: Any) -> Any:
+    def __call__(self, rng: np.random.Generator, /, **point: object) -> Result:
         with (
             tempfile.TemporaryDirectory(prefix="metalib-", ignore_cleanup_errors=True) as folder,
             tempfile.TemporaryFile() as output,  # not pipes, which a child's child could hold open
             tempfile.TemporaryFile() as errors,
         ):
             values = {"seed": rng.integers(1, _SEEDS, endpoint=True), "folder": folder} | point
-            problem = self._run(self.filled(values), folder, output, errors)
+            problem = self._run(self._filled(values), folder, output, errors)
             printed = _end_of(output)
             if not problem:
                 result = self.parse(printed, Path(folder)) if self.parse else _result(printed)
@@ -112,7 +112,7 @@ class Command(ExternalModel):
             name = min(unused)
             raise MetalibError(f"the command has no {{{name}}}, so that input would do nothing")
 
-    def filled(self, values: dict[str, Any]) -> list[str]:
+    def _filled(self, values: dict[str, object]) -> list[str]:
         def text(match: re.Match[str]) -> str:
             return f"{{{match[1]}}}" if match[1] else str(values.get(match[2], match[0]))
 
@@ -120,9 +120,11 @@ class Command(ExternalModel):
 
     def _run(self, arguments: list[str], folder: str, output: IO[bytes], errors: IO[bytes]) -> str:
         """Run the program, and return a description of its failure, or "" if it succeeded."""
-        streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": errors}
         is_batch = os.name == "nt" and Path(arguments[0]).suffix.lower() in (".bat", ".cmd")
-        process, tree = start(_for_cmd(arguments) if is_batch else arguments, cwd=folder, **streams)
+        line = _for_cmd(arguments) if is_batch else arguments
+        process, tree = start(
+            line, cwd=folder, stdin=subprocess.DEVNULL, stdout=output, stderr=errors
+        )
         try:
             code = process.wait(self.timeout)
         except subprocess.TimeoutExpired:
@@ -151,7 +153,7 @@ def _end_of(file: IO[bytes]) -> str:
     return file.read().decode("utf-8-sig", "replace")
 
 
-def _result(printed: str) -> float | dict[str, float] | None:
+def _result(printed: str) -> Result | None:
     """The number on the last line, or the numbers in a JSON object that ends there."""
     printed = printed.rstrip()
     with contextlib.suppress(ValueError):

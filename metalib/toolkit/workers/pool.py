@@ -6,6 +6,7 @@ model that they first imported. These workers are made for one experiment.
 
 import contextlib
 import copy
+import math
 import multiprocessing
 import os
 import signal
@@ -13,17 +14,18 @@ import sys
 import threading
 import time
 import warnings
+from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterator, Mapping
-from multiprocessing.connection import wait
+from collections.abc import Iterator
+from multiprocessing.connection import Connection, wait
 from typing import Any
 
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from metalib.core import Failure, Job, Outcome, Run
 from metalib.errors import SimulationError
-from metalib.toolkit.workers.pickling import packed, unpacked
 from metalib.toolkit.workers.processes import ProcessTree
+from metalib.toolkit.workers.user_code import packed, unpacked
 
 # These keep threads of their own, which a fork would leave behind: their next call would hang.
 _THREADED = {"polars", "jax", "torch", "tensorflow", "duckdb", "grpc", "jpype", "juliacall", "cupy"}
@@ -31,11 +33,38 @@ _QUICK = 0.05  # seconds; after a faster batch, the next is larger
 _GRACE = 1.0  # seconds that a worker gets to tidy up
 _MOST_HANDLES = 60  # Windows cannot wait on more than 63
 _READY = "ready"
-KILLED = "killed its worker"
 # Listing the loaded libraries holds the loader's lock. A fork made by another thread just then, as
 # in a Dask worker, would inherit that lock and wait for it for ever.
 _FORKING = threading.RLock()
 _LONGEST_FORK = 60  # seconds; a fork that is not ready by then is taken to be deadlocked
+
+
+Runs = dict[int, Run]  # by their numbers
+Finished = tuple[int, Outcome]  # a run's number and outcome
+
+
+class Workers(ABC):
+    """Whatever makes runs: this process, a pool, or a cluster. Close it to end them."""
+
+    is_forked = False  # whether the workers are copies of this process
+
+    @abstractmethod
+    def run(self, runs: Runs) -> Iterator[Finished]:
+        """Yield each run's number and outcome, in the order of finishing."""
+
+    def run_one(self, run: Run) -> Outcome:
+        return dict(self.run({0: run}))[0]
+
+    def repeat(self, run: Run) -> Outcome:
+        """The run's outcome in a new process, where these workers can start one."""
+        return self.run_one(run)
+
+    def close(self) -> None:  # noqa: B027  (not all have anything to end)
+        pass
+
+
+class Crash(Failure):
+    """The failure of a run that killed its worker."""
 
 
 def can_fork() -> bool:
@@ -47,7 +76,7 @@ def can_fork() -> bool:
         return all(library["user_api"] != "openmp" for library in threadpool_info())
 
 
-class Pool:
+class Pool(Workers):
     """Workers that are started when needed. Close it to end them."""
 
     def __init__(self, job: Job | bytes, size: int, timeout: float | None) -> None:
@@ -57,25 +86,23 @@ class Pool:
         self._size, self._timeout = size, timeout
         self._workers: list[_Worker] = []
 
-    def run(self, runs: Mapping[int, Run]) -> Iterator[tuple[int, Outcome]]:
-        """Yield each run's number and outcome, in the order of finishing."""
-        waiting = deque(runs.items())
-        self._hand_out(waiting)
+    def run(self, runs: Runs) -> Iterator[Finished]:
+        self._waiting = deque(runs.items())
+        self._hand_out()
         while busy := [worker for worker in self._workers if worker.batch]:
             left = min(worker.deadline for worker in busy) - time.monotonic()
             signs = [worker.pipe for worker in busy] + [worker.process.sentinel for worker in busy]
             longest = _GRACE if len(busy) <= _MOST_HANDLES else _QUICK  # the others are polled
             wait(signs[:_MOST_HANDLES], min(max(left, 0), longest))
-            outcomes = [each for worker in busy for each in self._collect(worker, waiting)]
-            self._hand_out(waiting)
+            outcomes = [each for worker in busy for each in self._collect(worker)]
+            self._hand_out()
             yield from outcomes
 
     def repeat(self, run: Run) -> Outcome:
-        """The run's outcome in a new worker."""
         other = copy.copy(self)
         other._workers = []
         with contextlib.closing(other):
-            return dict(other.run({0: run}))[0]
+            return other.run_one(run)
 
     def close(self) -> None:
         for worker in self._workers:
@@ -83,18 +110,17 @@ class Pool:
         while self._workers:
             self._workers.pop().stop()
 
-    def _hand_out(self, waiting: deque[tuple[int, Run]]) -> None:
+    def _hand_out(self) -> None:
+        waiting = self._waiting
         idle = [worker for worker in self._workers if not worker.batch]
         while waiting and (idle or len(self._workers) < self._size):
             if not idle:
                 self._workers.append(_Worker(self._job, self.is_forked, self._size, self._timeout))
             worker = idle.pop() if idle else self._workers[-1]
-            fair = -(-len(waiting) // (2 * self._size))
+            fair = math.ceil(len(waiting) / (2 * self._size))
             worker.give([waiting.popleft() for _ in range(min(worker.batch_size, fair))])
 
-    def _collect(
-        self, worker: "_Worker", waiting: deque[tuple[int, Run]]
-    ) -> list[tuple[int, Outcome]]:
+    def _collect(self, worker: "_Worker") -> list[Finished]:
         """The outcomes that a worker has sent, and a failure if its run crashed or timed out."""
         alive = worker.process.is_alive()  # checked first, so that no final message is missed
         outcomes = worker.finished()
@@ -107,10 +133,13 @@ class Pool:
             raise SimulationError(f"a worker was not ready after {_LONGEST_FORK} s; try again")
         if not worker.is_ready:
             raise SimulationError(f"a worker ended as it loaded the model ({ending})")
-        problem = f"took more than {self._timeout:g} s" if alive else f"{KILLED} ({ending})"
+        if alive:
+            failure = Failure(f"took more than {self._timeout:g} s")
+        else:
+            failure = Crash(f"killed its worker ({ending})")
         number, _ = worker.batch.popleft()
-        waiting.extendleft(reversed(worker.batch))
-        return [*outcomes, (number, Failure(problem))]
+        self._waiting.extendleft(reversed(worker.batch))
+        return [*outcomes, (number, failure)]
 
 
 class _Worker:
@@ -141,7 +170,7 @@ class _Worker:
     def deadline(self) -> float:
         """The time by which the current run must finish, or by which the worker must be ready."""
         allowed = self._timeout if self.is_ready else self._longest_start
-        return self._heard + allowed if allowed else float("inf")
+        return self._heard + allowed if allowed else math.inf
 
     def give(self, batch: list[tuple[int, Run]]) -> None:
         self.batch.extend(batch)
@@ -149,7 +178,7 @@ class _Worker:
         with contextlib.suppress(OSError):  # it has died, which `_collect` will find
             self.pipe.send([run for _, run in batch])
 
-    def finished(self) -> list[tuple[int, Outcome]]:
+    def finished(self) -> list[Finished]:
         outcomes = []
         with contextlib.suppress(EOFError, OSError):
             while self.batch and self.pipe.poll():
@@ -189,7 +218,7 @@ class _Stopped(BaseException):
     """Unwinds a run that is being stopped, so that its `finally` clauses tidy up."""
 
 
-def _serve(pipe: Any, job: Job | bytes, threads: int) -> None:
+def _serve(pipe: Connection, job: Job | bytes, threads: int) -> None:
     """The main loop of a worker process: load the job, then run batches until dismissed."""
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is the caller's to handle
     signal.signal(signal.SIGTERM, _stop)
@@ -210,5 +239,5 @@ def _serve(pipe: Any, job: Job | bytes, threads: int) -> None:
         return
 
 
-def _stop(*_: Any) -> None:
+def _stop(*_: object) -> None:
     raise _Stopped

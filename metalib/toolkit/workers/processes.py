@@ -4,8 +4,8 @@ import contextlib
 import ctypes
 import os
 import signal
-import subprocess
 import sys
+from subprocess import DEVNULL, PIPE, Popen
 from typing import Any
 
 import psutil
@@ -27,14 +27,12 @@ class ProcessTree:
 
     def __init__(self, pid: int) -> None:
         self._pid = pid
-        self._job: Any = None
         if sys.platform == "win32":
             self._job = _job_of(pid)
             return
-        quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         command = ["/bin/sh", "-c", _WATCHER, str(pid)]
-        self._watcher = subprocess.Popen(
-            command, stdin=subprocess.PIPE, start_new_session=True, **quiet
+        self._watcher = Popen(
+            command, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL, start_new_session=True
         )
 
     def members(self) -> list[psutil.Process]:
@@ -58,21 +56,21 @@ class ProcessTree:
         self._watcher.communicate()
 
 
-def start(command: list[str] | str, **options: Any) -> tuple[subprocess.Popen[bytes], ProcessTree]:
+def start(command: list[str] | str, **options: Any) -> tuple[Popen[bytes], ProcessTree]:
     """Start a program with `subprocess.Popen`, and return it with its `ProcessTree`.
 
     On Windows it stays suspended until it has been assigned to the job object.
     """
     if sys.platform != "win32":
-        process = subprocess.Popen(command, start_new_session=True, **options)
+        process = Popen(command, start_new_session=True, **options)
         return process, ProcessTree(process.pid)
-    process = subprocess.Popen(command, creationflags=_SUSPENDED, **options)
+    process = Popen(command, creationflags=_SUSPENDED, **options)
     tree = ProcessTree(process.pid)
     psutil.Process(process.pid).resume()
     return process, tree
 
 
-def _kernel() -> Any:
+def _kernel() -> ctypes.CDLL:
     kernel = vars(ctypes)["WinDLL"]("kernel32")  # which only Windows has
     kernel.CreateJobObjectW.restype = kernel.OpenProcess.restype = ctypes.c_void_p
     return kernel

@@ -8,12 +8,10 @@ from scipy import optimize, stats
 import metalib as ml
 from metalib.core.data import Data
 from metalib.core.support import LINKS, Support
-from metalib.families.expressions import evaluate
-from metalib.noise.likelihood import QuasiLikelihood
-from metalib.noise.model import fit_noise
-from metalib.toolkit.gp.kernels import KERNELS
-from metalib.toolkit.gp.process import Solution
-from metalib.toolkit.gp.reml import RestrictedLikelihood
+from metalib.families.catalogue import evaluate
+from metalib.noise.model import QuasiLikelihood, fit_noise
+from metalib.toolkit.gp.laplace import RestrictedLikelihood
+from metalib.toolkit.gp.process import KERNELS, Solution
 
 
 def rmse(model, points, truth):

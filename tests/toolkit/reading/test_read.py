@@ -439,14 +439,14 @@ def test_a_table_in_many_chunks_reads_as_in_one(read, monkeypatch):
     text = f"x,rep,y,note\n{rows}# a remark\n\n1,900,0.5,\nTotal,,9,\n"
     whole = read(text)
     monkeypatch.setattr("metalib.toolkit.reading.delimited._LARGE", 700)
-    monkeypatch.setattr("metalib.toolkit.reading.parsers._CHUNK", 700)
+    monkeypatch.setattr("metalib.toolkit.reading.delimited._CHUNK", 700)
     assert read(text).runs.equals(whole.runs) and len(whole.runs) == 901
     with pytest.raises(ml.DataError, match="row 904, column 'y'"):
         read(text.replace("900,0.5", "900,?"))
 
 
 def test_limits_hold_however_a_file_is_written(read, monkeypatch):
-    monkeypatch.setattr("metalib.toolkit.reading.source.MOST_BYTES", 1000)
+    monkeypatch.setattr("metalib.toolkit.reading.opening.MOST_BYTES", 1000)
     with pytest.raises(ml.DataError, match="once unpacked"):
         read(gzip.compress(b"x,y\n" + b"1,2\n" * 1000))
     monkeypatch.setattr("metalib.toolkit.reading.delimited.MOST_CELLS", 100)

@@ -187,7 +187,7 @@ def test_both_parsers_read_alike(write, monkeypatch):
         calls.append((path, inputs, response))
     options = [{}, {"missing": "drop"}, {"failed": "nan"}]
     fast = [outcome(*call, **each) for call in calls for each in options]
-    monkeypatch.setattr("metalib.toolkit.reading.parsers._MOST_AT_ONCE", 0)
+    monkeypatch.setattr("metalib.toolkit.reading.delimited._MOST_AT_ONCE", 0)
     assert [outcome(*call, **each) for call in calls for each in options] == fast
 
 

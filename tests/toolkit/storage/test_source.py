@@ -11,10 +11,9 @@ import pytest
 
 import metalib as ml
 from metalib.core.metamodel import with_parts
-from metalib.families.catalogue import ENTRIES
-from metalib.families.expressions import evaluate
-from metalib.toolkit.gp.derivatives import derivative
-from metalib.toolkit.storage.printer import c_string
+from metalib.families.catalogue import ENTRIES, evaluate
+from metalib.toolkit.gp.trends import derivative
+from metalib.toolkit.storage.exports import c_string
 
 SAVED = sorted(Path(__file__).parents[2].glob("data/models_v[234]/*.json"))
 SAVED = [path for path in SAVED if path.stem not in ("answers", "own_curve")]

@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 
 import metalib as ml
-from metalib.toolkit.workers import resuming
+from metalib.toolkit.workers import checkpoint as checkpoints
 
 DESIGN = {"x": [1, 2, 3]}
 CALLS = []
@@ -236,8 +236,8 @@ EDITS = {
 @pytest.mark.parametrize("name", EDITS)
 def test_an_edit_shows_in_the_first_few_runs_that_are_repeated(tmp_path, monkeypatch, name):
     old, new, design, repeats = EDITS[name]
-    monkeypatch.setattr(resuming, "_SECONDS", 0)
-    monkeypatch.setattr(resuming, "_FEWEST", repeats)
+    monkeypatch.setattr(checkpoints, "_CHECK_SECONDS", 0)
+    monkeypatch.setattr(checkpoints, "_FEWEST_CHECKED", repeats)
     ml.simulate(old, design, 50, seed=1, checkpoint=tmp_path / "c")
     with pytest.raises(ml.DataError, match="has changed"):
         ml.simulate(new, design, 50, seed=1, checkpoint=tmp_path / "c")
@@ -247,14 +247,14 @@ def test_a_changed_source_is_warned_of_until_it_has_been_checked_well(tmp_path, 
     call = functools.partial(ml.simulate, design=DESIGN, replications=20, checkpoint=tmp_path / "c")
     call(model)
     edited = functools.partial(model, shift=0)
-    monkeypatch.setattr(resuming, "_SECONDS", 0)
+    monkeypatch.setattr(checkpoints, "_CHECK_SECONDS", 0)
     with warnings.catch_warnings(action="error"):
         assert "and 3 were repeated" in call(model).notes[0]
     with pytest.warns(ml.MetalibWarning, match="source has changed .* only 3 of 60"):
         call(edited)
-    monkeypatch.setattr(resuming, "_SECONDS", 60)
+    monkeypatch.setattr(checkpoints, "_CHECK_SECONDS", 60)
     assert "and 60 were repeated" in call(edited).notes[0]
-    monkeypatch.setattr(resuming, "_SECONDS", 0)
+    monkeypatch.setattr(checkpoints, "_CHECK_SECONDS", 0)
     with warnings.catch_warnings(action="error"):
         call(edited)
 

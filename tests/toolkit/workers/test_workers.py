@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import pickle
 import signal
 import string
 import subprocess
@@ -16,7 +17,8 @@ import psutil
 import pytest
 
 import metalib as ml
-from metalib.toolkit.workers import cluster, pool
+from metalib.core.replication import Job
+from metalib.toolkit.workers import backends, pool, user_code
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed:metalib.MetalibWarning")
 DESIGN = {"x": [1, 2, 3]}
@@ -265,7 +267,7 @@ def test_dask_with_a_point_that_always_kills_its_process(dask):
 
 @pytest.mark.slow
 def test_dask_without_workers(monkeypatch):
-    monkeypatch.setattr(cluster, "_PATIENCE", 1)
+    monkeypatch.setattr(backends, "_PATIENCE", 1)
     with (
         distributed.LocalCluster(
             n_workers=0, host="127.0.0.1", dashboard_address=LOOPBACK
@@ -421,3 +423,9 @@ pool.threadpool_info = libraries
 print(sum(ThreadPoolExecutor(4).map(run, range(12))))
 """
     assert subprocess.check_output([sys.executable, "-c", code], timeout=50).strip() == b"24"
+
+
+def test_metalib_itself_is_not_sent_as_the_users_code():
+    job = Job(ml.systems.paint_shop, seed=1)
+    _, values = pickle.loads(user_code.packed(job))
+    assert values == []

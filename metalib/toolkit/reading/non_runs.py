@@ -1,4 +1,8 @@
-"""Setting aside the rows that hold no run: a row of units, totals and averages, and notes."""
+"""Setting aside the rows that hold no run.
+
+Remarks go as a file is opened: empty rows, comments, dashes and repeated headers. Summaries go once
+the inputs and the response are known: a row of units, totals and averages, and notes.
+"""
 
 import re
 from collections.abc import Iterator
@@ -8,10 +12,17 @@ import numpy as np
 import pandas as pd
 
 from metalib.errors import DataError
-from metalib.toolkit.reading.cells import MISSING, distinct_cells, is_empty_cell, text, where
+from metalib.toolkit.reading.cells import (
+    MISSING,
+    distinct_cells,
+    is_empty_cell,
+    text,
+    where,
+    where_text,
+)
 from metalib.toolkit.reading.columns import magnitudes
-from metalib.toolkit.reading.names import RUN_COLUMN, key, matching
-from metalib.toolkit.reading.source import Source, listed
+from metalib.toolkit.reading.header import RUN_COLUMN, matching
+from metalib.toolkit.reading.source import ReadOptions, Source, key, listed
 
 # Sums and means are known by their values. Other statistics can only be known by their names.
 _STATISTIC = re.compile(
@@ -31,13 +42,52 @@ _ROUNDING = 1e-6  # of one that was not
 _CLOSE, _VERY_CLOSE = 0.05, 0.005  # if a label or an empty cell marks the row, and if not
 
 
+def without_remarks(table: pd.DataFrame, header: list[str], source: Source) -> pd.DataFrame:
+    is_empty = np.ones(len(table), bool)
+    numbers_first = sorted(table, key=lambda name: table[name].dtype.kind == "O")  # for speed
+    for name in numbers_first:
+        if is_empty.any():
+            is_empty[is_empty] = is_empty_cell(table[name][is_empty])
+    first = next((i for i, name in enumerate(header) if name), 0)
+
+    def starts_like_remark(cells: pd.Series) -> pd.Series:
+        return cells.str.startswith(("#", "--", header[first]), na=False) | (cells == "-")
+
+    # Only the rows that start as a remark does are looked at whole.
+    is_remark = np.zeros(len(table), bool)
+    for _, column in table.iloc[:, : first + 1].items():
+        if column.dtype.kind == "O":
+            is_remark |= where_text(column, starts_like_remark)
+    is_remark[is_remark] = [
+        _is_remark(row, header, source) for row in table[is_remark].to_numpy(object)
+    ]
+    if is_remark.any():
+        places = listed(table.index[is_remark])
+        source.alerts.append(
+            f"{source.name}: set aside comments, dashes or repeated headers in rows {places}"
+        )
+    aside = is_empty | is_remark
+    return table[~aside] if aside.any() else table
+
+
+def _is_remark(row: np.ndarray, header: list[str], source: Source) -> bool:
+    cells = [text(cell) for cell in row]
+    alone = not any(cells[1:]) or cells[0] + source.separator == "# "
+    if cells[0].startswith("#") and alone:
+        return True
+    filled = list(filter(None, cells))
+    if len(filled) > 1 and not "".join(filled).strip("-"):
+        return True
+    return filled == list(filter(None, header))
+
+
 def without_summaries(
     table: pd.DataFrame, source: Source, inputs: list[str], response: str, by_value: bool = True
 ) -> pd.DataFrame:
     """A row is a summary if it is named as one or, `by_value`, if it sums up the rows above it."""
     kept = table
     for _ in range(2):  # a grand total may count another total among its rows
-        aside = _summaries(kept, source, inputs, response, by_value)
+        aside = _summaries(kept, source, [response, *inputs], by_value)
         if not aside.any():
             break
         kept = kept[~aside]
@@ -50,13 +100,12 @@ def without_summaries(
     return kept
 
 
-def _summaries(
-    table: pd.DataFrame, source: Source, inputs: list[str], response: str, by_value: bool
-) -> np.ndarray:
+def _summaries(table: pd.DataFrame, source: Source, used: list[str], by_value: bool) -> np.ndarray:
+    """`used` are the response and then the inputs."""
     aside = np.zeros(len(table), bool)
     if len(table) < _FEWEST_ROWS:
         return aside
-    used = [response, *inputs]
+    response = used[0]
     run_columns = [name for name in matching(RUN_COLUMN, table) if name not in used]
     parsed = {name: _numbers(table, name, source) for name in used + run_columns}
     values = pd.DataFrame(parsed, copy=False)
@@ -87,7 +136,7 @@ def _numbers(table: pd.DataFrame, name: str, source: Source) -> np.ndarray:
         return magnitudes(table, name, source)[0]
     except DataError:
         decimal = "," if where(table[name], re.compile(r"\d\.\d").search).any() else "."
-        return magnitudes(table, name, replace(source, decimal=decimal))[0]
+        return magnitudes(table, name, replace(source, options=ReadOptions(decimal=decimal)))[0]
 
 
 def _holds_units(table: pd.DataFrame, response: str) -> bool:

@@ -1,6 +1,7 @@
 """The posterior for a table with more points than a Gaussian process can take.
 
-Networks and the best formulas are fitted to all the points, and kriging to a sample. Held-out
+A dense design is binned: neighbours that differ by noise alone count as replications. Otherwise
+networks and the best formulas are fitted to all the points, and kriging to a sample. Held-out
 points weigh these models, and set the stated error. See section 8 of docs/methods.md.
 """
 
@@ -13,26 +14,19 @@ from metalib.core import (
     Data,
     Link,
     NoiseSD,
-    Surface,
     chunked,
     finite,
+    mean_and_error,
+    moments,
     one_thread,
     rounding_variance,
 )
-from metalib.families import NetworkSurface, Regression, Training
-from metalib.noise import QuasiLikelihood, replication_errors
-from metalib.toolkit.gp.binning import binned
-from metalib.toolkit.gp.candidate import CandidateGP, ParametricCandidate
-from metalib.toolkit.gp.held_out import (
-    excess_over_pure_error,
-    probabilities_of_best,
-    shared_variance,
-)
-from metalib.toolkit.gp.inference import FitOptions, Inference, infer
-from metalib.toolkit.gp.posterior import Posterior
-from metalib.toolkit.gp.subset import subset
+from metalib.families import NetworkSurface, ParametricSurface, Regression, Training
+from metalib.toolkit.gp.glm import Likelihood, replication_errors
+from metalib.toolkit.gp.inference import FitOptions, Inference, infer, subset
+from metalib.toolkit.gp.posterior import CandidateGP, ParametricCandidate, Posterior, nearest_rows
+from metalib.toolkit.gp.process import inverse_lengths_of, positions
 from metalib.toolkit.gp.trends import FormulaFit
-from metalib.toolkit.gp.warping import inverse_lengths_of, positions
 
 KRIGING_POINTS = 3000  # a Cholesky factor of this size takes half a second and 72 MB
 MOST_POINTS = 200_000  # a larger table is sampled, which bounds the time and the memory
@@ -51,29 +45,36 @@ _LIGHT_TAILS = 1  # residuals with a smaller excess kurtosis may be noise
 _DRAWS, _PARTS = 100, 8  # posterior draws; groups of points, each of which is drawn jointly
 _INFLATION_STEPS = 3  # a link makes the variance of the mean nonlinear in the inflation
 
+# Binning.
+_CELLS = 900  # 30 by 30 with two inputs
+_MOST_INPUTS = 3  # with more, no cell is small
+_PAIRS = 5000  # pairs of nearest neighbours from which the noise is estimated
+_MOSTLY_NOISE = 1.2  # largest ratio of the variance within cells to that between nearest neighbours
+
+# Held-out points.
+_BOOTSTRAP = 1000
+_NEGLIGIBLE = 0.01  # a model with a smaller weight is dropped
+_NEIGHBOURS = 8
+
 
 def infer_at_any_size(data: Data, options: FitOptions, own: Regression | None) -> Inference:
-    errors = replication_errors(data)
-    if len(data.x) > KRIGING_POINTS and errors is None:
-        is_constant = not np.ptp(data.mean)  # it leaves nothing for more points to show
-        data = data.at_most(_SAMPLE) if is_constant else binned(data)
     with one_thread(), np.errstate(all="ignore"):
+        if len(data.x) > KRIGING_POINTS and replication_errors(data) is None:
+            is_constant = not np.ptp(data.mean)  # it leaves nothing for more points to show
+            data = data.at_most(_SAMPLE) if is_constant else _binned(data)
         if len(data.x) <= KRIGING_POINTS:
             return infer(data, options, own)
-        order = np.random.default_rng(0).permutation(data.region.order(data.x))[:MOST_POINTS]
-        return _infer_large(
-            data.take(order), options, own, None if errors is None else errors[order]
-        )
+        return _infer_large(data, options, own)
 
 
-def _infer_large(
-    data: Data, options: FitOptions, own: Regression | None, errors: np.ndarray | None
-) -> Inference:
-    """Fit the posterior to a large table, whose points must be in random order."""
+def _infer_large(data: Data, options: FitOptions, own: Regression | None) -> Inference:
+    errors = replication_errors(data)
+    order = np.random.default_rng(0).permutation(data.region.order(data.x))[:MOST_POINTS]
+    data = data.take(order)
     rows = np.arange(len(data.x))
     held_out, others = np.split(rows, [min(int(_HELD_OUT * len(rows)), _MOST_HELD_OUT)])
     training = others[:_TRAINING_POINTS]
-    unit = QuasiLikelihood.unit(data.take(training), options.support)
+    unit = Likelihood.unit(data.take(training), options.support)
     sampled = training[subset(unit, options.links[-1], _SAMPLE)]
     sample = infer(data.take(sampled), options, own)
     likelihood, mean = _extended(sample, data)
@@ -84,7 +85,7 @@ def _infer_large(
 
     def weigh() -> np.ndarray:
         losses = [squared_errors(sample.posterior), *map(squared_errors, contenders)]
-        return probabilities_of_best(np.array(losses))
+        return _probabilities_of_best(np.array(losses))
 
     leader = sample.posterior.candidates[0]
     assert isinstance(leader, CandidateGP)
@@ -103,7 +104,7 @@ def _infer_large(
     for weight, each in zip(weights[1:], contenders, strict=True):
         if weight or each in formulas:
             each.fit(likelihood.take(others))
-    posterior = _average(sample.posterior, contenders, weigh())
+    posterior = _average(sample.posterior, contenders, weigh().tolist())
 
     # The sample holds any narrow peak, so its residuals count unless kriging has followed them.
     has_kriging = any(isinstance(each, CandidateGP) for each in posterior.candidates)
@@ -111,7 +112,7 @@ def _infer_large(
     error, noise, noisy = _error_and_noise(posterior, leader, unseen, len(held_out))
     posterior = _with_error(replace(posterior, noisy=noisy), error, data.x[:_MOST_HELD_OUT])
     if errors is not None:
-        posterior = replace(posterior, replication_errors=errors[sampled])
+        posterior = replace(posterior, replication_errors=errors[order[sampled]])
 
     noise_sd = sample.noise_sd
     if not likelihood.fixed_noise:  # kriging's estimate may confuse its own error with noise
@@ -121,11 +122,11 @@ def _infer_large(
     return Inference(posterior, likelihood, noise_sd, [each.formula for each in formulas])
 
 
-def _extended(sample: Inference, data: Data) -> tuple[QuasiLikelihood, np.ndarray]:
+def _extended(sample: Inference, data: Data) -> tuple[Likelihood, np.ndarray]:
     """Extend the sample's likelihood and fitted means to all points, by nearest neighbour."""
-    likelihood, region = sample.likelihood, data.region.as_spaced()
+    likelihood = sample.likelihood
     x = likelihood.data.x
-    nearest = scipy.spatial.KDTree(region.features(x)).query(region.features(data.x))[1]
+    nearest = nearest_rows(data.region, x, data.x)
     mean = likelihood.support.inside(chunked(sample.posterior.mean, x), likelihood.resolution)
     extended = replace(likelihood, data=data, dispersion=likelihood.dispersion[nearest])
     return extended, mean[nearest]
@@ -135,17 +136,13 @@ class _Contender:
     """A formula or a network for the linked mean. Each call of `fit` continues from the last."""
 
     link: Link
-    surface: Surface
+    surface: ParametricSurface
 
-    def fit(self, likelihood: QuasiLikelihood) -> None:
+    def fit(self, likelihood: Likelihood) -> None:
         raise NotImplementedError
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         return self.link.mean(self.surface.mean(x))
-
-    def _start(self, likelihood: QuasiLikelihood) -> np.ndarray:
-        f = chunked(self.surface.mean, likelihood.data.x)
-        return likelihood.damped_step(self.link, f, f)
 
 
 class _Formula(_Contender):
@@ -153,52 +150,55 @@ class _Formula(_Contender):
         assert formula.fit is not None
         self.formula, self.link, self.surface = formula, formula.fit.link, formula.fit.surface
 
-    def fit(self, likelihood: QuasiLikelihood) -> None:
+    def fit(self, likelihood: Likelihood) -> None:
         points = likelihood.in_region(self.surface.region)
-        self.formula = self.formula.fitted(points, self.link, self._start(likelihood))
+        self.formula = self.formula.fitted(
+            points, self.link, likelihood.start_from(self.link, self.surface)
+        )
         if self.formula.fit and not self.formula.flaw:
             self.surface = self.formula.fit.surface
 
 
 class _Network(_Contender):
-    surface: NetworkSurface
-
     def __init__(self, link: Link, mean: np.ndarray, data: Data, layers: tuple[int, int]) -> None:
         features = len(data.region.feature_inputs)
         sizes = [features, min(layers[0], 1 + _FIRST_WEIGHTS // features), layers[1], 1]
         self.link = link
         self._f = link(mean)
-        self._training = Training(sizes, np.random.default_rng(0))
-        self.surface = NetworkSurface.blank(data.region.as_spaced(), sizes, 0).scaled_to(self._f)
+        blank = NetworkSurface(data.region.as_spaced(), sizes, 0).scaled_to(self._f)
+        self._training = Training(blank, np.random.default_rng(0))
 
-    def fit(self, likelihood: QuasiLikelihood) -> None:
+    def fit(self, likelihood: Likelihood) -> None:
         """Train by IRLS on the first call, and take one more IRLS step on each later call."""
         x = likelihood.data.x
         is_trained = self._training.steps > 0
         steps = _LINEAR_STEPS if likelihood.is_linear(self.link) and not is_trained else _STEPS
 
         def solve(z: np.ndarray, variance: np.ndarray) -> np.ndarray:
-            estimate = self._training.run(self.surface.problem(x, z, 1 / variance), steps)
-            self.surface = self.surface.with_estimate(estimate)
+            self.surface = self._training.run(x, z, 1 / variance, steps).network
             return chunked(self.surface.mean, x)
 
         if is_trained:
-            solve(*likelihood.working_response(self.link, self._start(likelihood)))
+            solve(
+                *likelihood.working_response(
+                    self.link, likelihood.start_from(self.link, self.surface)
+                )
+            )
         else:
             likelihood.irls(self.link, self._f, solve, _IRLS_TOLERANCE)
 
 
-def _average(kriging: Posterior, contenders: list[_Contender], weights: np.ndarray) -> Posterior:
+def _average(kriging: Posterior, contenders: list[_Contender], weights: list[float]) -> Posterior:
     """Return the mixture of kriging, which has the first weight, and the contenders."""
     candidates = [replace(each, weight=weights[0] * each.weight) for each in kriging.candidates]
-    for each, weight in zip(contenders, weights[1:].tolist(), strict=True):
+    for each, weight in zip(contenders, weights[1:], strict=True):
         candidates.append(ParametricCandidate(each.link, each.surface, weight))
-    kept = [replace(each, weight=float(each.weight)) for each in candidates if each.weight]
+    kept = [each for each in candidates if each.weight]
     return replace(kriging, candidates=sorted(kept, key=lambda each: -each.weight))
 
 
 def _error_and_noise(
-    posterior: Posterior, leader: CandidateGP, likelihood: QuasiLikelihood, held_out: int
+    posterior: Posterior, leader: CandidateGP, likelihood: Likelihood, held_out: int
 ) -> tuple[float, float, bool]:
     """Estimate the mean squared error, the mean noise variance, and whether the runs are noisy.
 
@@ -221,9 +221,9 @@ def _error_and_noise(
         if isinstance(each, ParametricCandidate)
     )
     rates = inverse_lengths_of(leader.region, leader.hyperparameters[0, 2:]).mean(axis=1)
-    low, high = shared_variance(positions(leader.region, data.x) * rates, residuals)
+    low, high = _shared_variance(positions(leader.region, data.x) * rates, residuals)
     error = np.clip(variance(posterior, test.x), estimation + low, estimation + high)
-    error = max(error, excess_over_pure_error(test, residuals[:held_out]))
+    error = max(error, _excess_over_pure_error(test, residuals[:held_out]))
     error = min(error, total)
 
     # A model's errors are correlated between neighbours, or are concentrated in a few places and so
@@ -245,5 +245,73 @@ def _with_error(posterior: Posterior, error: float, x: np.ndarray) -> Posterior:
         rng = np.random.default_rng(0)
         errors = [posterior.draws(part, _DRAWS, rng) - posterior.mean(part) for part in parts]
         typical = np.median([np.mean(each**2, axis=1) for each in errors])
-        posterior = posterior.inflated(float(error / typical))
+        factor = float(error / typical)
+        inflated = [
+            replace(each, inflation=factor * each.inflation) for each in posterior.candidates
+        ]
+        posterior = replace(posterior, candidates=inflated)
     return posterior
+
+
+def _binned(data: Data) -> Data:
+    """Pool the points in each cell of a grid, unless the mean varies too much within cells."""
+    region = data.region.as_spaced()
+    if region.numeric.sum() > _MOST_INPUTS:
+        return data
+    slices = int(_CELLS ** (1 / max(region.numeric.sum(), 1)))
+    place = np.minimum((region.scale(data.x) + 1) / 2 * slices, slices - 1)
+    coarse = np.where(region.numeric, place, data.x).astype(int)
+    cell = np.unique(coarse, axis=0, return_inverse=True)[1].ravel()
+    n, mean, df, variance = moments(cell, data.mean, data.n, data.df, data.df * data.variance)
+    if df @ variance / max(df.sum(), 1) > _MOSTLY_NOISE * _between_neighbours(data):
+        return data
+    x = np.column_stack([np.bincount(cell, data.n * column) / n for column in data.x.T])
+    x = np.where(region.numeric, x, x.round())
+    return replace(data, x=x, n=n, mean=mean, df=df, variance=variance)
+
+
+def _between_neighbours(data: Data) -> float:
+    """Estimate the variance of a run from the differences between nearest neighbours."""
+    some = data.at_most(_PAIRS)
+    nearest = nearest_rows(data.region, data.x, some.x, 2)[:, 1]
+    differences = some.mean - data.mean[nearest]
+    return float(np.mean(differences**2 / (1 / some.n + 1 / data.n[nearest])))
+
+
+def _probabilities_of_best(losses: np.ndarray) -> np.ndarray:
+    """Return each model's probability of having the least expected loss.
+
+    It is estimated by the Bayesian bootstrap (Rubin, 1981). `losses` has the shape (models,
+    points).
+    """
+    draws = np.random.default_rng(0).exponential(size=(losses.shape[1], _BOOTSTRAP))
+    wins = np.bincount((losses @ draws).argmin(axis=0), minlength=len(losses))
+    wins[wins < _NEGLIGIBLE * _BOOTSTRAP] = 0
+    return wins / wins.sum()
+
+
+def _shared_variance(positions: np.ndarray, residuals: np.ndarray) -> tuple[float, float]:
+    """Return a low and a high estimate of the covariance between neighbouring residuals.
+
+    Independent noise adds nothing to this covariance, so it measures the model's error. An error
+    with a short length scale is only weakly correlated between neighbours. The covariance is
+    therefore also extrapolated to distance zero, as a variogram is to find its nugget.
+    """
+    ranks = range(2, _NEIGHBOURS + 2)  # the nearest is the point itself
+    distances, neighbours = scipy.spatial.KDTree(positions).query(positions, ranks)
+    products = residuals[:, None] * residuals[neighbours]
+    line = np.vander(distances.mean(axis=0), 2)
+    intercepts = products @ np.linalg.pinv(line)[1]
+    covariance, error = mean_and_error(products.mean(axis=1))
+    intercept, intercept_error = mean_and_error(intercepts)
+    low = max(covariance - 2 * error, intercept - 2 * intercept_error, 0)
+    return low, max(covariance + error, low)
+
+
+def _excess_over_pure_error(data: Data, residuals: np.ndarray) -> float:
+    """Return a lower bound on the mean squared error: squared residuals minus pure error."""
+    replicated = data.df > 0
+    if replicated.sum() < 2:
+        return 0.0
+    excess, error = mean_and_error((residuals**2 - data.variance / data.n)[replicated])
+    return excess - 2 * error
