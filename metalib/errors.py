@@ -4,7 +4,8 @@ import difflib
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
@@ -12,6 +13,8 @@ import numpy as np
 import pandas as pd
 
 _NOT_THE_USER = "metalib", "contextlib", "functools"
+# The command's flag for each argument, or for an argument with one value, while the command runs.
+FLAGS: ContextVar[Mapping[str, str]] = ContextVar("flags")
 _NEAR = 3  # the most suggestions of each kind in a message: similar spellings, and longer names
 _MOST_LISTED = 25  # the most names that a message lists when none is similar
 
@@ -114,6 +117,14 @@ def warn(message: str) -> None:
 
 def _package(frame: FrameType) -> str:
     return frame.f_globals.get("__name__", "").partition(".")[0]
+
+
+def option(name: str, value: str = "") -> str:
+    """How a message names an option: as in "failed=-1", or at the command "--failed -1"."""
+    flags, argument = FLAGS.get({}), f"{name}={value}"
+    if argument in flags or name not in flags:
+        return flags.get(argument, argument)
+    return f"{flags[name]} {value}".strip()
 
 
 def no_such(what: str, name: object, known: Iterable[object]) -> str:

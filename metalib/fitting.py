@@ -14,7 +14,7 @@ from metalib.core import (
     fit_family,
     with_parts,
 )
-from metalib.errors import MetalibError, check_choice, warn
+from metalib.errors import MetalibError, check_choice, option, warn
 from metalib.families import (
     FACTORIALS,
     Curve,
@@ -130,7 +130,7 @@ def parse_family(
     matching = [variant for variant in variants if given.endswith(variant[0])]
     ending, region, named = max(matching, key=lambda variant: len(variant[0]))
     if named != "raw" and scale not in ("auto", named):
-        raise MetalibError(f"{given!r} contradicts scale={scale!r}")
+        raise MetalibError(f"{given!r} contradicts {option('scale', repr(scale))}")
     return _family_named(given.removesuffix(ending)), region, scale if named == "raw" else named
 
 

@@ -27,7 +27,7 @@ FLOORS = [
     {"toolkit.reporting"},
     {"toolkit.cli"},
 ]
-WITH_ONE_DOOR = {"constraints", "core", "noise", "families"}  # and every part of the toolkit
+WITH_ONE_DOOR = {"constraints", "core", "families"}  # and every part of the toolkit
 PUBLIC = [
     "metalib",
     *(f"metalib.{m}" for m in "claims designs plots sklearn systems times validation".split()),
@@ -76,7 +76,8 @@ def test_a_part_is_used_only_through_the_names_that_it_offers(root):
             if other != part and (other in WITH_ONE_DOOR or other.startswith("toolkit.")):
                 used[other].add(".".join(rest))
     for part, names in used.items():
-        assert names == set(importlib.import_module(f"metalib.{part}").__all__), part
+        door = root.joinpath("metalib", *part.split("."), "__init__.py")
+        assert names == {name.rpartition(".")[2] for name in imports(door)}, part
 
 
 def test_no_two_files_have_one_name(root):

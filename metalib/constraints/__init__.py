@@ -3,13 +3,3 @@
 from metalib.constraints.parsing import Texts, listed, parse_constraints, parse_expression
 from metalib.constraints.polytope import OVERSAMPLING, Polytope
 from metalib.constraints.ties import find_ties
-
-__all__ = [
-    "OVERSAMPLING",
-    "Polytope",
-    "Texts",
-    "find_ties",
-    "listed",
-    "parse_constraints",
-    "parse_expression",
-]

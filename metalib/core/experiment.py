@@ -1,6 +1,7 @@
-"""The table of runs that users see and may edit, with the runs that failed."""
+"""The table of runs that users see and may edit, with the runs that failed or may have."""
 
 import copy
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from metalib.constraints import Texts, listed
-from metalib.core.failure_codes import failure_code_warnings
 from metalib.core.groups import (
     Groups,
     Roles,
@@ -23,12 +23,18 @@ from metalib.core.groups import (
 )
 from metalib.core.inputs import Inactive, constraints_of, declared
 from metalib.core.region import Region
-from metalib.errors import DataError, no_such, warn
+from metalib.errors import DataError, no_such, option, warn
 from metalib.jupyter import MOST_ROWS, PLAIN
-from metalib.text import describe, for_column
+from metalib.text import as_typed, describe, for_column, in_words
 
 ERROR = "metalib error"  # the column of `left_out` that says why; no user's column has this name
 FAILED, TRIED = "metalib failed", "metalib tried"  # names that no input has
+_FEWEST_OTHERS = 3  # other distinct values needed to suspect a code; -1 and 1 may both be results
+# The gap between a code and the other values must exceed this multiple of their range.
+_GAP_OF_NINES, _GAP_BELOW, _GAP_ABOVE = 0.1, 1, 10
+_NINES = re.compile(r"-?99(9+|9*\.9+)")
+_SMALL_SCORE = 3  # values -1, 0, 1, ... up to this may be a real scale
+_SAMPLE = 10_000  # values used to estimate the typical spacing
 
 
 class Experiment:
@@ -103,7 +109,9 @@ class Experiment:
     ) -> None:
         names: list[Any] = list(response) if isinstance(response, list | tuple) else [response]
         if not names or (len(names) > 1 and std):
-            raise DataError("name at least one response, and exactly one if std= is given")
+            raise DataError(
+                f"name at least one response, and exactly one if {option('std')} is given"
+            )
         self.inputs = [inputs] if isinstance(inputs, str) else list(inputs)
         self.response, *self._others = names
         self.common_random_numbers = common
@@ -312,3 +320,46 @@ def failed_points(experiment: Experiment) -> pd.DataFrame:
     successes = np.bincount(point[:known], groups.n, len(failures)).astype(int)
     table = both.iloc[first_rows(point)].assign(**{FAILED: failures, TRIED: failures + successes})
     return table[failures > 0]
+
+
+def failure_code_warnings(responses: pd.DataFrame, are_runs: bool = True) -> list[str]:
+    """A warning for each repeated minimum or maximum that is far from all the other values."""
+    names_by_code: dict[float, list[str]] = {}
+    for name, column in responses.items():
+        for code in dict.fromkeys([column.min(), column.max()]):
+            if _stands_apart(column.to_numpy(), code):
+                names_by_code.setdefault(code, []).append(str(name))
+    warnings = []
+    for code, names in names_by_code.items():
+        count = (responses[names] == code).any(axis=1).sum()
+        in_all = (responses == code).all(axis=1).sum() == count
+        where = "every response" if in_all else in_words(list(map(repr, names)))
+        in_steps = f". If it marks a row without a value, use {option('missing', as_typed(code))}"
+        warnings.append(
+            f"{count:,} of the {len(responses):,} rows are exactly {as_typed(code)} in {where}, "
+            "far from any other value. They are fitted as results. If that is a code for a failed "
+            "run, read the table with "
+            f"{option('failed', as_typed(code))}{'' if are_runs else in_steps}"
+        )
+    return warnings
+
+
+def _stands_apart(y: np.ndarray, code: float) -> bool:
+    """Whether `code` looks like a failure code: repeated, and far from the other values of y.
+
+    It must be a nonzero integer, or consist of nines such as 99.9.
+    """
+    is_nines = bool(_NINES.fullmatch(as_typed(code)))
+    if code == 0 or not (is_nines or code % 1 == 0) or (y == code).sum() < 2:
+        return False
+    others = y[(y != code) & ~np.isnan(y)]
+    if not len(others):
+        return is_nines or code == -1
+    spacings = np.diff(np.unique(others[:_SAMPLE]))
+    if len(spacings) + 1 < _FEWEST_OTHERS:
+        return False
+    gap = np.abs(others - code).min()
+    if code < 0 <= others.min():  # the only negative value
+        return bool(gap > np.median(spacings) or others.max() > _SMALL_SCORE)
+    least = _GAP_OF_NINES if is_nines else _GAP_BELOW if code < 0 else _GAP_ABOVE
+    return bool(gap > least * np.ptp(others))

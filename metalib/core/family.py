@@ -3,8 +3,6 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-import numpy as np
-
 from metalib.core.data import Data
 from metalib.core.metamodel import Metamodel, from_parts
 from metalib.core.numerics import one_thread
@@ -65,5 +63,5 @@ def check_fit(data: Data, weighting: str) -> None:
 
 def fit_family(data: Data, family: Family, weighting: str) -> Metamodel:
     check_fit(data, weighting)
-    with one_thread(), np.errstate(all="ignore"):
+    with one_thread():
         return family._fit(data, weighting)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from metalib.errors import DataError, no_such
+from metalib.errors import DataError, no_such, option
 
 MOST_CODES = 20  # distinct numbers that may be codes for categories; more are measurements
 _PerRow = float | np.ndarray  # one value for all the rows, or one for each
@@ -103,7 +103,10 @@ class Roles(NamedTuple):
         if table.empty:
             raise DataError("the table has no runs")
         if self.std and not self.count:
-            raise DataError(f"std={self.std!r} needs count=, the runs behind each mean")
+            raise DataError(
+                f"{option('std', repr(self.std))} needs {option('count')}, the runs behind each "
+                "mean"
+            )
 
 
 class Moments(NamedTuple):

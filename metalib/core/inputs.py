@@ -22,6 +22,7 @@ from metalib.text import in_words
 RANGES, CONSTRAINTS = "metalib ranges", "metalib constraints"
 
 Inputs = Mapping[str, tuple[float, float] | range | Sequence[Any]]
+Point = Mapping[str, Any]  # a value for each of some inputs
 Domain = tuple[float, float] | range | list[Any]
 
 

@@ -1,7 +1,7 @@
 """Numerical helpers that the whole engine shares."""
 
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -24,12 +24,14 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def one_thread() -> AbstractContextManager[object]:
-    """A context that limits BLAS to one thread.
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """A context that limits BLAS to one thread, and in which NumPy does not warn of overflow.
 
-    That is faster for small matrices, and makes results independent of the number of cores.
+    One thread is faster for small matrices, and makes results independent of the number of cores.
     """
-    return _thread_pools().limit(limits=1, user_api="blas")
+    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+        yield
 
 
 def tails(level: float) -> np.ndarray:

@@ -157,7 +157,7 @@ class FittedModel:
 
     def cdf(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The probability that the true mean is at most each value, as (points, values)."""
-        with one_thread(), np.errstate(all="ignore"):
+        with one_thread():
             probabilities = chunked(partial(self.distribution.cdf, values=values), x)
         probabilities[:, values >= self.support.high] = 1
         probabilities[:, values < self.support.low] = 0
@@ -165,7 +165,7 @@ class FittedModel:
 
     def draw_means(self, x: np.ndarray, size: int, seed: int) -> np.ndarray:
         """Equally probable draws of the true means, as (size, points)."""
-        with one_thread(), np.errstate(all="ignore"):
+        with one_thread():
             return self.distribution.draws(x, size, np.random.default_rng(seed))
 
     def mean_interval(self, x: np.ndarray, level: float) -> np.ndarray:

@@ -12,7 +12,7 @@ import scipy
 
 from metalib.constraints import OVERSAMPLING, Polytope, Texts, find_ties, listed, parse_constraints
 from metalib.core.encoding import Encoding, Points
-from metalib.core.inputs import Inputs, domain_of
+from metalib.core.inputs import Inputs, Point, domain_of
 from metalib.core.numerics import evenly
 from metalib.errors import MetalibError, RegionError, check_choice, check_known, warn
 from metalib.text import describe, to_digits
@@ -329,7 +329,7 @@ def _unevenness(values: np.ndarray) -> float:
     return float(np.abs(values - even).max() / np.ptp(values))
 
 
-def holding(region: Region, fixed: Mapping[str, Any] | None) -> Region:
+def holding(region: Region, fixed: Point | None) -> Region:
     """The subregion with these inputs fixed. An integer input may be fixed at a fraction."""
     fixed = dict(fixed if fixed is not None else {})
     check_known("input", fixed, region.inputs)
@@ -351,7 +351,7 @@ def holding(region: Region, fixed: Mapping[str, Any] | None) -> Region:
         raise RegionError(f"with {describe(fixed)}, {error}") from None
 
 
-def leaving_free(region: Region, fixed: Mapping[str, Any] | None) -> Region:
+def leaving_free(region: Region, fixed: Point | None) -> Region:
     """Like `holding`, but raise an error if no input is left to vary."""
     part = holding(region, fixed)
     if not part.polytope.free.any():
@@ -359,7 +359,7 @@ def leaving_free(region: Region, fixed: Mapping[str, Any] | None) -> Region:
     return part
 
 
-def point_with(region: Region, given: Mapping[str, Any] | None) -> np.ndarray:
+def point_with(region: Region, given: Point | None) -> np.ndarray:
     """The encoded point that has the given values, and the other inputs at their middle."""
     if set(given if given is not None else {}) == set(region.inputs):  # it may have been rounded
         return holding(replace(region, constraints=[]), given).low

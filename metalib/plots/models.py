@@ -15,6 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from metalib.core import (
     Experiment,
     Metamodel,
+    Point,
     Region,
     data_for,
     evenly,
@@ -365,7 +366,7 @@ def contour(
     y: str,
     ax: Axes | None = None,
     *,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Point | None = None,
     subject_to: Sequence[tuple[Metamodel, str, float]] | None = None,
 ) -> Axes:
     """A contour plot of the mean response over two inputs, with the design points and any limits.

@@ -1,4 +1,4 @@
-"""What goes beyond the papers. Each part loads on first use, and offers only its `__all__`."""
+"""What goes beyond the papers. Each part loads on first use, through its `__init__.py` alone."""
 
 from importlib import import_module
 

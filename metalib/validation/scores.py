@@ -210,7 +210,7 @@ def cross_validate(model: Metamodel, experiment: Experiment) -> pd.DataFrame:
 
 
 def _cv_predict(model: Metamodel, data: Data) -> np.ndarray:
-    with one_thread(), np.errstate(all="ignore"):
+    with one_thread():
         return model.coded.surface.cv_predict(data.x, data.mean, model.coded.weights(data))
 
 

@@ -1,5 +1,3 @@
 """The `metalib` command."""
 
 from metalib.toolkit.cli.commands import run_command
-
-__all__ = ["run_command"]

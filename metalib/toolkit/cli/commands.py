@@ -17,13 +17,13 @@ import pandas as pd
 import metalib as ml
 from metalib.constraints import parse_expression
 from metalib.core import beside
-from metalib.errors import MetalibError, no_such
+from metalib.errors import FLAGS, MetalibError, no_such
 from metalib.files import to_csv, write_atomically
 from metalib.jupyter import is_watched
 from metalib.text import Labels
 from metalib.toolkit.cli.flags import (
+    AS_FLAGS,
     file_options,
-    in_flags,
     named,
     options_for_read,
     parser,
@@ -46,14 +46,14 @@ from metalib.toolkit.verdict import (
 _QUIET_SECONDS = 5  # before progress goes to a log
 
 
-_AS_FLAGS = Labels(  # for a verdict's sentences
+_IN_VERDICTS = Labels(
     {
         SUGGEST: "",
         WITHIN: " (--within)",
         DECIDE: " (--limit)",
         "bounds=": "--bounds",
         BOUNDS: "; to change that, pass --bounds",
-        "common_random_numbers=True": "--common-random-numbers",
+        **AS_FLAGS,
     }
 )
 _INTERRUPTED = 130  # a shell's status after Ctrl-C
@@ -63,6 +63,7 @@ def run_command(arguments: Sequence[str] | None) -> int:
     given = parser().parse_args(arguments)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
+    FLAGS.set(AS_FLAGS)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
@@ -80,7 +81,7 @@ def run_command(arguments: Sequence[str] | None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"metalib: {kind}: {' '.join(in_flags(message).split())}", file=sys.stderr)
+    print(f"metalib: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def fit(given: argparse.Namespace) -> None:
@@ -165,7 +166,7 @@ def _print(study: Report, written: list[Path], folder: Path) -> None:
         model, is_planned = judged.model, has_plan and not answer and judged is study.weakest
         formula = f" = {model.formula('text')}" if model.coded.surface.expression() else ""
         print(f"{model.name} for {model.response}{formula}")
-        print(verdict_of(judged, Labels(_AS_FLAGS | {SUGGEST: " (next_runs.csv)" * is_planned})))
+        print(verdict_of(judged, Labels(_IN_VERDICTS | {SUGGEST: " (next_runs.csv)" * is_planned})))
     print(f"Wrote {', '.join(path.name for path in written)} in {folder}")
 
 
@@ -200,7 +201,7 @@ def _model_as_json(judged: Judgement) -> dict[str, Any]:
         "formula": formula,
         "parameters": model.parameters.rename_axis("name").reset_index().to_dict("records"),
         "constraints": model.coded.region.constraints,
-        "verdict": dataclasses.asdict(verdict_of(judged, _AS_FLAGS)),
+        "verdict": dataclasses.asdict(verdict_of(judged, _IN_VERDICTS)),
     }
 
 

@@ -1,4 +1,4 @@
-"""The flags of the command, and the library's messages in terms of them."""
+"""The flags of the command, and their values as the library's arguments."""
 
 import argparse
 import contextlib
@@ -20,14 +20,12 @@ _FILE_OPTIONS = {
     "encoding": "the text encoding, such as cp1250",
 }
 _READ_OPTIONS = "per_run", "categorical", "failed", "count", "std", "common_random_numbers"
-# The library's messages name Python arguments; here they name flags.
-_FLAGS = {
+_OTHERS = "bounds", "scale", "rows", "missing"
+AS_FLAGS = {  # for the library's messages, which name Python's arguments
+    **{name: f"--{name}".replace("_", "-") for name in [*_FILE_OPTIONS, *_READ_OPTIONS, *_OTHERS]},
     "missing='drop'": "--drop-missing",
     "common_random_numbers=True": "--common-random-numbers",
 }
-_FLAGS |= {f"{name}=": f"--{name} " for name in [*_FILE_OPTIONS, "count", "std", "bounds", "scale"]}
-_FLAGS |= {f"{name}=": f"--{name} " for name in ["categorical", "failed", "rows", "missing"]}
-_FLAGS |= {"per_run=": "--per-run ", "(`within=`)": "(--within)", "(`decide`)": "(--limit)"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -195,14 +193,6 @@ def _add_points(add: _Add) -> None:
         default=0.95,
         help="the confidence level of the intervals (default: 0.95)",
     )
-
-
-def in_flags(message: object, has_plan: bool = False) -> str:
-    """The message, with the names of Python arguments replaced by the command's flags."""
-    text = str(message).replace(" (`suggest`)", " (next_runs.csv)" * has_plan)
-    for argument, flag in _FLAGS.items():
-        text = text.replace(f" {argument}", f" {flag}")
-    return re.sub(r"(--\w+) ([ .,])", r"\1\2", text)
 
 
 def file_options(given: argparse.Namespace) -> dict[str, Any]:

@@ -16,33 +16,3 @@ from metalib.toolkit.decisions.rounds import Refinement, refine
 from metalib.toolkit.decisions.search import every_point
 from metalib.toolkit.decisions.sobol import sampled_unevenly, sensitivity
 from metalib.toolkit.decisions.targets import Solution, solve
-
-__all__ = [
-    "Answer",
-    "CHEAPER",
-    "COLUMNS",
-    "Decision",
-    "Goal",
-    "Limit",
-    "Limits",
-    "NO_COST",
-    "ONE_STEP",
-    "Objective",
-    "Optimum",
-    "RUNNER_UP",
-    "Refinement",
-    "STEPS",
-    "Solution",
-    "average_or_value",
-    "decide",
-    "every_point",
-    "front_of",
-    "optimize",
-    "percent",
-    "refine",
-    "sampled_unevenly",
-    "sensitivity",
-    "shared_region",
-    "solve",
-    "tradeoff",
-]

@@ -1,14 +1,13 @@
 """Other settings than the best: runners-up, single steps, and the Pareto front of `tradeoff`."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from metalib.constraints import Texts
-from metalib.core import Metamodel, Region, beside
+from metalib.core import Metamodel, Point, Region, beside
 from metalib.errors import MetalibError, check_choice, check_probability
 from metalib.toolkit.decisions.goal import SIGNS, Goal, Limits, Objective, Problem
 from metalib.toolkit.decisions.search import candidates, every_point, neighbours, random_search
@@ -75,7 +74,7 @@ def tradeoff(
     *,
     relation: str | None = None,
     maximize: bool = False,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Point | None = None,
     constraints: Texts = None,
     subject_to: Limits = None,
     confidence: float = 0.9,

@@ -1,7 +1,7 @@
 """A chosen setting, and the sentences that describe it to a reader who has had no statistics."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from metalib.constraints import Texts
-from metalib.core import Experiment, Metamodel, source_of
+from metalib.core import Experiment, Metamodel, Point, source_of
 from metalib.errors import MetalibError, check_probability, no_such
 from metalib.text import NO_LABELS, Labels, as_typed, capitalised, describe, in_words, shown, span
 from metalib.toolkit.decisions.alternatives import alternatives_to
@@ -44,7 +44,7 @@ class Answer:
         cls,
         goal: Goal,
         models: Sequence[Metamodel],
-        fixed: Mapping[str, Any] | None,
+        fixed: Point | None,
         confidence: float,
         constraints: Texts = None,
     ) -> "Answer":

@@ -11,7 +11,16 @@ import numpy as np
 import pandas as pd
 
 from metalib.constraints import Texts, parse_expression
-from metalib.core import Metamodel, Region, Statistic, beside, finite, leaving_free, need_noise
+from metalib.core import (
+    Metamodel,
+    Point,
+    Region,
+    Statistic,
+    beside,
+    finite,
+    leaving_free,
+    need_noise,
+)
 from metalib.errors import MetalibError, check_known
 from metalib.text import as_typed, describe
 from metalib.toolkit.verdict import near_failure
@@ -167,7 +176,7 @@ class Goal:
         return Problem(objective, self.sign, self.limits, space, traded=self.traded)
 
     def over_fitted(
-        self, fixed: Mapping[str, Any] | None, constraints: Texts, integer: Texts = None
+        self, fixed: Point | None, constraints: Texts, integer: Texts = None
     ) -> "Problem":
         """The problem of searching the region in which all the models were fitted."""
         models = self.models + [limit.model for limit in self.limits]

@@ -1,7 +1,7 @@
 """`optimize`: the best setting of metamodels, under limits that hold with a stated probability."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,8 @@ import pandas as pd
 import scipy
 
 from metalib.constraints import Texts
-from metalib.core import Metamodel, finite, tails
-from metalib.errors import MetalibError, check_probability, warn
+from metalib.core import Metamodel, Point, finite, tails
+from metalib.errors import MetalibError, check_probability, option, warn
 from metalib.jupyter import PLAIN
 from metalib.text import as_text, as_typed, describe, in_words, shown, span
 from metalib.toolkit.decisions.goal import Goal, Limits, Objective, Problem
@@ -98,7 +98,7 @@ def optimize(
     model: Objective,
     *,
     maximize: bool = False,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Point | None = None,
     integer: str | Sequence[str] | None = None,
     seed: int = 0,
     subject_to: Limits = None,
@@ -220,7 +220,7 @@ def _selection_bias(predicted: np.ndarray, truths: np.ndarray) -> float:
     return float(np.quantile(-errors[np.arange(len(errors)), picked], tails(_LEVEL)[1, 0]))
 
 
-def _code_notes(model: Metamodel, point: Mapping[str, Any]) -> list[str]:
+def _code_notes(model: Metamodel, point: Point) -> list[str]:
     """A note for each integer input that may hold category codes, and whose value was never run.
 
     An input is suspected if it has few values and the mean changes direction along them at least
@@ -242,12 +242,12 @@ def _code_notes(model: Metamodel, point: Mapping[str, Any]) -> list[str]:
             notes.append(
                 f"{name} = {point[name]} was never run, and lies between the values "
                 f"{in_words(list(map(str, values)))}. If those are codes for categories, read the "
-                f"runs with categorical={name!r}"
+                f"runs with {option('categorical', repr(name))}"
             )
     return notes
 
 
-def failure_notes(models: Sequence[Metamodel], point: Mapping[str, Any]) -> list[str]:
+def failure_notes(models: Sequence[Metamodel], point: Point) -> list[str]:
     """One note, if the point lies near one at which all the runs of some model failed."""
     for model in models:
         region, runs = model.coded.region, model.coded.runs
@@ -265,7 +265,7 @@ def failure_notes(models: Sequence[Metamodel], point: Mapping[str, Any]) -> list
     return []
 
 
-def _distance_notes(models: Sequence[Metamodel], point: Mapping[str, Any]) -> list[str]:
+def _distance_notes(models: Sequence[Metamodel], point: Point) -> list[str]:
     """One note, if the point is much further from a model's runs than they are from each other."""
     for model in models:
         region, runs = model.coded.region.as_spaced(), model.coded.runs

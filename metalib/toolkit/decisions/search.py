@@ -1,4 +1,4 @@
-"""Minimising a function over a region, and generating candidate points."""
+"""Searching a region: candidate settings, and the minimum of a function over them."""
 
 import itertools
 import math

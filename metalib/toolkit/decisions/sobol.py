@@ -11,7 +11,7 @@ import pandas as pd
 import scipy
 
 from metalib.constraints import OVERSAMPLING, Polytope
-from metalib.core import Metamodel, Region, check_model, leaving_free, need_noise, tails
+from metalib.core import Metamodel, Point, Region, check_model, leaving_free, need_noise, tails
 from metalib.errors import MetalibError, check_known, check_probability, warn
 from metalib.text import in_words
 from metalib.validation.design import collinearity
@@ -155,7 +155,7 @@ def correlated(model: Metamodel) -> list[str]:
 def sensitivity(
     model: Metamodel,
     *,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Point | None = None,
     seed: int = 0,
     level: float | None = None,
     inputs: str | Mapping[str, Any] | None = None,

@@ -2,7 +2,6 @@
 
 import itertools
 import numbers
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import scipy
 from scipy import special
 
-from metalib.core import TINY, Metamodel, check_model, finite, leaving_free, need_noise
+from metalib.core import TINY, Metamodel, Point, check_model, finite, leaving_free, need_noise
 from metalib.errors import MetalibError, check_known, check_probability, warn
 from metalib.text import as_typed, shown, span
 from metalib.toolkit.decisions.optimization import failure_notes
@@ -58,7 +57,7 @@ def solve(
     model: Metamodel,
     target: float,
     vary: str | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Point | None = None,
     *,
     error: float = 0.0,
     level: float = 0.95,
@@ -140,9 +139,7 @@ def _scores(model: Metamodel, line: np.ndarray, target: float, error: float) -> 
     return special.ndtri(np.clip(below, _SUREST, 1 - _SUREST))
 
 
-def _line(
-    model: Metamodel, vary: str | None, fixed: Mapping[str, Any] | None
-) -> tuple[np.ndarray, int]:
+def _line(model: Metamodel, vary: str | None, fixed: Point | None) -> tuple[np.ndarray, int]:
     """A grid of encoded points along the input that is varied, and that input's index."""
     check_model(model)
     region = model.coded.region

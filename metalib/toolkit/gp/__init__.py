@@ -8,24 +8,3 @@ from metalib.toolkit.gp.posterior import Candidate, CandidateGP, ParametricCandi
 from metalib.toolkit.gp.process import SLICES, Process
 from metalib.toolkit.gp.run_shape import EmpiricalShape, Smoothing
 from metalib.toolkit.gp.trends import LinearisedMean, flaw_of
-
-__all__ = [
-    "Candidate",
-    "CandidateGP",
-    "EmpiricalShape",
-    "FitOptions",
-    "GLMFit",
-    "Kriging",
-    "LinearisedMean",
-    "Linked",
-    "MOST_POINTS",
-    "ParametricCandidate",
-    "Posterior",
-    "Process",
-    "SLICES",
-    "Smoothing",
-    "fit_glm",
-    "fit_kriging",
-    "flaw_of",
-    "inference_for",
-]

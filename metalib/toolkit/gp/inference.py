@@ -23,7 +23,7 @@ from metalib.core import (
     link_named,
     natural_link,
 )
-from metalib.errors import FitError, check_choice
+from metalib.errors import FitError, check_choice, option
 from metalib.families import Regression
 from metalib.noise import fit_noise, is_replicated, sample_variances
 from metalib.text import span
@@ -69,7 +69,8 @@ class FitOptions:
             )
             raise FitError(
                 f"the {scale} scale needs {needs}, but the runs go from "
-                f"{span(data.groups.y.min(), data.groups.y.max())}; give bounds= that contain them"
+                f"{span(data.groups.y.min(), data.groups.y.max())}; give {option('bounds')} that "
+                "contain them"
             )
         return options
 

@@ -58,7 +58,7 @@ _NEIGHBOURS = 8
 
 
 def infer_at_any_size(data: Data, options: FitOptions, own: Regression | None) -> Inference:
-    with one_thread(), np.errstate(all="ignore"):
+    with one_thread():
         if len(data.x) > KRIGING_POINTS and replication_errors(data) is None:
             is_constant = not np.ptp(data.mean)  # it leaves nothing for more points to show
             data = data.at_most(_SAMPLE) if is_constant else _binned(data)

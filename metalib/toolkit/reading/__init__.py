@@ -5,13 +5,3 @@ from metalib.toolkit.reading.several_rows import PER_RUN, runs_of_several_rows
 from metalib.toolkit.reading.sharing import shares_random_numbers
 from metalib.toolkit.reading.source import ReadOptions
 from metalib.toolkit.reading.tables import read, read_points
-
-__all__ = [
-    "PER_RUN",
-    "ReadOptions",
-    "files_of",
-    "read",
-    "read_points",
-    "runs_of_several_rows",
-    "shares_random_numbers",
-]

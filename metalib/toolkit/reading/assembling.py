@@ -22,7 +22,7 @@ from metalib.core import (
     group_numbers,
     of_runs,
 )
-from metalib.errors import DataError
+from metalib.errors import DataError, option
 from metalib.toolkit.reading.cells import MISSING, codes_of, distinct_cells, text, where
 from metalib.toolkit.reading.columns import (
     RECURRING,
@@ -202,8 +202,10 @@ def _advice(gaps: pd.DataFrame, points: pd.DataFrame, tables: Tables) -> str:
         cells = tables.stacked(name)[gaps[name]].astype(object)
         words = cells.map(text).value_counts().drop("", errors="ignore")
         if (words >= RECURRING).any():
-            return f". If {words.idxmax()!r:.60} is a level, pass categorical={name!r}"
-    return "; missing='drop' leaves such runs out"
+            return (
+                f". If {words.idxmax()!r:.60} is a level, pass {option('categorical', repr(name))}"
+            )
+    return f"; {option('missing', repr('drop'))} leaves such runs out"
 
 
 def _lost_level(points: pd.DataFrame, is_lost: np.ndarray) -> str:
@@ -264,7 +266,8 @@ def _columns_of_means(
         return counts[0], std
     if deviations:
         alerts.append(
-            f"{deviations[0]!r} looks like a standard deviation; to use it, give std= and count="
+            f"{deviations[0]!r} looks like a standard deviation; to use it, give {option('std')} "
+            f"and {option('count')}"
         )
     return None, None
 
@@ -304,5 +307,5 @@ def _warn_of_unnamed_inputs(points: pd.DataFrame, tables: Tables, used: list[str
             source.alerts.append(
                 f"column {name!r} looks like a swept input ({codes.max() + 1} values) but is not "
                 "among the inputs; its effect will count as noise. If it tells the rows of one run "
-                "apart, choose one by rows=, or combine them by per_run="
+                f"apart, choose one by {option('rows')}, or combine them by {option('per_run')}"
             )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from metalib.core import MOST_CODES, first_rows
-from metalib.errors import DataError
+from metalib.errors import DataError, option
 from metalib.text import to_digits
 from metalib.toolkit.reading.cells import (
     Ambiguous,
@@ -54,7 +54,8 @@ def magnitudes(table: pd.DataFrame, name: str, source: Source, is_input: bool = 
         row = (codes == ambiguity.args[0]).argmax()
         raise DataError(
             f"{source.place(table, row, name)}: {column.iloc[row]!r} could have a decimal or a "
-            "thousands mark; say which is the decimal mark, by decimal='.' or decimal=','"
+            f"thousands mark; say which is the decimal mark, by {option('decimal', repr('.'))} or "
+            f"{option('decimal', repr(','))}"
         ) from None
     measured = np.array([unit for _, unit in parts], object)
     return values[codes], measured[codes] if measured.any() else None
@@ -206,5 +207,6 @@ def _warn_of_spelling(tables: Tables, name: str, rows: pd.Series) -> None:
     page = next(filter(None, (table.source.guessed_encoding for table in tables)), "")
     if page and not "".join(levels).isascii():
         alerts.append(
-            f"the levels of {name!r} were read as {page}; give encoding= if they look wrong"
+            f"the levels of {name!r} were read as {page}; give {option('encoding')} if they look "
+            "wrong"
         )

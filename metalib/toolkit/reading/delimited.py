@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metalib.errors import DataError
+from metalib.errors import DataError, option
 from metalib.toolkit.reading.cells import is_empty_cell, text, where_text
 from metalib.toolkit.reading.header import (
     HEAD,
@@ -373,7 +373,7 @@ def as_utf8(name: str, content: bytes, wanted: list[str], given: str | None) -> 
             return _recoded(content, page), page
         except UnicodeError:
             continue
-    raise DataError(f"{name} is in no known encoding; give encoding=")
+    raise DataError(f"{name} is in no known encoding; give {option('encoding')}")
 
 
 def _marked(content: bytes) -> str | None:

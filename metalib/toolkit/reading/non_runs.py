@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from metalib.errors import DataError
+from metalib.errors import DataError, option
 from metalib.toolkit.reading.cells import (
     MISSING,
     distinct_cells,
@@ -95,7 +95,8 @@ def without_summaries(
         rows = table.index[~table.index.isin(kept.index)]
         source.alerts.append(
             f"{source.name}: set aside row {listed(rows)}, holding units, a summary or a note. "
-            "A run that happens to equal a sum or a mean is kept by per_run='each'"
+            "A run that happens to equal a sum or a mean is kept by "
+            f"{option('per_run', repr('each'))}"
         )
     return kept
 

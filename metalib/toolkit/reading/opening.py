@@ -17,7 +17,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from metalib.errors import DataError, no_such
+from metalib.errors import DataError, no_such, option
 from metalib.toolkit.reading.cells import decimal_marks, text
 from metalib.toolkit.reading.delimited import EXACT, as_utf8, from_text
 from metalib.toolkit.reading.header import (
@@ -290,7 +290,8 @@ def _sheet(content: bytes, source: Source) -> Rows:
     best = [name for name in sheets if merit[name] == max(merit.values())]
     if len(best) != 1:
         raise DataError(
-            f"{path}: the runs could be on any of the sheets {best}; choose one by sheet="
+            f"{path}: the runs could be on any of the sheets {best}; choose one by "
+            f"{option('sheet')}"
         )
     source.name += f", sheet {best[0]!r}"
     return sheets[best[0]]

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from metalib.core import FIRST_ROWS, first_rows, group_numbers
-from metalib.errors import DataError
+from metalib.errors import DataError, option
 from metalib.toolkit.reading.cells import codes_of, distinct_cells, text
 from metalib.toolkit.reading.header import (
     AGENT,
@@ -78,7 +78,9 @@ def runs_in(
     if several is None:
         return table
     if several.ambiguity:
-        source.notes.append(f"each row is taken as a run, since {several.ambiguity}; see per_run=")
+        source.notes.append(
+            f"each row is taken as a run, since {several.ambiguity}; see {option('per_run')}"
+        )
         return table
     if per_run not in (None, "last"):
         source.note_on_file(f"{several}; a run's result is the {per_run} of its rows")
@@ -96,7 +98,7 @@ def _last_rows(table: pd.DataFrame, source: Source, several: SeveralRows) -> pd.
         if (steps[last] == steps[last - 1]).all():
             source.alerts.append(
                 f"a run has several rows for its last {name!r}, and only the last of them is "
-                "read. To choose among them, pass rows="
+                f"read. To choose among them, pass {option('rows')}"
             )
     return table.iloc[last]
 
@@ -125,9 +127,10 @@ def _agreeing_rows(
             raise DataError(  # it shows both cells, since either may be a slip
                 f"{source.place(table, later, name)}: the rows are not runs. {several}, and a "
                 f"run's rows{when} differ: {here!r} here, {there!r} in {source.unit} "
-                f"{table.index[earlier]}. Say how to combine them, by per_run='mean', 'last', "
-                "'sum' or 'max', or choose one by rows=. If each row is a run after all, name any "
-                "input that is missing, or pass per_run='each'"
+                f"{table.index[earlier]}. Say how to combine them, by "
+                f"{option('per_run', repr('mean'))}, 'last', 'sum' or 'max', or choose one by "
+                f"{option('rows')}. If each row is a run after all, name any input that is "
+                f"missing, or pass {option('per_run', repr('each'))}"
             )
     source.note_on_file(f"{several}; a run's result is {result}")
     return table.iloc[np.sort(first)]
@@ -145,7 +148,7 @@ def combined(
         advice = (
             f"{partly:,} of the {groups.ngroups:,} runs have the failure code in only some "
             "rows, and count as failed. If the code only marks a row without a value, pass it as "
-            "missing= in place of failed="
+            f"{option('missing')} in place of {option('failed')}"
         )
         if has_failed.iloc[:, 0].all():
             raise DataError(f"every run failed: {advice}")

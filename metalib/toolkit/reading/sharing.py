@@ -7,6 +7,7 @@ import pandas as pd
 import scipy
 
 from metalib.core import Experiment, Groups, group_numbers
+from metalib.errors import option
 
 _TESTED_RESPONSES, _TESTED_ROWS = 10, 100_000  # the most that are tested for common random numbers
 _BY_CHANCE = 1e-4  # the significance level of both tests
@@ -83,6 +84,6 @@ def detect_sharing(experiment: Experiment, numbers: np.ndarray | None) -> list[s
             return [
                 f"runs with the same replication number give a high or a low {name!r} at all "
                 "points alike, so they are taken to share their random numbers, as with "
-                "common_random_numbers=True"
+                f"{option('common_random_numbers', 'True')}"
             ]
     return []

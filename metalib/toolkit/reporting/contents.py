@@ -1,5 +1,7 @@
 """`report`: a study's folder, from models that are already fitted."""
 
+import sys
+import threading
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,16 +10,51 @@ import numpy as np
 import pandas as pd
 
 from metalib.constraints import Texts
-from metalib.core import Experiment, Metamodel, source_of
+from metalib.core import Experiment, Metamodel, Point, source_of
 from metalib.errors import MetalibError, check_known
 from metalib.files import Location, to_csv, write_atomically
+from metalib.jupyter import is_live, is_watched
 from metalib.text import Labels
 from metalib.toolkit.decisions import Answer, Goal, Limits, Objective, sampled_unevenly
 from metalib.toolkit.reporting.folder import RUNS, endings, fill, save_models
-from metalib.toolkit.reporting.progress import Progress
 from metalib.toolkit.verdict import Judgement, verdict_of
 
+_QUIET_SECONDS = 2  # before anything is said unasked
 _NEXT_SHARE, _NEXT_RUNS = 4, (10, 60)  # next runs are a quarter of those so far, within these ends
+
+
+class Progress:
+    """A context in which each call names a step. Nothing is printed until the delay has passed."""
+
+    def __init__(self, delay: float | None) -> None:
+        self._delay, self._step = delay, ""
+        self._is_speaking = delay == 0
+        self._timer = threading.Timer(delay or 0, self._start_speaking)
+
+    @classmethod
+    def of(cls, wanted: bool | None) -> "Progress":
+        """By default it speaks in Jupyter and in a terminal."""
+        if wanted is None:
+            return cls(_QUIET_SECONDS if is_watched() else None)
+        return cls(0 if wanted else None)
+
+    def __enter__(self) -> "Progress":
+        self._stream = sys.stdout if is_live() else sys.stderr
+        if self._delay:
+            self._timer.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._timer.cancel()
+
+    def __call__(self, step: str) -> None:
+        self._step = step
+        if self._is_speaking:
+            print(f"metalib: {' '.join(step.split())} ...", file=self._stream, flush=True)
+
+    def _start_speaking(self) -> None:
+        self._is_speaking = True
+        self(self._step)
 
 
 def report(
@@ -29,7 +66,7 @@ def report(
     minimize: Objective | None = None,
     maximize: Objective | None = None,
     subject_to: Limits = None,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Point | None = None,
     confidence: float = 0.9,
     constraints: Texts = None,
     within: Mapping[str, Any] | None = None,
@@ -145,7 +182,7 @@ class Report:
         minimize: Objective | None,
         maximize: Objective | None,
         subject_to: Limits,
-        fixed: Mapping[str, Any] | None,
+        fixed: Point | None,
         confidence: float,
         constraints: Texts = None,
     ) -> None:

@@ -2,7 +2,7 @@
 
 import base64
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from metalib.core import Experiment, Metamodel, Region
+from metalib.core import Experiment, Metamodel, Point, Region
 from metalib.errors import MetalibError
 from metalib.plots.charts import draw_limit, tradeoff
 from metalib.plots.models import profile
@@ -49,7 +49,7 @@ def summary_picture(
     models: Sequence[Metamodel],
     runs: Experiment,
     inputs: Sequence[str],
-    point: Mapping[str, Any],
+    point: Point,
     limits: Sequence[Limit],
     marked: bool,
     labels: Labels,

@@ -2,5 +2,3 @@
 
 from metalib.toolkit.storage.exports import to_formula, to_source, written
 from metalib.toolkit.storage.saved_models import load, to_json
-
-__all__ = ["load", "to_formula", "to_json", "to_source", "written"]

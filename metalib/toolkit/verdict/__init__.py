@@ -15,33 +15,3 @@ from metalib.toolkit.verdict.sentences import (
     summary,
 )
 from metalib.toolkit.verdict.statistics import Exceedance, Quantile, above, quantile, statistic_of
-
-__all__ = [
-    "BOUNDS",
-    "DECIDE",
-    "Exceedance",
-    "Judgement",
-    "Quantile",
-    "SUGGEST",
-    "Verdict",
-    "WITHIN",
-    "WITHOUT_HINTS",
-    "above",
-    "advice",
-    "assess",
-    "compare",
-    "fit_automatically",
-    "fit_with_posterior",
-    "going_on",
-    "narrowed",
-    "near_failure",
-    "next_replications",
-    "quantile",
-    "range_in_words",
-    "statistic_of",
-    "suggest",
-    "summary",
-    "to_html",
-    "verdict_of",
-    "warn_of_guesses",
-]

@@ -158,7 +158,7 @@ class ReferenceModel:
 
 def is_contradicted(surface: Surface, posterior: Posterior) -> bool:
     """Return whether the surface's expected error is far above that of the posterior mean."""
-    with one_thread(), np.errstate(all="ignore"):
+    with one_thread():
         reference = ReferenceModel(posterior)
         error = reference.expected_error(finite(surface.mean(reference.x)))
     return error > _CONTRADICTED * reference.expected_error(reference.mean) + reference.rounding
@@ -166,7 +166,7 @@ def is_contradicted(surface: Surface, posterior: Posterior) -> bool:
 
 def choose(candidates: list[Contender], posterior: Posterior) -> Contender:
     """Return the chosen candidate. Also set each candidate's `error`, and `note` why it lost."""
-    with one_thread(), np.errstate(all="ignore"):
+    with one_thread():
         reference = ReferenceModel(posterior)
         values = {each: reference.values(each.model) for each in candidates if each.model}
         for each in values:
@@ -265,7 +265,7 @@ def fit_with_posterior(
     mean = fit_kriging(data, options)
     likelihood = inference_for(data, options).likelihood.in_region(region)
     start = options.support.inside(mean.coded.mean(likelihood.data.x), likelihood.resolution)
-    with one_thread(), np.errstate(all="ignore"):
+    with one_thread():
         glm = fit_glm(family, likelihood, link, link(start))
     return _with_formula(mean, family.name + suffix(region, link.name), glm)
 

@@ -143,7 +143,7 @@ class ErrorDraws:
         self.region, self.leaves_out_corners = region, bool(corners)
         self._data = inside.take(region.evenly(inside.x, _CHECKED_POINTS))
         self._noise_sd, self._support = noise_sd, posterior.support
-        with one_thread(), np.errstate(all="ignore"):
+        with one_thread():
             self._residuals = finite(model.coded.mean(self._data.x)) - self._data.mean
             worst_first = np.argsort(-np.abs(self._residuals))
             missed = self._data.x[worst_first[:_DESIGN_POINTS]]

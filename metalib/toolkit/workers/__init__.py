@@ -2,5 +2,3 @@
 
 from metalib.toolkit.workers.dispatch import execute_on_workers
 from metalib.toolkit.workers.external import command
-
-__all__ = ["command", "execute_on_workers"]

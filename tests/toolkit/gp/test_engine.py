@@ -9,7 +9,7 @@ import metalib as ml
 from metalib.core.data import Data
 from metalib.core.support import LINKS, Support
 from metalib.families.catalogue import evaluate
-from metalib.noise.model import QuasiLikelihood, fit_noise
+from metalib.noise import QuasiLikelihood, fit_noise
 from metalib.toolkit.gp.laplace import RestrictedLikelihood
 from metalib.toolkit.gp.process import KERNELS, Solution
 
