@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 import unchanged
 import workspace
+from sampling import first_few
 
 import batches
 import metalib as ml
@@ -80,7 +81,7 @@ def test_every_notebook_runs_under_plain_papermill(root, tmp_path, elsewhere, pa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("in_root", [True, False])
+@pytest.mark.parametrize("in_root", first_few([False, True]))
 def test_plain_papermill_takes_a_list_and_saves_the_numbers(root, tmp_path, elsewhere, in_root):
     words = "-p", "degrees", "[1, 3, 2]", "-p", "design_sizes", "2,10,17"
     folder = root if in_root else elsewhere
@@ -94,7 +95,7 @@ def test_plain_papermill_takes_a_list_and_saves_the_numbers(root, tmp_path, else
     assert score["value"].item() == pytest.approx(100 * share, abs=0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_rerun_says_what_is_undefined_and_leaves_out_the_default_results(tmp_path):
     asked = {"replications": 10, "failure_probability": 0, "design": [5, 10, 20, 30, 60, 500]}
     workspace.run(workspace.find("02"), asked, tmp_path)
@@ -127,7 +128,7 @@ def test_every_method_is_scored_on_a_file_in_the_users_folder(tmp_path, monkeypa
     assert 0.5 < rmse["01 quadratic"] / (0.5 / np.sqrt(12)) < 2  # the noise of an unseen mean
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_audit_spreads_its_repeats_over_workers(tmp_path):
     asked = {"repeats": 2, "n_jobs": 2, "studies": 0, "mechanics": 3}
     workspace.run(workspace.audit_of(workspace.find("02")), asked, tmp_path)
@@ -166,7 +167,7 @@ def test_a_value_of_another_type_is_refused(value, default):
         course.converted("p", value, default)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_grid_is_collected_plotted_and_resumed(tmp_path, monkeypatch, capsys):
     sources = "size = 1\nvalues = [1]\noutput = ''", TOY.strip()
     notebook = nbformat.read(workspace.COMPARISON, 4)

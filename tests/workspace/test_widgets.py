@@ -15,6 +15,7 @@ import nbformat
 import pytest
 import workspace
 from playwright.sync_api import expect
+from sampling import first_few
 
 pytestmark = pytest.mark.slow
 
@@ -113,7 +114,7 @@ def page(browser, lab):
     page.close()
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", first_few(NOTEBOOKS, 2), ids=lambda path: path.stem)
 def test_moving_a_control_changes_the_plot(page, path):
     index = NOTEBOOKS.index(path)
     page.evaluate(f"{PANEL}.content.activeCellIndex = {index}")

@@ -63,7 +63,7 @@ def test_failures_name_their_cause(toy, capsys, name, value, message):
     assert re.search(message, capsys.readouterr().err)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_batch_goes_on_after_a_failure(toy):
     (toy / "sets.yaml").write_text("- {size: 2}\n- {size: 0}\n- {size: 1e1, values: [5]}\n")
     assert workspace.main(["batch", "09", str(toy / "sets.yaml"), "-j", "1"]) == 1
@@ -202,7 +202,7 @@ def test_the_site_searches_and_draws_formulas_offline(root, browser, tmp_path):
     assert all(url.startswith(("file:", "data:")) for url in requests)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_broken_link_fails_the_build(root, tmp_path):
     (tmp_path / "docs" / "static").mkdir(parents=True)
     shutil.copy(root / "docs" / "conf.py", tmp_path / "docs")

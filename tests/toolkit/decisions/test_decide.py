@@ -187,6 +187,7 @@ def test_it_keeps_away_from_settings_that_fail():
         fewest_beds(fragile)
 
 
+@pytest.mark.long
 def test_workers_and_an_interruption_do_not_change_the_answer(tmp_path):
     calls = []
 

@@ -14,7 +14,7 @@ def rmse(model, points, truth):
     return np.sqrt(np.mean((model.predict(points, "allow") - truth) ** 2))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_generated_problems_are_fitted_better_than_by_interpolation():
     counts = {"means": 12, "shares": 4, "quantiles": 3, "single runs": 3}
     trials = pd.DataFrame([trial(kind, i) for kind, count in counts.items() for i in range(count)])
@@ -73,7 +73,7 @@ def test_a_negative_response_is_fitted_as_its_mirror_image_is():
 
 
 @pytest.mark.parametrize("rows", [2000, pytest.param(5000, marks=pytest.mark.long)])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_narrow_peak_in_a_large_table_is_found(rows):
     def mean(x):
         return 1 + x["a"] + 100 * np.exp(-((x - 0.6) ** 2).sum(axis=1) / 0.03**2)
@@ -97,7 +97,7 @@ def test_the_clinic_is_as_accurate_on_either_side_of_3000_points(reference, rows
     assert rmse(model, test[inputs], test["mean_wait_i"]) < 0.3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_close_pairs_of_runs_near_an_assumed_bound_are_not_trusted_too_much():
     n = np.repeat(
         [20, 21, 22, 25, 26, 27, 28, 30, 32, 35, 36, 37], [2, 2, 2, 2, 40, 30, 4, 4, 2, 2, 2, 2]

@@ -14,6 +14,7 @@ from contextlib import closing
 import numpy as np
 import pandas as pd
 import pytest
+from sampling import first_few
 
 import metalib as ml
 from metalib.toolkit.workers import checkpoint as checkpoints
@@ -181,7 +182,7 @@ def unbroken():
     return ml.simulate(lambda rng, x: rng.normal(x), [1, 2, 3], 80, 1).runs["y"].tolist()
 
 
-@pytest.mark.parametrize("how", ["kill", "kill parallel", "interrupt", "full"])
+@pytest.mark.parametrize("how", first_few(["kill parallel", "kill", "interrupt", "full"]))
 @pytest.mark.slow
 def test_resumes_after(tmp_path, how):
     if os.name == "nt" and not how.startswith("kill"):

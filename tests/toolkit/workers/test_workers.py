@@ -160,7 +160,7 @@ def test_runs_are_kept_while_the_check_is_still_under_way(monkeypatch, tmp_path)
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_more_workers_than_can_be_waited_on(workers, monkeypatch):
     def wait(signs, timeout, real=pool.wait):
         assert len(signs) == 1
