@@ -1,6 +1,6 @@
 import os
 import shutil
-from collections import defaultdict
+from collections import Counter, defaultdict
 from itertools import groupby
 from pathlib import Path
 
@@ -37,9 +37,9 @@ def with_audit(cells):
 
 
 def pytest_collection_modifyitems(items):
-    """The notebooks and the files with slow tests come first, so that no core waits at the end."""
-    slow = {item.path for item in items if item.get_closest_marker("slow")}
-    items.sort(key=lambda item: item.path.suffix == ".py" and item.path not in slow)
+    """Notebooks come first, and then the files with most slow tests, so that no core waits long."""
+    slow = Counter(item.path for item in items if item.get_closest_marker("slow"))
+    items.sort(key=lambda item: (item.path.suffix == ".py", -slow[item.path]))
     ordered = []
     for path, group in groupby(items, lambda item: item.path):
         own = list(group)

@@ -1,6 +1,6 @@
 import pytest
 
 
-def first_few(cases, count=1):
-    """Cases for `parametrize`, of which those after the first few are `long`."""
-    return [*cases[:count], *(pytest.param(each, marks=pytest.mark.long) for each in cases[count:])]
+def first_only(cases):
+    """Cases for `parametrize`, of which all but the first are `long`."""
+    return [cases[0], *(pytest.param(each, marks=pytest.mark.long) for each in cases[1:])]

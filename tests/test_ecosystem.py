@@ -26,7 +26,6 @@ def test_scipy_minimises_a_prediction():
         model.predict([1, 2, 3])
 
 
-@pytest.mark.slow
 def test_a_pipeline_is_cross_validated_and_a_search_finds_the_true_degree():
     pipeline = make_pipeline(StandardScaler(), MetamodelRegressor())
     assert cross_val_score(pipeline, X, Y, cv=3).min() > 0.99

@@ -179,7 +179,6 @@ def test_text_that_has_become_false_stops_the_notebook(capsys):
     assert "not all of the text" in capsys.readouterr().out
 
 
-@pytest.mark.slow
 def test_repeats_do_not_depend_on_the_workers():
     def protocol(seed):
         return {"T": {"a": np.random.default_rng(seed).random()}}

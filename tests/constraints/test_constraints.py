@@ -120,6 +120,7 @@ def test_shares_are_spread_evenly_over_the_simplex(count):
         assert stats.kstest(design[name], stats.beta(1, count - 1).cdf).statistic < 0.2
 
 
+@pytest.mark.slow
 def test_they_hold_in_the_verdict_the_next_runs_and_a_saved_model(fitted, tmp_path):
     model, runs = fitted
     model.save(tmp_path / "model.json")
@@ -132,7 +133,6 @@ def test_they_hold_in_the_verdict_the_next_runs_and_a_saved_model(fitted, tmp_pa
             each.predict({"s": 40, "S": 20})
 
 
-@pytest.mark.slow
 def test_refine_never_runs_what_they_rule_out(fitted):
     with pytest.warns(ml.MetalibWarning, match="after 30 more runs"):
         done = ml.refine(stock, fitted[1], tolerance=1e-4, budget=30)

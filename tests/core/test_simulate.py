@@ -87,6 +87,7 @@ def drawing(rng, x):
     return random.random() + np.random.random()  # noqa: NPY002
 
 
+@pytest.mark.slow
 def test_the_global_generators_are_seeded_for_each_run_and_given_back():
     random.seed(5)
     before = random.getstate(), str(np.random.get_state())  # noqa: NPY002
@@ -126,7 +127,6 @@ def test_finished_runs_survive_an_interrupt():
     assert list(caught.value.finished["x"]) == [1] * 4 + [2] * 4
 
 
-@pytest.mark.slow
 def test_failures_are_recorded_named_in_the_verdict_and_avoided():
     def fragile(rng, x):
         if x > 7 or (x == 2 and rng.random() < 0.5):

@@ -72,7 +72,6 @@ def test_kriging_intervals_cover_a_gaussian_process():
     assert all(92 <= share <= 98 for share in np.mean(hits, axis=0))
 
 
-@pytest.mark.slow
 def test_backpropagation_stops_at_its_error_or_its_last_epoch(noisy):
     x = np.linspace(0, 6, 300)
     runs = noisy(lambda x: x, x, 3, 0.01)

@@ -32,7 +32,6 @@ def test_nist_polynomials(reference, name, degree, digits):
 
 
 @pytest.mark.parametrize("name", NONLINEAR)
-@pytest.mark.slow
 def test_nist_curves_from_the_first_start_and_from_none(reference, name):
     problem = nist.load(reference / "nist" / f"{name}.dat")
     found = ml.fit(

@@ -26,7 +26,6 @@ def agrees(values, truth):
 
 @ENGINES
 @pytest.mark.parametrize("servers, places", [(1, 0), (2, 3), (6, 1)])
-@pytest.mark.slow
 def test_m_m_c_k(engine, size, servers, places):
     load = 0.9 * servers
     chances = np.cumprod([1] + [load / min(n, servers) for n in range(1, servers + places + 1)])
@@ -44,14 +43,12 @@ def test_m_m_c_k(engine, size, servers, places):
     "time, mean, variance",
     [(1, 1, 0), (Uniform(0, 2), 1, 1 / 3), (Gamma(1, 1.5), 1, 2.25), (Lognormal(1, 0.5), 1, 0.25)],
 )
-@pytest.mark.slow
 def test_pollaczek_khinchine(engine, size, time, mean, variance):
     found = runs(Network(Exponential(2), [Station("s", time)]), engine, size)
     assert agrees([r.mean_time for r in found], mean + (variance + mean**2) / 2 / (2 - mean))
 
 
 @ENGINES
-@pytest.mark.slow
 def test_jackson_network_with_feedback(engine, size):
     stations = [
         Station("a", Exponential(0.4), then={"b": 0.5, "c": 0.3}),

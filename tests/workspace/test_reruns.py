@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 import unchanged
 import workspace
-from sampling import first_few
+from sampling import first_only
 
 import batches
 import metalib as ml
@@ -80,8 +80,8 @@ def test_every_notebook_runs_under_plain_papermill(root, tmp_path, elsewhere, pa
     papermill(root, path, folder, tmp_path / "output", *words)
 
 
+@pytest.mark.parametrize("in_root", first_only([False, True]))
 @pytest.mark.slow
-@pytest.mark.parametrize("in_root", first_few([False, True]))
 def test_plain_papermill_takes_a_list_and_saves_the_numbers(root, tmp_path, elsewhere, in_root):
     words = "-p", "degrees", "[1, 3, 2]", "-p", "design_sizes", "2,10,17"
     folder = root if in_root else elsewhere
@@ -115,7 +115,7 @@ def test_a_rerun_says_what_is_undefined_and_leaves_out_the_default_results(tmp_p
     assert "Table 3" not in set(numbers["table"]) and "Table 4" in set(numbers["table"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_method_is_scored_on_a_file_in_the_users_folder(tmp_path, monkeypatch, noisy):
     runs = noisy(lambda x: 10 + x**2, np.linspace(1, 5, 12), replications=12, std=0.5)
     runs.runs.rename(columns={"x": "beds, open"}).to_csv(tmp_path / "mine.csv", index=False)

@@ -15,9 +15,7 @@ import nbformat
 import pytest
 import workspace
 from playwright.sync_api import expect
-from sampling import first_few
-
-pytestmark = pytest.mark.slow
+from sampling import first_only
 
 NOTEBOOKS = workspace.notebooks()[1:]
 PANEL = "(window.jupyterapp?.shell.currentWidget)"
@@ -114,7 +112,8 @@ def page(browser, lab):
     page.close()
 
 
-@pytest.mark.parametrize("path", first_few(NOTEBOOKS, 2), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", first_only(NOTEBOOKS), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_moving_a_control_changes_the_plot(page, path):
     index = NOTEBOOKS.index(path)
     page.evaluate(f"{PANEL}.content.activeCellIndex = {index}")

@@ -57,7 +57,6 @@ def test_other_parameters_go_to_a_folder_of_their_own(toy):
         ("size", "0", r"09_toy.ipynb, cell In \[2\].*too small"),
     ],
 )
-@pytest.mark.slow
 def test_failures_name_their_cause(toy, capsys, name, value, message):
     assert workspace.main(["09", "-p", name, value]) == 1
     assert re.search(message, capsys.readouterr().err)

@@ -55,8 +55,8 @@ def test_a_whole_study_keeps_names_as_text_and_gives_the_same_when_run_again(fit
     assert outputs(execution.execute(study / "study.ipynb", study, {})) == outputs(stored)
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no /dev/fd")
+@pytest.mark.slow
 def test_piped_runs_are_read_and_fitted_once_and_kept(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     rng, rooms = np.random.default_rng(1), np.repeat(np.arange(2, 9), 4)
@@ -128,7 +128,6 @@ def test_bounds_and_scale_reach_the_model_and_the_verdict(fit, capsys):
     assert "degree 2 on the log scale" in out and "never below -1, as you said" in out
 
 
-@pytest.mark.slow
 def test_a_cost_a_constraint_a_part_and_labels_from_the_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     design = ml.designs.lattice({"a": range(1, 7), "b": range(1, 7)}, 6, constraints="b <= a")
@@ -168,7 +167,6 @@ def test_errors_are_one_line(fit, capsys, tmp_path, extra, message):
     assert not (tmp_path / "study").exists()
 
 
-@pytest.mark.slow
 def test_a_failure_leaves_the_earlier_study_and_a_success_keeps_it_aside(
     fit, tmp_path, monkeypatch
 ):

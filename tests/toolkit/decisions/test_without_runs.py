@@ -55,7 +55,6 @@ def test_sobol_indices_of_ishigamis_function():
 
 
 @pytest.mark.parametrize("family", [None, 2])
-@pytest.mark.slow
 def test_whole_number_inputs_stay_whole_also_after_saving(tmp_path, family):
     def cost(rng, servers, load):
         return rng.normal((servers - 5.3) ** 2 + (load - 0.62) ** 2 * 50, 0.05)
@@ -72,7 +71,6 @@ def test_whole_number_inputs_stay_whole_also_after_saving(tmp_path, family):
     assert "servers takes whole numbers" in repr(ml.assess(model, runs))
 
 
-@pytest.mark.slow
 def test_suggest_and_optimize_follow_a_log_spaced_input():
     def cost(rng, rate):
         return rng.normal(10 - 5 * np.exp(-((np.log10(rate) + 3.5) ** 2)), 0.1)
@@ -88,7 +86,6 @@ def test_suggest_and_optimize_follow_a_log_spaced_input():
 @pytest.mark.parametrize(
     "f", [np.sin, lambda x: np.abs(x - 4.2), lambda x: np.round(np.sqrt(x), 2)]
 )
-@pytest.mark.slow
 def test_suggest_does_not_replicate_single_runs_that_show_no_noise(f):
     runs = ml.Experiment({"x": X, "y": f(X)}, "x", "y")
     plan = ml.suggest(ml.fit(runs), runs, 8)
@@ -102,7 +99,6 @@ def test_suggest_says_when_a_deterministic_model_has_no_points_left():
         assert ml.suggest(ml.fit(runs), runs, 10)["servers"].tolist() == [4]
 
 
-@pytest.mark.slow
 def test_an_optimum_in_a_corner_of_many_inputs_is_at_the_ends():
     design = designs.latin_hypercube(dict.fromkeys("abcdefgh", (0, 1)), 40, seed=1)
     runs = ml.Experiment(design.assign(y=design @ 0.3 ** np.arange(8)), list(design), "y")

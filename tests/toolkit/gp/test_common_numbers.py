@@ -19,7 +19,6 @@ def line(seed, common_sd, points=12, replications=5):
 
 
 @pytest.mark.parametrize("family", [None, 3])
-@pytest.mark.slow
 def test_declaring_a_shared_factor_does_not_bias_the_fit(family):
     rng = np.random.default_rng(2)
     points = ml.designs.factorial({"a": range(10), "b": range(12)})
@@ -44,7 +43,6 @@ def test_differences_between_scenarios_get_their_paired_errors():
 
 
 @pytest.mark.parametrize("points", [12, pytest.param(3200, marks=pytest.mark.long)])
-@pytest.mark.slow
 def test_a_shared_shift_gives_the_t_interval_of_the_replications(points):
     table = line(0, 20, points, 6)
     model = ml.fit(ml.Experiment(table, "x", "y", common_random_numbers=True))

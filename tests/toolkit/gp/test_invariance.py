@@ -6,8 +6,6 @@ import pytest
 
 import metalib as ml
 
-pytestmark = pytest.mark.slow
-
 INPUTS = ["load", "delay", "rule"]
 RULES = {"fifo": 1.0, "edd": 1.3, "spt": 0.8}
 

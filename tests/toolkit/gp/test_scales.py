@@ -41,7 +41,6 @@ def losses():
         {"family": "kriging", "scale": "log"},
     ],
 )
-@pytest.mark.slow
 def test_shares_get_nothing_impossible(losses, options):
     model = ml.fit(losses, **options)
     points = designs.factorial({"c": range(4, 21), "a": range(2, 11)})
@@ -63,7 +62,6 @@ def test_a_named_family_is_left_unbounded_and_the_verdict_says_so(losses):
     assert "predictions go beyond that" in repr(ml.assess(model, losses))
 
 
-@pytest.mark.slow
 def test_bounds_can_be_lifted_or_moved():
     runs = ml.simulate(lambda rng, x: 0.5 + x / 20 + rng.normal(0, 0.01), np.arange(8.0), 4)
     assert ml.fit(runs).predict([12], "allow") == 1

@@ -30,7 +30,6 @@ def outbreak(rng, r0):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.slow
 def test_a_kink_near_zero_gives_no_spike(seed):
     runs = ml.simulate(outbreak, np.linspace(0.5, 3, 11), 10, seed)
     model, grid = ml.fit(runs), np.linspace(0.5, 3, 1000)
@@ -51,7 +50,6 @@ def test_a_gap_beside_the_lowest_point_gives_no_spike(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.slow
 def test_single_runs_that_are_often_zero_are_not_taken_for_the_mean(seed):
     rng = np.random.default_rng(seed)
     x = pd.DataFrame(rng.random((150, 5)), columns=list("abcde"))
@@ -111,7 +109,6 @@ def test_close_pairs_of_runs_near_an_assumed_bound_are_not_trusted_too_much():
 
 
 @pytest.mark.parametrize("seed", [0, 1, 6])
-@pytest.mark.slow
 def test_quantiles_keep_their_order(seed):
     design = ml.designs.latin_hypercube({"a": (0.0, 1.0), "b": (0.0, 1.0)}, 60, seed=seed)
     runs = ml.simulate(lambda rng, a, b: a + rng.normal(0, 0.2), design, 4, seed=seed)
@@ -136,7 +133,6 @@ def wards(table):
     return 0.5 + 0.3 * table["size"] * np.exp((table["size"] * table["bays"] - 45) / 3)
 
 
-@pytest.mark.slow
 def test_an_empty_corner_is_named_and_not_judged():
     points = ml.designs.factorial({"size": range(3, 23), "bays": range(2, 16)}).query(
         "size * bays <= 45"

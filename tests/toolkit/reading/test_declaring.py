@@ -215,7 +215,6 @@ def test_coded_categories_are_not_interpolated(how, tmp_path):
         assert str(ml.optimize(ml.fit(each, 1)).point["rule"]) == "5"
 
 
-@pytest.mark.slow
 def test_an_optimum_between_codes_is_warned_of():
     model = ml.fit(ml.read(FILES / "coded_levels.csv", ["rule", "load"], "wait"), 2)
     with pytest.warns(ml.MetalibWarning, match="between the values 1, 2, 5 and 9.*categorical="):
@@ -295,7 +294,6 @@ def test_no_message_advises_dropping_a_whole_level(write):
 
 @pytest.mark.parametrize("family", [1, 2, None])
 @pytest.mark.parametrize("kind", ["number", "text", "by a number"])
-@pytest.mark.slow
 def test_an_input_has_no_effect_where_it_is_empty(family, kind, write, tmp_path):
     table = pd.read_csv(FILES / "inactive_input.csv")
     sizes, off = [2, 4, 8], "fifo"
@@ -315,7 +313,6 @@ def test_an_input_has_no_effect_where_it_is_empty(family, kind, write, tmp_path)
         assert waits[0] == pytest.approx(table["wait"][3:6].mean(), abs=0.1)
 
 
-@pytest.mark.slow
 def test_an_answer_has_no_alternatives_that_differ_in_an_inactive_input_alone():
     def delay(rng, policy, batch, load):
         return {"wait": rng.normal(5 * load + 0.3 * batch * (policy == "batch"), 0.1)}

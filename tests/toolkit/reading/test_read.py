@@ -376,7 +376,6 @@ def test_polars_parquet_and_compressed_files(tmp_path):
     ],
     ids=["plain", "long", "side by side", "scavetool", "lists"],
 )
-@pytest.mark.slow
 def test_several_responses_each_with_its_own_gaps(read, text):
     runs = read(text, response=["a", "b"], missing="drop")
     assert runs.responses == ["a", "b"] and pairs(runs) == [[1, 5], [3, 9]]

@@ -57,7 +57,6 @@ def test_a_response_that_is_always_a_code_is_warned_of(summaries):
         ml.read(summaries, "scale", "speed", per_run="last")
 
 
-@pytest.mark.slow
 def test_the_command_takes_a_missing_code_of_zero(write, tmp_path):
     ignore_warnings()
     path = write({"x": np.repeat(range(6), 3), "y": [0, *np.linspace(5, 9, 17)]})
@@ -170,6 +169,7 @@ def outcome(path, inputs, response, **options):
     return runs.runs.to_dict("list"), runs.runs.dtypes.tolist(), runs.notes, len(runs.failures)
 
 
+@pytest.mark.slow
 def test_both_parsers_read_alike(write, monkeypatch):
     columns = [
         ["1", "2", "+3"], ["1.0", "2", "1e3"], ["a", "b", ""], ["True", "False", "true"],

@@ -9,8 +9,6 @@ import metalib as ml
 from metalib.toolkit.decisions.answer import Answer
 from metalib.toolkit.decisions.goal import Goal
 
-pytestmark = pytest.mark.slow
-
 LOAD = "</script><img src=x onerror=alert(1)>"
 RULE = "{{ 7 * 7 }} `${alert(2)}` " + "long" * 20
 ODD = "<!--<script>\u2028\"'"
@@ -48,6 +46,7 @@ def readouts(page, name):
 
 
 @pytest.mark.parametrize("width", [1280, 360])
+@pytest.mark.slow
 def test_moving_a_control_shows_what_predict_gives(browser, study, width):
     models, path = study
     page, events = opened(browser, path, width)
@@ -74,6 +73,7 @@ def test_moving_a_control_shows_what_predict_gives(browser, study, width):
     assert not events and not page.locator("b").count()
 
 
+@pytest.mark.slow
 def test_the_answer_and_the_picture_are_on_the_first_screen(browser, study):
     page, _ = opened(browser, study[1], 1280)
     assert "is rooms = 5," in page.inner_text(".decision")  # 0.3 / 4 is more than 0.07
@@ -82,6 +82,7 @@ def test_the_answer_and_the_picture_are_on_the_first_screen(browser, study):
     assert not page.locator("details[open]").count()
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_be_exported_and_limits_that_cannot_be_met(browser, noisy, tmp_path):
     runs = noisy(np.sqrt, np.geomspace(1, 1000, 8), 3, 0.1)
     model = ml.fit(runs, ml.Curve(lambda x, a, p: a * x**p))
@@ -103,6 +104,7 @@ def test_a_model_that_cannot_be_exported_and_limits_that_cannot_be_met(browser, 
         ({"x": [True, False] * 3, "y": [1, 5, 2, 6, 1, 7]}, None),
     ],
 )
+@pytest.mark.slow
 def test_the_smallest_studies_have_a_page(browser, tmp_path, table, family):
     runs = ml.Experiment(table, list(table)[:-1], "y")
     model = ml.fit(runs, family)
@@ -111,6 +113,7 @@ def test_the_smallest_studies_have_a_page(browser, tmp_path, table, family):
     assert not events and "NaN" not in page.inner_html("#profiler")
 
 
+@pytest.mark.long
 def test_the_notebook_runs_with_any_tolerance_and_ignores_unused_responses(tmp_path):
     table = {"x": [1, 2, 3] * 2, "y": [1, 2, 3, 1.1, 2.1, 2.9], "empty": np.nan}
     runs = ml.Experiment(table, list(np.array(["x"])), ["y", "empty"])
@@ -118,6 +121,7 @@ def test_the_notebook_runs_with_any_tolerance_and_ignores_unused_responses(tmp_p
     assert "tolerance of inf" in str(execution.execute(tmp_path / "study.ipynb", tmp_path, {}))
 
 
+@pytest.mark.slow
 def test_a_decisions_page_has_its_evidence_its_cost_and_its_constraint(browser, tmp_path):
     def ward(rng, nurses, doctors):
         assert doctors <= nurses
@@ -143,6 +147,7 @@ def test_a_decisions_page_has_its_evidence_its_cost_and_its_constraint(browser, 
 
 
 @pytest.mark.filterwarnings("ignore:The inputs a, b and c move together")
+@pytest.mark.slow
 def test_shares_on_a_page_keep_their_sum(browser, tmp_path):
     rng = np.random.default_rng(1)
     table = pd.DataFrame(rng.dirichlet([1, 1, 1], 20), columns=list("abc"))

@@ -24,7 +24,6 @@ def places(value):
             yield from places(value[key])
 
 
-@pytest.mark.slow
 @given(st.sampled_from(SAMPLES), st.integers(0, 10_000), st.sampled_from(VALUES))
 def test_any_part_replaced_under_a_right_checksum(tmp_path_factory, sample, place, value):
     document = json.loads(sample.read_text())

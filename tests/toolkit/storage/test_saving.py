@@ -73,7 +73,6 @@ def answers(model, points):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.slow
 def test_every_family_comes_back_the_same(tmp_path, name):
     runs = CASES[name][0]()
     model, points = ml.fit(runs, CASES[name][1]), designs.midpoints(runs.points)
@@ -100,7 +99,6 @@ def test_stored_models_still_answer_as_they_did(root, version, name):
 
 
 @pytest.mark.parametrize("name", FORMAT_1)
-@pytest.mark.slow
 def test_a_model_of_format_1_can_be_judged_and_saved_again(root, tmp_path, name):
     old, runs = ml.load(root / f"tests/data/models_v1/{name}.json", decay), CASES[name][0]()
     old.save(tmp_path / "new.json")

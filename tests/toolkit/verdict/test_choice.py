@@ -97,7 +97,6 @@ def test_an_input_over_decades_is_taken_in_logs_and_its_name_fits_again():
     assert np.isfinite(model.interval({"mu": 0, "n": 25}, outside="allow")).all(axis=None)
 
 
-@pytest.mark.slow
 def test_compare_marks_what_fit_returns_and_every_name_in_it_fits(noisy):
     runs = noisy(lambda x: np.exp(x / 3), X[::2], 5, np.exp(X[::2] / 3) / 20)
     table = ml.compare(runs)
@@ -117,7 +116,6 @@ def factorial_with_centre(bend, seed=0):
     return ml.simulate(system, design, 4, seed)
 
 
-@pytest.mark.slow
 def test_a_two_level_factorial_gets_effects_interactions_and_a_test_for_curvature():
     runs = factorial_with_centre(2)
     model = ml.fit(runs)
@@ -150,7 +148,6 @@ def test_the_test_for_curvature_holds_its_level():
         ),
     ],
 )
-@pytest.mark.slow
 def test_inputs_that_move_together_are_named(columns, named):
     runs = ml.simulate(lambda rng, a, **others: rng.normal(10 * a, 0.1), pd.DataFrame(columns), 4)
     sentence = f"inputs {named} move together"

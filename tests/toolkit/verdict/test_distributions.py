@@ -119,6 +119,7 @@ def test_a_named_family_warns_when_its_normal_draws_are_used(queue_runs):
         model.sample([0.5], np.random.default_rng(1))
 
 
+@pytest.mark.slow
 def test_a_percentile_and_a_probability_of_exponential_waits(queue_runs, tmp_path):
     loads = np.array([0.3, 0.5, 0.7])
     for asked, truth, target in [
@@ -159,6 +160,7 @@ def test_fresh_runs_judge_a_percentile_as_one(queue_runs):
 
 
 @pytest.mark.parametrize("replications", [1, 5])
+@pytest.mark.slow
 def test_few_runs_a_point_do_not_bias_a_percentile(replications):
     """The largest of five normal runs lies below the 95th percentile more often than not."""
     design = np.linspace(0, 1, 1500 // replications)
@@ -230,7 +232,7 @@ def test_decide_confirms_limits_on_a_percentile_and_a_risk(tmp_path):
         ml.decide(ward, {"beds": range(3, 9)}, 100, minimize="beds", subject_to=fitted)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_fits_reports_and_predicts_a_percentile(
     queue_runs, tmp_path, monkeypatch, capsys
 ):

@@ -38,7 +38,6 @@ def test_undeclared_common_random_numbers_are_noticed():
     assert ml.lack_of_fit(ml.fit(runs, 1), runs).rejected is False
 
 
-@pytest.mark.slow
 def test_the_default_tolerance_is_printed_and_is_the_same_for_any_family_and_origin(noisy):
     found = []
     for origin, family in [(0, None), (0, 2), (0, "kriging"), (-1000, None), (1000, 2)]:
@@ -51,7 +50,6 @@ def test_the_default_tolerance_is_printed_and_is_the_same_for_any_family_and_ori
 
 
 @pytest.mark.parametrize("family", [None, 1, "kriging"])
-@pytest.mark.slow
 def test_the_status_and_the_sentences_agree_with_the_figures(noisy, family):
     runs = noisy(lambda x: x + np.sin(x), X, 5, 0.3)
     model = ml.fit(runs, family)
@@ -67,7 +65,6 @@ def test_the_status_and_the_sentences_agree_with_the_figures(noisy, family):
         assert (error <= tolerance) == (factor > 1)
 
 
-@pytest.mark.slow
 def test_a_miss_at_one_exact_run_is_not_taken_for_noise():
     design = designs.lattice(dict.fromkeys("abc", (0, 4)), 5)
     y = design.sum(axis=1) + 4 * (design == 4).all(axis=1)
@@ -79,7 +76,6 @@ def test_a_miss_at_one_exact_run_is_not_taken_for_noise():
         assert verdict.largest_error >= np.abs(model.predict(design) - y).max()
 
 
-@pytest.mark.slow
 def test_without_replications_noise_is_told_from_error(noisy):
     x = np.linspace(0, 10, 120)
     runs = noisy(lambda x: 2 * x - 10, x, 1, 1.0)
@@ -129,7 +125,6 @@ def test_the_runs_that_it_asks_for_about_settle_it():
 
 
 @pytest.mark.parametrize("levels", [2, 4])
-@pytest.mark.slow
 def test_few_precise_levels_need_few_runs_between_them(levels):
     def system(rng, x):
         return rng.normal(5 + np.exp(2 * x), 0.05)
@@ -142,7 +137,6 @@ def test_few_precise_levels_need_few_runs_between_them(levels):
 
 
 @pytest.mark.parametrize("usual_noise", [0.1, 0])
-@pytest.mark.slow
 def test_rare_long_runs_are_part_of_the_mean(usual_noise):
     x = np.repeat(np.linspace(0, 1, 10), 10)
     y = np.random.default_rng(0).normal(2 + x, usual_noise)
@@ -155,7 +149,6 @@ def test_rare_long_runs_are_part_of_the_mean(usual_noise):
     assert verdict.status == "cannot tell" and "Rare runs that are outliers" in repr(verdict)
 
 
-@pytest.mark.slow
 def test_neither_uneven_noise_nor_rounding_passes_for_rare_runs(noisy):
     uneven, exact = noisy(np.sqrt, X, 5, 0.01 * X**2), noisy(np.sqrt, X, 5, 0)
     exact.runs.loc[::5, "y"] = np.nextafter(exact.runs["y"][::5], np.inf)
@@ -169,7 +162,6 @@ def test_runs_that_are_all_zero_do_not_rule_out_a_rare_event(noisy):
 
 
 @pytest.mark.parametrize("family", [None, 2])
-@pytest.mark.slow
 def test_fresh_runs_count_together_with_the_first(noisy, family):
     def f(x):
         return (x - 4) ** 2
@@ -230,6 +222,7 @@ def test_the_typical_error_is_judged_beside_the_largest(noisy):
     assert second.startswith("Adequate on average") and third.startswith("Not adequate near x =")
 
 
+@pytest.mark.slow
 def test_a_part_of_the_region_can_be_judged_and_refined_alone():
     def queue(rng, load):
         return rng.gamma(20, load / (1 - load) / 20)

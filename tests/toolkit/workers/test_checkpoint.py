@@ -14,7 +14,7 @@ from contextlib import closing
 import numpy as np
 import pandas as pd
 import pytest
-from sampling import first_few
+from sampling import first_only
 
 import metalib as ml
 from metalib.toolkit.workers import checkpoint as checkpoints
@@ -81,6 +81,7 @@ def staffed(rng, x):
     }
 
 
+@pytest.mark.slow
 def test_behaviour_decides_whether_the_model_is_the_same(tmp_path, monkeypatch):
     call = functools.partial(ml.simulate, staffed, DESIGN, 2, checkpoint=tmp_path / "c")
     same(call(), call())
@@ -182,7 +183,7 @@ def unbroken():
     return ml.simulate(lambda rng, x: rng.normal(x), [1, 2, 3], 80, 1).runs["y"].tolist()
 
 
-@pytest.mark.parametrize("how", first_few(["kill parallel", "kill", "interrupt", "full"]))
+@pytest.mark.parametrize("how", first_only(["kill parallel", "kill", "interrupt", "full"]))
 @pytest.mark.slow
 def test_resumes_after(tmp_path, how):
     if os.name == "nt" and not how.startswith("kill"):
@@ -202,7 +203,7 @@ def test_resumes_after(tmp_path, how):
     assert calls.stat().st_size in range(240 - stored + 1, 241)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_processes_share_a_checkpoint(tmp_path):
     for process in [child(tmp_path), child(tmp_path)]:
         assert np.array_equal(json.loads(process.communicate(timeout=120)[0]), unbroken())
@@ -235,7 +236,8 @@ EDITS = {
 
 
 @pytest.mark.parametrize("name", EDITS)
-def test_an_edit_shows_in_the_first_few_runs_that_are_repeated(tmp_path, monkeypatch, name):
+@pytest.mark.slow
+def test_an_edit_shows_in_the_first_only_runs_that_are_repeated(tmp_path, monkeypatch, name):
     old, new, design, repeats = EDITS[name]
     monkeypatch.setattr(checkpoints, "_CHECK_SECONDS", 0)
     monkeypatch.setattr(checkpoints, "_FEWEST_CHECKED", repeats)

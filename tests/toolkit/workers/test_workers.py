@@ -242,7 +242,6 @@ def test_dask_makes_the_runs_whatever_n_jobs_is(dask):
         ml.simulate(lambda rng, x, lock=threading.Lock(): x, DESIGN)  # noqa: B008
 
 
-@pytest.mark.slow
 def test_dask_has_this_processs_settings_code_and_generators(local_cluster, plant, tmp_path):
     expected = ml.simulate(plant.model, DESIGN, 20, 1)
     with distributed.Client(local_cluster) as client, joblib.parallel_config(backend="dask"):
@@ -256,7 +255,6 @@ def test_dask_with_crashes_and_timeouts(dask):
     check_mishaps(ml.simulate(model, DESIGN, 5, 1, on_error="record", timeout=1), plain, failed)
 
 
-@pytest.mark.slow
 def test_dask_with_a_point_that_always_kills_its_process(dask):
     def fatal(rng, x):
         return os._exit(1) if x == 2 else rng.random()
@@ -265,7 +263,6 @@ def test_dask_with_a_point_that_always_kills_its_process(dask):
     assert list(runs.runs["x"]) == [1, 3] and "killed its worker" in runs.failures["error"][0]
 
 
-@pytest.mark.slow
 def test_dask_without_workers(monkeypatch):
     monkeypatch.setattr(backends, "_PATIENCE", 1)
     with (
@@ -290,6 +287,7 @@ def program(tmp_path, monkeypatch):
     return make
 
 
+@pytest.mark.slow
 def test_a_program_gets_text_a_seed_and_a_folder_of_its_own(program):
     label = "a b; $(touch hacked) {seed} '"
     model = program(
@@ -360,7 +358,7 @@ if len(sys.argv) > 2: child.wait()
 
 
 @pytest.mark.parametrize("ending", ["timeout", "crash"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_program_ends_with_its_run_though_its_launcher_has_exited(workers, tmp_path, ending):
     launch = [sys.executable, "-S", "-c", LAUNCHER, str(tmp_path / "pid")]
 
@@ -374,7 +372,6 @@ def test_a_program_ends_with_its_run_though_its_launcher_has_exited(workers, tmp
 
 
 @pytest.mark.parametrize("how, n_jobs", [("SIGHUP", 1), ("SIGTERM", 2), ("kill", 1), ("kill", 2)])
-@pytest.mark.slow
 def test_a_program_ends_with_the_process_that_asked_for_it(tmp_path, how, n_jobs):
     if how != "kill" and os.name == "nt":
         pytest.skip("Windows has no such signal")
