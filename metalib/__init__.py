@@ -12,7 +12,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from metalib import designs, systems, times, validation
-from metalib.core import Experiment, Metamodel, replay, simulate
+from metalib.core import Experiment, Metamodel, Range, replay, simulate
 from metalib.errors import (
     DataError,
     FitError,
@@ -70,6 +70,7 @@ __all__ = [
     "ObservedInterarrival",
     "Optimum",
     "Polynomial",
+    "Range",
     "Refinement",
     "RegionError",
     "SimulationError",

@@ -15,6 +15,8 @@ from metalib.errors import DataError
 
 Location = str | os.PathLike[str]
 _DRAFT_DIGITS = 8  # few, since Windows limits the length of a path
+_NUMBER = re.compile(r"[+-]\d*\.?\d+(e[+-]?\d+)?")
+_MISREAD = re.compile(r"\s*[=+\-@]|[\t\r]|(None|(?i:#?n/a|<?na>?|nan|null))$")
 _STREAMS = "/dev/std", "/dev/fd/", "/proc/"  # these may stand for a file that a shell holds open
 
 
@@ -63,22 +65,23 @@ def draft_folder(parent: Path) -> Iterator[Path]:
 
 
 def as_meant(cell: object) -> object:
-    """Remove the apostrophe that `to_csv` puts before text that looks like a formula."""
-    if isinstance(cell, str) and cell[:1] == "'" and _escaped(cell[1:]) == cell:
+    """Remove the apostrophe that `escaped` puts before some text."""
+    if isinstance(cell, str) and cell[:1] == "'" and escaped(cell[1:]) == cell:
         return cell[1:]
     return cell
 
 
-def _escaped(cell: object) -> object:
-    is_formula = re.match(r"\s*[=+\-@]|[\t\r]", str(cell))
-    is_number = re.fullmatch(r"[+-]\d*\.?\d+(e[+-]?\d+)?", str(cell))
-    return f"'{cell}" if isinstance(cell, str) and is_formula and not is_number else cell
+def escaped(cell: object) -> object:
+    """Put an apostrophe before text that would be run as a formula, or read as a missing value."""
+    if not isinstance(cell, str) or _NUMBER.fullmatch(cell):
+        return cell
+    return f"'{cell}" if _MISREAD.match(cell.lstrip("'")) else cell
 
 
 def to_csv(table: pd.DataFrame, **options: Any) -> str:
     """CSV in which text that a spreadsheet would run as a formula has an apostrophe in front."""
     safe = table.copy()
     for i in (i for i, dtype in enumerate(table.dtypes) if dtype.kind not in "biuf"):
-        safe.isetitem(i, table.iloc[:, i].map(_escaped))
-    header = [_escaped(name) for name in table.columns]
+        safe.isetitem(i, table.iloc[:, i].map(escaped))
+    header = [escaped(name) for name in table.columns]
     return safe.to_csv(index=False, header=header, lineterminator="\n", **options)

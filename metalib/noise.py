@@ -148,10 +148,9 @@ class _TwoGroups:
 
     def __init__(self, observed: np.ndarray, df: np.ndarray) -> None:
         grid = np.meshgrid(_QUIET_LOGS, _GAPS, _NOISY_FRACTIONS)
-        quiet, gap, fraction = (values.ravel() for values in grid)
-        logs = np.array([quiet, quiet + gap])[..., None]  # (group, grid, point)
-        fractions = np.array([1 - fraction, fraction])[..., None]
-        joint = np.log(fractions) - df / 2 * (logs + observed * np.exp(-logs))
+        quiet, gap, fraction = np.reshape(grid, (3, -1, 1))
+        logs = np.array([quiet, quiet + gap])  # (group, grid, point)
+        joint = np.log([1 - fraction, fraction]) - df / 2 * (logs + observed * np.exp(-logs))
         either = np.logaddexp(*joint)
         total = either.sum(axis=1)
         prior_mass = _GRID_STEP / (len(_GAPS) * len(_NOISY_FRACTIONS))
@@ -195,23 +194,18 @@ def _fit_trends(
         if largest.max() < _CONVERGED:
             break
 
+    # The log likelihood of the scaled-F variances, up to a constant.
+    trend = beta @ basis.T
+    constant = special.gammaln(total_df / 2) - special.gammaln(prior_df / 2)
+    scale = df / 2 * (np.log(prior_df / 2) + trend)
+    kernel = total_df / 2 * np.log1p(df * observed * np.exp(-trend) / prior_df)
+    likelihood = (constant - scale - kernel).sum(axis=1)
+
     # The marginal likelihood, by Laplace's method.
-    likelihood = _log_likelihood(beta @ basis.T, prior_df, observed, df)
     prior = np.log(2 * np.pi) + np.log(precision[1:]).sum() - beta**2 @ precision
     log_marginal = likelihood + (prior - np.linalg.slogdet(information)[1]) / 2
     parts = zip(prior_dfs, beta, np.linalg.cholesky(covariance), log_marginal, strict=True)
     return [_Trend(basis, observed, df, *part) for part in parts]
-
-
-def _log_likelihood(
-    trend: np.ndarray, prior_df: np.ndarray, observed: np.ndarray, df: np.ndarray
-) -> np.ndarray:
-    """Return the log likelihood, up to a constant, of scaled-F variances around a log trend."""
-    total_df = prior_df + df
-    constant = special.gammaln(total_df / 2) - special.gammaln(prior_df / 2)
-    scale = df / 2 * (np.log(prior_df / 2) + trend)
-    kernel = total_df / 2 * np.log1p(df * observed * np.exp(-trend) / prior_df)
-    return (constant - scale - kernel).sum(axis=1)
 
 
 def trend_bases(features: np.ndarray) -> list[np.ndarray]:
@@ -242,7 +236,6 @@ class QuasiLikelihood:
     power: float  # V(μ) is the distance from a bound to this power
     dispersion: np.ndarray  # φ at each point
     kurtosis: float = 0.0
-    nugget: float = 1.0  # the fraction of the noise variance that neighbours do not share
 
     @classmethod
     def unit(cls, data: Data, support: Support) -> Self:
@@ -268,7 +261,7 @@ class QuasiLikelihood:
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         """Return the variance of each point's sample mean, if its true mean is `mean`."""
-        return self.nugget * self.dispersion * self.variance_function(mean) / self.data.n
+        return self.dispersion * self.variance_function(mean) / self.data.n
 
 
 _Likelihood = TypeVar("_Likelihood", bound=QuasiLikelihood)
@@ -297,25 +290,26 @@ def fit_noise(
     region = likelihood.data.region.as_spaced()
     bases = trend_bases(region.features(samples.x[used]))
     kurtoses = samples.moment(4)[used]
-    n, df = samples.df[used] + 1, samples.df[used]
+    n = samples.df[used] + 1
 
     trials = [replace(likelihood, power=power) for power in powers]
     scaled = [samples.variance[used] / trial.variance_function(mean[used]) for trial in trials]
-    kurtosis = min(_kurtosis(each / np.average(each, weights=df), kurtoses, n) for each in scaled)
+    kurtosis = min(_kurtosis(each, kurtoses, n) for each in scaled)
     df = _effective_df(n, kurtosis)
     trends = [VarianceModel(bases, each, df, trend_only=True) for each in scaled]
     log_prior = -_POWER_PENALTY * np.array(powers)
-    best = int(np.argmax(log_prior + [trend.log_marginal for trend in trends]))
+    best = np.argmax(log_prior + [trend.log_marginal for trend in trends])
+    observed = scaled[best]
 
     # The first kurtosis is too large, because it treats differences in dispersion between points as
     # heavy tails. So estimate it again relative to the trend, twice.
-    kurtosis = _kurtosis(scaled[best] / trends[best].variance, kurtoses, n)
-    trend = VarianceModel(bases, scaled[best], _effective_df(n, kurtosis), trend_only=True).variance
-    kurtosis = _kurtosis(scaled[best] / trend, kurtoses, n)
+    kurtosis = _kurtosis(observed / trends[best].variance, kurtoses, n)
+    trend = VarianceModel(bases, observed, _effective_df(n, kurtosis), trend_only=True).variance
+    kurtosis = _kurtosis(observed / trend, kurtoses, n)
     df = _effective_df(n, kurtosis)
     dispersion = trend
     if not trend_only:
-        moderated = VarianceModel(bases, scaled[best], df).variance
+        moderated = VarianceModel(bases, observed, df).variance
         dependence = _squared_correlation(samples)[used]
         dispersion = moderated ** (1 - dependence) * trend**dependence
         # A small sample can miss rare large runs, and then underestimates the variance.

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Mapping
 
+import numpy as np
 import pandas as pd
 
 _GAP_DIGITS = 2  # significant digits shown of a difference that matters
 _MOST_DIGITS = 10  # beyond these, a computed value's digits are rounding error
 _FLOAT_DIGITS = 15  # significant digits that a float always holds
+_LAST_DIGIT = 1e-15  # the relative error of a value such as 3 * 0.1
 _COLUMN_DIGITS = 5  # the fewest significant digits in a table
 # A computed value gets six digits, or two decimals if that is more.
 _TYPED_DIGITS, _TYPED_GAP = 6, 0.1
@@ -76,3 +78,11 @@ def describe(point: Mapping[str, object], labels: Labels = NO_LABELS) -> str:
 
 def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
+
+
+@np.vectorize
+def is_round(value: float) -> bool:
+    """Whether a person could enter the value: it is whole, or has at most ten digits."""
+    return value % 1 == 0 or math.isclose(
+        to_digits(value, _MOST_DIGITS), value, rel_tol=_LAST_DIGIT
+    )

@@ -21,7 +21,7 @@ FLOORS = [
     {"claims", "plots", "sklearn", "cli"},
     {"__init__", "__main__"},
     {"toolkit"},
-    {"toolkit.reading", "toolkit.workers", "toolkit.gp"},
+    {"toolkit.settings", "toolkit.reading", "toolkit.workers", "toolkit.gp"},
     {"toolkit.verdict"},
     {"toolkit.storage", "toolkit.decisions"},
     {"toolkit.reporting"},

@@ -1,7 +1,7 @@
 """What a paper concludes, and what a notebook's own text says, each tested by code."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,8 +23,7 @@ _USUALLY = 0.8  # a fraction of repeats: the power that is commonly asked of a s
 _ORDINARILY = 0.05  # a fraction of repeats: the usual significance level
 
 
-@dataclass(frozen=True)
-class _Result:
+class _Result(NamedTuple):
     """The verdict on a finding under one reading of the paper."""
 
     possible: set[str]  # the verdicts that the counts allow

@@ -1,9 +1,9 @@
 """The numbers that a paper prints, and the computed range with which each is compared."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -59,7 +59,7 @@ class Paper:
             >>> paper.printed("Table 1").to_dict()
             {'half': 0.5, 'third': 3.3}
         """
-        return self._paper.shaped(self._paper.values, item)
+        return unflatten(self._paper.of_item(self._paper.values, item))
 
     def beside(self, item: str, ours: pd.Series | pd.DataFrame | dict[str, float]) -> pd.DataFrame:
         """The paper's values beside those of one study of ours, with no verdict.
@@ -85,7 +85,7 @@ class Paper:
             third   3.3  0.3333
         """
         values = flatten({item: ours})[item]
-        paper = self._paper.text[self._paper.rows(item)].droplevel("item")
+        paper = self._paper.of_item(self._paper.text, item)
         paper = paper[paper.index.isin(values.index)]
         return side_by_side(paper, values[paper.index].map(four_digits))
 
@@ -104,8 +104,7 @@ def side_by_side(paper: pd.Series, ours: pd.Series) -> pd.DataFrame:
     return pd.DataFrame(columns).fillna("")
 
 
-@dataclass(frozen=True)
-class Evidence:
+class Evidence(NamedTuple):
     """Our value and range for one published number, and the verdict on it."""
 
     ours: float
@@ -129,16 +128,16 @@ class Published:
 
     def rows(self, item: str, quantity: str = "") -> np.ndarray:
         """Which rows are of this item, with a quantity that matches the pattern."""
-        items, quantities = (self.text.index.get_level_values(level) for level in (0, 1))
+        items, quantities = map(self.text.index.get_level_values, ("item", "quantity"))
         chosen = (items == item) & (quantities.str.count(quantity) > 0)
         if not chosen.any():
             wanted = f"{item} {quantity}".strip()
             raise DataError(no_such("published item", wanted, items.unique()))
         return chosen
 
-    def shaped(self, values: pd.Series, item: str) -> pd.Series | pd.DataFrame:
-        """One item's part of `values`, as a Series or a table."""
-        return unflatten(values[self.rows(item)].droplevel("item"))
+    def of_item(self, values: Any, item: str) -> Any:
+        """One item's rows of a Series or a table, by quantity."""
+        return values[self.rows(item)].droplevel("item")
 
     def repeated(self, repeats: pd.DataFrame) -> Judged:
         """Compare each published number with the central 99% of its values in the repeats."""
@@ -169,14 +168,15 @@ class Published:
         """
 
         def result(values: pd.Series) -> pd.Series:
-            return flatten(function(*(self.shaped(values, item) for item in items)))
+            return flatten(function(*(unflatten(self.of_item(values, item)) for item in items)))
 
         ours = result(self.values)
         slack = ours * 0.0
-        for key in (key for key in self.text.index if key[0] in items):
-            nudged = self.values.copy()
-            nudged[key] += self._rounding[key]
-            slack += (result(nudged) - ours).abs()
+        for key in self.text.index:
+            if key[0] in items:
+                nudged = self.values.copy()
+                nudged[key] += self._rounding[key]
+                slack += abs(result(nudged) - ours)
         for key in ours.index.intersection(self.text.index):
             yield key, self._exact(key, ours[key], slack[key])
 

@@ -70,7 +70,7 @@ def repeat(
 
     others = np.random.SeedSequence(seed).generate_state(check_whole("repeats", repeats, 1) - 1)
     run = delayed(lambda each: flatten(protocol(each)))
-    return pd.DataFrame(Parallel(n_jobs)(run(each) for each in [seed, *others.tolist()]))
+    return pd.DataFrame(Parallel(n_jobs)(map(run, [seed, *others.tolist()])))
 
 
 def write_csv(table: pd.DataFrame, path: Location) -> None:

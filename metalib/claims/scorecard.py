@@ -297,15 +297,22 @@ class Scorecard(Paper, _Judge):
             >>> card.table("Table 1").loc["half", "ours"]
             '0.5 ='
         """
-        rows = self._rows[self._paper.rows(item)].droplevel("item")
+        rows = self._paper.of_item(self._rows, item)
         met = rows["share"].map("met in {:.0%}".format)
         ours = met.where(rows["share"].notna(), rows["ours"].map(four_digits))
         ours += " " + rows["verdict"].map(MARKS)
         if not ranges and rows.index.str.contains(": ").all():
             return side_by_side(rows["published"], ours)
-        spans = [_span(*ends) if ends[0] < ends[1] else "" for ends in rows[["low", "high"]].values]
-        columns = {"paper": rows["published"], "ours": ours, "range": spans}
-        return pd.DataFrame(columns).assign(verdict=rows["verdict"]).rename_axis(None)
+        spans = [
+            _span(low, high) if low < high else "" for low, high in rows[["low", "high"]].values
+        ]
+        columns = {
+            "paper": rows["published"],
+            "ours": ours,
+            "range": spans,
+            "verdict": rows["verdict"],
+        }
+        return pd.DataFrame(columns).rename_axis(None)
 
     def counts(self) -> pd.DataFrame:
         """How many rows have each verdict.
@@ -386,7 +393,7 @@ class Scorecard(Paper, _Judge):
             reason = _REASONS.get(evidence.verdict, "")
             if not np.isnan(evidence.share):
                 reason = f"The inequality is true in {evidence.share:.0%} of our repeats."
-            row = vars(evidence) | {"reason": reason, "cause": "", "as stated": ""}
+            row = evidence._asdict() | {"reason": reason, "cause": "", "as stated": ""}
             self._rows.loc[key, list(row)] = list(row.values())
 
 

@@ -2,12 +2,13 @@
 
 from metalib.core.collector import ResultCollector
 from metalib.core.data import Data, PointStats, Statistic, failed_design_points, region_of
+from metalib.core.encoding import Inactive, filled
 from metalib.core.experiment import (
     ERROR,
     FAILED,
     TRIED,
     Experiment,
-    constrain,
+    declare,
     failed_points,
     failure_code_warnings,
     of_runs,
@@ -16,6 +17,7 @@ from metalib.core.family import Family, assemble, check_fit, fit_family
 from metalib.core.groups import (
     FIRST_ROWS,
     MOST_CODES,
+    STREAM,
     Groups,
     Roles,
     beside,
@@ -24,17 +26,19 @@ from metalib.core.groups import (
     moments,
 )
 from metalib.core.inputs import (
-    CONSTRAINTS,
-    Inactive,
+    SAME,
+    Declaration,
+    Domain,
     Inputs,
     Point,
-    constraints_of,
-    declare,
-    declared,
+    Range,
+    as_data,
+    contains,
     domain_of,
     ends_of,
-    filled,
-    find_inactive,
+    in_text,
+    listing,
+    outline,
 )
 from metalib.core.metamodel import (
     Metamodel,
@@ -63,7 +67,7 @@ from metalib.core.numerics import (
     tails,
 )
 from metalib.core.prediction import FittedModel, MeanDistribution, RunShape
-from metalib.core.region import Region, leaving_free, point_with
+from metalib.core.region import WIDEST_RATIO, Region, holding, point_with
 from metalib.core.replication import (
     ExternalModel,
     Failure,

@@ -4,12 +4,12 @@ import contextlib
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
 from metalib.core.experiment import ERROR, Experiment, of_runs
 from metalib.core.groups import Roles
+from metalib.core.inputs import Declaration
 from metalib.core.replication import Failure, Options, Outcome, Result, Run
 from metalib.errors import SimulationError, no_such
 
@@ -105,16 +105,18 @@ class ResultCollector:
         table[ERROR] = [self._failures[i].text for i in failed]
         return table
 
-    def experiment(self, ranges: list[list[Any]]) -> Experiment:
+    def experiment(self, declared: Declaration) -> Experiment:
         if not self.results:
             first = min(self._failures)
             raise self._error(first, f"{self._failures[first].problem}; and no run succeeded")
         table, inputs = self._table(self.results), list(self._points)
         returned = list(table.columns[len(inputs) + 1 :])
         asked = [name if name in returned else f"{name} (returned)" for name in self._asked[:1]]
+        inputs = [name for name in inputs if name not in declared.fixed]
         roles = Roles(tuple(inputs), (asked or returned)[0], None, None, self._options.common)
         experiment = of_runs(table, roles, returned)
-        experiment.ranges = ranges
+        experiment.declared = declared
+        experiment.seed = self._options.seed if self._options.common else None
         if self._failures:
             failed = sorted(self._failures)
             experiment.left_out = self.left_out()

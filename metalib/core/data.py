@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
+from metalib.constraints import find_ties
 from metalib.core.experiment import FAILED, TRIED, Experiment, failed_points
-from metalib.core.groups import Groups, moments
-from metalib.core.inputs import declared_ends
+from metalib.core.groups import STREAM, Groups, moments
 from metalib.core.numerics import evenly
 from metalib.core.region import Region
 from metalib.core.support import Bounds, Support
@@ -82,11 +82,18 @@ class Statistic(ABC):
 
 
 def region_of(experiment: Experiment) -> Region:
-    """The region of the runs, with declared ranges and constraints, and any linear equalities."""
+    """The region of the runs and of what was declared, with any linear equalities among the runs.
+
+    This is the one place at which what was not declared is inferred from the runs.
+    """
     points = experiment.groups.points
-    region = Region.of(points, declared_ends(experiment.ranges, points))
+    region = Region.of(points, experiment.declared.for_table(points))
     region = replace(region, inactive=experiment.inactive)
-    return region.constrained(experiment.constraints).with_ties(region.encode(points))
+    numeric = region.numeric
+    if numeric.sum() < 2:
+        return region
+    x = region.encode(points)[:, numeric]
+    return region.with_ties(find_ties(x, region.names(numeric), region.is_integer[numeric]))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -178,9 +185,10 @@ class Data(PointStats):
 
     @property
     def table(self) -> np.ndarray | None:
-        """Under common random numbers, the responses as (points, replications)."""
+        """The responses as (points, replications), if all runs have common random numbers."""
         groups = self.groups.single_runs or self.groups
-        if not groups.roles.common_random_numbers or not self.is_complete or groups.are_means:
+        is_common = groups.roles.common_random_numbers and STREAM not in groups.source
+        if not is_common or not self.is_complete or groups.are_means:
             return None
         table = groups.table()
         return table if table.shape[1] > 1 else None

@@ -1,7 +1,7 @@
 """The inputs of a metamodel, and the encoding of points as numbers."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -10,13 +10,46 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from metalib.core.inputs import Inactive, filled
 from metalib.errors import DataError, RegionError, no_such
-from metalib.text import describe
+from metalib.text import describe, in_words
 
 # Below this fraction of an input's lowest fitted value, its log is extended linearly.
 _LOG_KNEE = 0.1
 Points: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any] | ArrayLike
+
+
+@dataclass(frozen=True)
+class Inactive:
+    """`input` has no effect where `when` has one of `values`, as a batch size without batching."""
+
+    input: str
+    when: str
+    values: list[Any]
+    placeholder: Any = field(compare=False)  # the value that it is given there
+
+    def rows(self, points: Mapping[str, ArrayLike]) -> np.ndarray:
+        """A mask of the points at which the input does not apply."""
+        column = points[self.when]
+        if not isinstance(column, pd.Series):
+            column = pd.Series(np.ravel(np.array(column, object)))
+        return column.isin(self.values).to_numpy()
+
+    def __str__(self) -> str:
+        values = in_words([repr(value) for value in self.values], "or")
+        return (
+            f"{self.input!r} is empty wherever {self.when!r} is {values}, so it is taken to have "
+            f"no effect there. Tables show it as {self.placeholder!r} in those rows"
+        )
+
+
+def filled(points: Mapping[str, ArrayLike], rules: Sequence[Inactive]) -> Mapping[str, Any]:
+    """The points' columns, with each input set to its placeholder where it does not apply."""
+    columns = {name: points[name] for name in points}
+    for rule in rules:
+        if rule.when in columns:
+            given = np.ravel(np.array(columns.get(rule.input, np.nan), object))
+            columns[rule.input] = np.where(rule.rows(columns), rule.placeholder, given)
+    return columns
 
 
 @dataclass(frozen=True, eq=False)

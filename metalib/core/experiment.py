@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from metalib.constraints import Texts, listed
+from metalib.core.encoding import Inactive
 from metalib.core.groups import (
     Groups,
     Roles,
@@ -21,9 +22,9 @@ from metalib.core.groups import (
     input_column,
     row_sizes,
 )
-from metalib.core.inputs import Inactive, constraints_of, declared
+from metalib.core.inputs import Declaration, Inputs, contains, in_text, outline
 from metalib.core.region import Region
-from metalib.errors import DataError, no_such, option, warn
+from metalib.errors import DataError, check_known, no_such, option, warn
 from metalib.jupyter import MOST_ROWS, PLAIN
 from metalib.text import as_typed, describe, for_column, in_words
 
@@ -44,12 +45,14 @@ class Experiment:
         frame: The runs, as a DataFrame or a mapping of columns. For anything less tidy, use `read`.
         inputs: The columns of the inputs, which hold numbers, text or true/false. Numbers in a
             column of the type `category` are treated as the levels of a categorical input.
+            A mapping also declares each input's range or values, as `decide` takes them.
         response: The column of the response, or a list of columns. The first is the one that is
             fitted, and the method `of` selects another.
         count: When the rows are already means, the column with the number of runs behind each.
         std: With `count`, the column with the standard deviation of the runs behind each mean.
         common_random_numbers: Whether runs with the same replication number used the same random
             numbers. The number is the column `replication`, or else a run's order at its point.
+            A column `common_stream` says this run by run, and is read without being asked for.
         constraints: Linear constraints on the inputs, such as "s < S": a string or a list of them.
             Models of these runs inherit them. A linear equality that all the runs satisfy is
             detected automatically.
@@ -57,7 +60,6 @@ class Experiment:
     Attributes:
         runs: The table of runs. If you edit it, later fits and tests use the edited table.
         notes: Messages about any data that were left out, and any assumptions that were made.
-        constraints: The constraints that were declared, here or for the design.
 
     Raises:
         DataError: A column is missing, or a value is not usable.
@@ -71,7 +73,7 @@ class Experiment:
     def __init__(
         self,
         frame: pd.DataFrame | Mapping[str, Any],
-        inputs: str | Sequence[str],
+        inputs: str | Sequence[str] | Inputs,
         response: str | Sequence[str],
         *,
         count: str | None = None,
@@ -80,7 +82,8 @@ class Experiment:
         constraints: Texts = None,
     ) -> None:
         self._set_up(frame, inputs, response, count, std, common_random_numbers)
-        constrain(self, constraints_of(frame, self.inputs) + listed(constraints))
+        ranges = Declaration.parse(inputs if isinstance(inputs, Mapping) else {})
+        declare(self, Declaration.carried_by(frame).for_table(self.runs), ranges, constraints)
         results = [*self.responses, count, std]
         if set(self.runs) - {*self.inputs, *results}:  # further columns may count steps or agents
             from metalib.toolkit.reading import runs_of_several_rows
@@ -101,7 +104,7 @@ class Experiment:
     def _set_up(
         self,
         frame: pd.DataFrame,
-        inputs: str | Sequence[str],
+        inputs: Iterable[str],
         response: str | Sequence[str],
         count: str | None,
         std: str | None,
@@ -115,9 +118,9 @@ class Experiment:
         self.inputs = [inputs] if isinstance(inputs, str) else list(inputs)
         self.response, *self._others = names
         self.common_random_numbers = common
-        self.is_sharing_detected = False  # whether `read` found the common random numbers
+        self.seed: int | None = None  # of the common random numbers, if it is known
         self.notes: list[str] = []
-        self.constraints: list[str] = []
+        self.declared = Declaration()
         self.inactive: list[Inactive] = []
         self._count, self._std = count, std
         self._grouped: dict[str, Groups] = {}  # by response, and shared with what `of` returns
@@ -125,7 +128,6 @@ class Experiment:
             self.runs = pd.DataFrame(frame).reset_index(drop=True)
         except (ValueError, TypeError) as error:
             raise DataError(f"the runs do not form a table: {error}") from error
-        self.ranges = declared(frame)
         self.left_out = pd.DataFrame()  # rows without a usable response or input, and their ERROR
         for name in names:
             self._roles._replace(response=name).check(self.runs)
@@ -148,6 +150,15 @@ class Experiment:
         if known is None or not known.is_current(self.runs, self._roles):
             known = self._grouped[self.response] = Groups.of(self.runs, self._roles)
         return known
+
+    @property
+    def constraints(self) -> list[str]:
+        """The constraints that were declared, here or for the design."""
+        return self.declared.constraints
+
+    @constraints.setter
+    def constraints(self, texts: Texts) -> None:
+        self.declared = replace(self.declared, constraints=listed(texts))
 
     @property
     def points(self) -> pd.DataFrame:
@@ -195,6 +206,32 @@ class Experiment:
             other._split_usable()
         return other
 
+    def with_ranges(self, ranges: Inputs) -> "Experiment":
+        """The same runs with other ranges, so that a study can go on in a wider or a narrower one.
+
+        Args:
+            ranges: For some inputs, a range or the values, as `decide` takes them. An input that
+                was held fixed may be named too, and then varies.
+
+        Returns:
+            A separate experiment. There is a warning if some runs lie outside the new ranges.
+
+        Raises:
+            MetalibError: There is no such input, or a range is not valid.
+
+        Example:
+            >>> import metalib as ml
+            >>> runs = ml.Experiment({"beds": [4, 6], "wait": [9.1, 3.2]}, "beds", "wait")
+            >>> ml.fit(runs.with_ranges({"beds": range(4, 11, 2)}), 1).region
+            {'beds': (4.0, 10.0)}
+        """
+        from metalib.toolkit.settings import with_inputs
+
+        check_known("input", ranges, [*self.inputs, *self.declared.fixed])
+        other = with_inputs(self, list(dict.fromkeys([*self.inputs, *ranges])))
+        declare(other, other.declared.for_table(other.runs), Declaration.parse(ranges), None)
+        return other
+
     def _split_usable(self) -> None:
         """Divide all rows between `runs` and `left_out`, by whether this response is finite."""
         table = self.tried
@@ -235,31 +272,10 @@ class Experiment:
         return pd.concat(tables, ignore_index=True)
 
     def __add__(self, other: "Experiment") -> "Experiment":
-        """The runs of both experiments as one."""
-        if other.response != self.response and self.response in other.responses:
-            other = other.of(self.response)
-        roles = [self._roles, other._roles]
-        if is_detected := self.is_sharing_detected or other.is_sharing_detected:
-            roles = [each._replace(common_random_numbers=True) for each in roles]
-        for what, ours, theirs in zip(Roles._fields, *roles, strict=True):
-            if ours != theirs:
-                raise DataError(f"the experiments differ in {what}: {ours}, {theirs}")
-        if "replication" in self.runs and "replication" in other.runs:
-            same = list(dict.fromkeys([*self.inputs, "replication", self.response]))
-            noisy = self.runs.loc[self.groups.variance[self.groups.point] > 0, same]
-            if len(noisy) and len(noisy.merge(other.runs[same])) > len(other.runs) / 2:
-                raise DataError("the experiments hold the same runs; simulate with another seed")
-        responses = list(dict.fromkeys(self.responses + other.responses))
-        categorical = {n for each in (self, other) for n in each.runs.select_dtypes("category")}
-        table = pd.concat([self.runs, other.runs]).astype(dict.fromkeys(categorical, "category"))
-        both = of_runs(table, roles[0], responses)
-        both.is_sharing_detected = is_detected
-        both.inactive = self.inactive or other.inactive
-        both.notes = list(dict.fromkeys(self.notes + other.notes))
-        both.ranges = self.ranges + other.ranges
-        both.constraints = listed(self.constraints + other.constraints)
-        both.left_out = pd.concat([self.left_out, other.left_out])
-        return both
+        """The runs of both experiments as one, with all that was declared of either."""
+        from metalib.toolkit.settings import pooled
+
+        return pooled(self, other)
 
     def __getstate__(self) -> dict[str, object]:
         """A copy or a pickle leaves out the groups, and the fits that are cached with them."""
@@ -282,22 +298,47 @@ class Experiment:
         return table + (f"<p>Left out: {failed}; see <code>failures</code>.</p>" if failed else "")
 
 
-def constrain(experiment: Experiment, constraints: Texts) -> None:
-    """Declare constraints. Runs that break them are kept, with a warning."""
-    experiment.constraints = listed(constraints)
-    if not experiment.constraints:
-        return
-    points = experiment.runs[experiment.inputs]
-    region = replace(Region.of(points), constraints=experiment.constraints)
-    breaks = region.polytope.broken(region.encode(points))
-    for constraint, broken in zip(region.polytope.constraints, breaks.T, strict=True):
-        if broken.any():
-            first = describe(points[broken].head(1).to_dict("records")[0])
+def declare(
+    experiment: Experiment, carried: Declaration, ranges: Declaration, constraints: Texts
+) -> None:
+    """Declare what a design `carried`, and over that what the user has just said.
+
+    Runs that lie outside a range or break a constraint are kept, with a warning.
+    """
+    runs, inputs = experiment.runs, experiment.inputs
+    declared = replace(carried, domains=carried.domains | ranges.domains).for_inputs(inputs)
+    outside = {}
+    for name in inputs:
+        if domain := ranges.domains.get(name):
+            runs[name] = _as_declared(runs[name], outline(domain))
+            outside[f"lie outside {name} = {in_text(domain)}"] = ~contains(domain, runs[name])
+    experiment.declared = declared = declared.constrained(constraints, inputs).seeing(runs)
+    if declared.constraints:
+        region = Region.of(runs[inputs], declared)
+        breaks = region.polytope.broken(region.encode(runs[inputs])).T
+        for constraint, broken in zip(region.polytope.constraints, breaks, strict=True):
+            words = f"break {constraint.text}"
+            outside[words] = outside.get(words, False) | broken
+    for words, rows in outside.items():
+        if rows.any():
+            first = describe(runs.loc[rows, inputs].head(1).to_dict("records")[0])
             experiment._note(
-                f"{broken.sum():,} of the {len(points):,} rows break {constraint.text}, first at "
-                f"{first}. Models are fitted to those rows too, but every answer will satisfy "
-                "the constraint"
+                f"{rows.sum():,} of the {len(runs):,} rows {words}, first at {first}. Models are "
+                "fitted to those rows too, but every answer will keep to what was declared"
             )
+
+
+def _as_declared(column: pd.Series, values: pd.Series) -> pd.Series:
+    """An input's column, with the type of its declared values if both are numbers."""
+    kinds = {"number" if each.dtype.kind in "iuf" else each.dtype.kind for each in (column, values)}
+    if kinds == {"number"}:
+        return column.astype(float if (column % 1).any() else values.dtype)
+    if len(kinds) > 1 and column.dtype != "category":
+        found, wanted = (each.tolist()[0] for each in (column, values))
+        raise DataError(
+            f"{column.name!r} is declared with values such as {wanted!r}, but holds {found!r}"
+        )
+    return column
 
 
 def of_runs(table: pd.DataFrame, roles: Roles, responses: list[str]) -> Experiment:

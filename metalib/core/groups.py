@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 
 from metalib.errors import DataError, no_such, option
 
+# A column that says which random numbers each run used. Runs with the same number above 0 shared
+# theirs, and any other run had its own.
+STREAM = "common_stream"
 MOST_CODES = 20  # distinct numbers that may be codes for categories; more are measurements
 _PerRow = float | np.ndarray  # one value for all the rows, or one for each
 FIRST_ROWS = 1000  # rows examined first, since they usually settle a question about a column
@@ -164,6 +167,16 @@ class Groups:
                 return number
         return pd.Series(self.point).groupby(self.point).cumcount().to_numpy()
 
+    def streams(self) -> np.ndarray:
+        """For each run, a number from 1 that runs on common random numbers share; or 0."""
+        if STREAM in self.source and STREAM not in self.roles.columns:
+            streams = np.nan_to_num(as_numbers(self.source[STREAM])).clip(0)
+            is_repeat = pd.DataFrame({"point": self.point, "stream": streams}).duplicated()
+            return np.where(is_repeat, 0, streams).astype(np.int64)
+        if self.roles.common_random_numbers:
+            return self.replications() + 1
+        return np.zeros(len(self.point), int)
+
     def table(self) -> np.ndarray:
         """The responses as (points, replications), of the replications that all points have."""
         number = self.replications()
@@ -185,7 +198,7 @@ class Groups:
 
 
 def _watched(table: pd.DataFrame, roles: Roles) -> list[str]:
-    numbered = ["replication"] if list(table).count("replication") == 1 else []
+    numbered = [name for name in ("replication", STREAM) if list(table).count(name) == 1]
     return list(dict.fromkeys(roles.columns + numbered))
 
 

@@ -347,7 +347,12 @@ def check_model(model: object) -> None:
 
 def data_for(model: Metamodel, experiment: Experiment) -> Data:
     """The runs of the model's response, encoded as the model encodes them."""
-    data = Data.of(runs_of(model, experiment), model.coded.region)
+    experiment, held = runs_of(model, experiment), model.coded.region.declared.fixed
+    if isinstance(experiment, Experiment) and (held or experiment.declared.fixed):
+        from metalib.toolkit.settings import at_same_constants
+
+        experiment = at_same_constants(experiment, model.inputs, held)
+    data = Data.of(experiment, model.coded.region)
     if sorted(experiment.inputs) != sorted(model.inputs):
         raise MetalibError(f"the model has inputs {model.inputs}, the runs {experiment.inputs}")
     if (statistic := model.coded.statistic) is None:

@@ -4,78 +4,77 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from metalib.constraints import OVERSAMPLING, Polytope, Texts, find_ties, listed, parse_constraints
+from metalib.constraints import OVERSAMPLING, Polytope, Texts, parse_constraints
 from metalib.core.encoding import Encoding, Points
-from metalib.core.inputs import Inputs, Point, domain_of
+from metalib.core.inputs import Declaration, Point, Range, outline
 from metalib.core.numerics import evenly
 from metalib.errors import MetalibError, RegionError, check_choice, check_known, warn
-from metalib.text import describe, to_digits
+from metalib.text import describe
+
+if TYPE_CHECKING:
+    from metalib.toolkit.settings import FeasibleSet
 
 _LOG_RATIO = 5  # over a smaller ratio of high to low, a logarithm is close to a straight line
-_WIDEST_RATIO = 200  # above this high / low, an input not spaced in logs is shifted before its log
+WIDEST_RATIO = 200  # above this high / low, an input not spaced in logs is shifted before its log
 _MOST_CORNERS = 64  # with more corners than this (over six inputs), a random sample is used
 _REMEMBERED = 32  # size of the cache of Halton samples, which are slow to set up
 _ROUNDING = 1e-9  # a point outside a range by less than this fraction of it counts as inside
+_PROBES = 32  # points at which a constraint that was found in the runs is tried
 _CENTRE_POINTS = 200  # sample size for estimating the centroid of a constrained region
-_FINER = 10**4, 10**2, 10, 1  # multiples of `steps` that `rounded` tries, from finest to coarsest
 
 
 @dataclass(frozen=True, eq=False)
 class Region(Encoding):
-    constraints: list[str] = field(default_factory=list)  # linear, such as "s < S"
-    # The allowed values of listed inputs.
-    values: dict[int, np.ndarray] = field(default_factory=dict)
+    """A model's region is a box with constraints. `allowed` adds the declared steps and values."""
+
+    constraints: list[str] = field(
+        default_factory=list
+    )  # those declared, and any found in the runs
+    declared: Declaration = field(default_factory=Declaration)
+    steps: dict[int, float] = field(default_factory=dict)  # of the inputs that have one
+    values: dict[int, np.ndarray] = field(default_factory=dict)  # of the listed inputs
 
     @classmethod
-    def of(
-        cls, points: Mapping[str, pd.Series], declared: Mapping[str, list[float]] | None = None
-    ) -> "Region":
-        """The bounding box of these points, extended to any range that their design `declared`."""
+    def of(cls, points: Mapping[str, pd.Series], declared: Declaration | None = None) -> "Region":
+        """The smallest box that holds the points and the declared ranges. Nothing is checked."""
+        declared = declared or Declaration()
         levels = [_levels(points[name]) for name in points]
-        values = [
-            np.arange(len(own), dtype=float)
-            if own
-            else np.union1d(points[name].to_numpy(float), (declared or {}).get(name, []))
-            for name, own in zip(points, levels, strict=True)
-        ]
-        shift, log_spaced = zip(*map(_spacing, values), strict=True)
+        values, spacings = [], []
+        for name, own in zip(points, levels, strict=True):
+            domain = declared.domains.get(name, [])
+            values.append(
+                np.arange(len(own), dtype=float)
+                if own
+                else np.union1d(points[name], outline(domain).astype(float))
+            )
+            is_log = isinstance(domain, Range) and domain.log and values[-1][0] > 0
+            spacings.append((0.0, True) if is_log else _spacing(values[-1]))
+        shift, log_spaced = zip(*spacings, strict=True)
         return cls(
             inputs=list(points),
-            low=np.array([each.min() for each in values]),
-            high=np.array([each.max() for each in values]),
+            low=np.array([each[0] for each in values]),
+            high=np.array([each[-1] for each in values]),
             levels=levels,
             is_integer=np.array([points[name].dtype.kind in "iu" for name in points]),
             shift=np.array(shift),
             log_spaced=np.array(log_spaced),
             logs=np.zeros(len(levels), bool),
+            constraints=declared.constraints,
+            declared=declared,
         )
 
     @classmethod
-    def of_ranges(cls, ranges: Inputs) -> "Region":
-        """The region that users describe by a (low, high), a `range` or a list for each input."""
-        axes, values = {}, {}
-        for i, (name, given) in enumerate(ranges.items()):
-            domain = domain_of(name, given)
-            axes[name] = pd.Series(domain if isinstance(domain, list) else [domain[0], domain[-1]])
-            has_gaps = isinstance(domain, list) or abs(getattr(domain, "step", 1)) > 1
-            if has_gaps and axes[name].dtype.kind in "iuf":
-                values[i] = np.unique(np.array(domain, float))
-        return replace(cls.of(axes), values=values)
-
-    def clipped(self, low: np.ndarray, high: np.ndarray) -> "Region":
-        """The part between these ends. An input that has no value there gets low > high."""
-        low = np.maximum(np.where(self.is_integer, np.ceil(low), low), self.low)
-        high = np.minimum(np.where(self.is_integer, np.floor(high), high), self.high)
-        values = {i: own[(low[i] <= own) & (own <= high[i])] for i, own in self.values.items()}
-        for i, own in values.items():
-            low[i], high[i] = own.min(initial=np.inf), own.max(initial=-np.inf)
-        return replace(self, low=low, high=high, values=values)
+    def of_declared(cls, declared: Declaration) -> "Region":
+        """The box of the declared ranges, before there are any runs."""
+        return cls.of(
+            {name: outline(domain) for name, domain in declared.domains.items()}, declared
+        )
 
     @cached_property
     def varies(self) -> np.ndarray:
@@ -83,29 +82,58 @@ class Region(Encoding):
         return self.high > self.low
 
     def constrained(self, constraints: Texts) -> "Region":
-        """With these constraints as well."""
-        region = replace(self, constraints=listed(self.constraints + listed(constraints)))
+        """With these constraints declared as well. It raises an error if no point is left."""
+        declared = self.declared.constrained(constraints, self.inputs)
+        region = self
+        if declared != self.declared:
+            found = [text for text in self.constraints if text not in declared.constraints]
+            region = replace(self, constraints=declared.constraints, declared=declared).with_ties(
+                found
+            )
         if region.constraints:
-            region.polytope.nearest(region.low)  # it raises if no point is left
+            region.sample(1)
         return region
 
-    def with_ties(self, x: np.ndarray) -> "Region":
-        """Add as constraints any further linear equalities that all these points satisfy."""
-        if self.numeric.sum() < 2:
-            return self
-        names = self.names(self.numeric)
+    def with_ties(self, ties: list[str]) -> "Region":
+        """Add constraints that were found in the runs, unless the others imply them.
+
+        A declared equality is exact, and one that was found again is rounded.
+        """
         region = self
-        for tie in find_ties(x[:, self.numeric], names, self.is_integer[self.numeric]):
+        for tie in ties:
             tied = replace(region, constraints=[*region.constraints, tie])
-            if len(tied.polytope.dependent) > len(region.polytope.dependent):
+            if not region.constraints or tied.polytope.broken(region.sample(_PROBES)).any():
                 region = tied
         return region
 
     @cached_property
+    def terms(self) -> tuple[list[str], np.ndarray, Point]:
+        """The inputs, which of them a linear text may use, and the values of those that are held.
+
+        The levels false and true have the codes 0 and 1, unless there is only one of them.
+        """
+        is_switch = np.array([isinstance((levels or [0])[0], bool) for levels in self.levels])
+        single = {
+            name: own[0]
+            for name, own in zip(self.inputs, self.levels, strict=True)
+            if own == [True] and own[0] is True
+        }
+        return self.inputs, self.numeric | is_switch, self.declared.fixed | single
+
+    @cached_property
     def polytope(self) -> Polytope:
-        constraints = parse_constraints(self.constraints, self.inputs, self.numeric)
-        is_integer = self.is_integer | ~self.numeric
-        return Polytope(self.low, self.high, is_integer, constraints, self.values)
+        step = (self.is_integer | ~self.numeric).astype(float)
+        step[list(self.steps)] = list(self.steps.values())
+        step[list(self.values)] = 0
+        constraints = parse_constraints(self.constraints, *self.terms)
+        return Polytope(self.low, self.high, step, constraints, self.values)
+
+    @cached_property
+    def feasible(self) -> "FeasibleSet":
+        from metalib.toolkit.settings import FeasibleSet
+
+        own = self.polytope
+        return FeasibleSet(own.low, own.high, own.step, own.constraints, own.values)
 
     @cached_property
     def ranks(self) -> np.ndarray:
@@ -134,15 +162,26 @@ class Region(Encoding):
     def encode(self, points: Points, outside: str = "allow") -> np.ndarray:
         check_choice("outside", outside, ("warn", "raise", "allow"))
         x = super().encode(points)
+        if outside != "allow" and isinstance(points, pd.DataFrame | Mapping):
+            self._check_held(points, outside)
         if outside == "allow" or not (is_outside := self.is_outside(x)).any():
             return x
         message = self._why_outside(x[is_outside.argmax()])
         if others := is_outside.sum() - 1:
             message += f", as are {others} more points"
-        if outside == "raise":
-            raise RegionError(message)
-        warn(message)
+        _complain(message, outside)
         return x
+
+    def _check_held(self, points: Point, outside: str) -> None:
+        for name, value in self.declared.fixed.items():
+            if name in points and np.any(np.asarray(points[name], object) != value):
+                _complain(
+                    (
+                        f"all the runs had {describe({name: value})}, and the model knows no other "
+                        "value of it"
+                    ),
+                    outside,
+                )
 
     def _why_outside(self, point: np.ndarray) -> str:
         for i in np.flatnonzero(self._beyond(point)):
@@ -171,32 +210,23 @@ class Region(Encoding):
         return np.minimum(np.where(self.numeric, x, np.floor(x)), self.high)
 
     def spaced(self, unit: np.ndarray) -> np.ndarray:
-        """Like `from_unit`, but geometric for log-spaced inputs, and rounded to allowed values."""
-        x = self.from_unit(unit)
-        logs = self.log_spaced
-        shift = self.shift[logs]
-        low = self.low[logs] + shift
-        high = self.high[logs] + shift
-        x[:, logs] = low * (high / low) ** unit[:, logs] - shift
-        x = np.where(self.is_integer, x.round(), x)
+        """Map the unit cube to allowed values: geometrically if log-spaced, and a list by place."""
+        x, logs = self.from_unit(unit), self.log_spaced
+        low, high = (end[logs] + self.shift[logs] for end in (self.low, self.high))
+        x[:, logs] = low * (high / low) ** unit[:, logs] - self.shift[logs]
+        x = np.where(unit >= 1, self.high, np.where(unit <= 0, self.low, x))
         for i, values in self.values.items():
-            x[:, i] = values[np.minimum(unit[:, i] * len(values), len(values) - 1).astype(int)]
-        return np.clip(x, self.low, self.high)
+            x[:, i] = values[np.clip(unit[:, i] * len(values), 0, len(values) - 1).astype(int)]
+        return self.polytope.snapped(x)
 
     def sample(self, size: int) -> np.ndarray:
         """Points that fill the region evenly, the same ones each time. Some may coincide."""
         if self.constraints:
             drawn = self.spaced(_halton(len(self.inputs), OVERSAMPLING * size, 0)[:, self.ranks])
-            return self.polytope.sample(drawn, size, np.random.default_rng(0))
+            return self.feasible.sample(drawn, size, np.random.default_rng(0))
         if len(self.inputs) == 1:
             return self.spaced(np.linspace(0, 1, size)[:, None])
         return self.spaced(_halton(len(self.inputs), size, seed=0)[:, self.ranks])
-
-    def draw(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        """Like `sample`, but randomised by `rng`."""
-        halton = scipy.stats.qmc.Halton(len(self.inputs), rng=rng)
-        drawn = self.spaced(halton.random(size * (OVERSAMPLING if self.constraints else 1)))
-        return self.polytope.sample(drawn, size, rng)
 
     def everywhere(self, size: int) -> np.ndarray:
         """`size` evenly spread points, followed by `boundary_points(size)`."""
@@ -204,10 +234,10 @@ class Region(Encoding):
 
     def middle(self) -> np.ndarray:
         """The encoded point with each input at its middle, or at its first level."""
-        middle = self.spaced(np.full((1, len(self.inputs)), 0.5))[0]
-        if self.constraints:
-            middle = self.polytope.nearest(self.sample(_CENTRE_POINTS).mean(axis=0))
-        return np.where(self.numeric, middle, self.low)
+        if not self.constraints:
+            return self.spaced(self.numeric[None] / 2)[0]
+        middle = self.sample(_CENTRE_POINTS).mean(axis=0)
+        return self.feasible.nearest(np.where(self.numeric, middle, self.low))
 
     def along(self, i: int, point: np.ndarray, size: int) -> np.ndarray:
         """Encoded points on a line through `point`, along which input `i` covers its range.
@@ -240,35 +270,10 @@ class Region(Encoding):
         _, first_rows = np.unique(x, axis=0, return_index=True)
         return x[np.sort(first_rows)]
 
-    def rounded(self, x: np.ndarray, steps: int) -> np.ndarray:
-        """Round each input to a power of ten, chosen so that its range has at least `steps` steps.
-
-        A point is rounded more finely if it would otherwise violate a constraint.
-        """
-        if not (self.constraints or self.values):
-            return self._rounded(x, steps)
-        result = x
-        for factor in _FINER:
-            coarser = self.polytope.completed(self._rounded(x, factor * steps))
-            result = np.where(self.polytope.holds(coarser)[:, None], coarser, result)
-        return result
-
-    def _rounded(self, x: np.ndarray, steps: int) -> np.ndarray:
-        spaced = self.as_spaced()
-        slope = np.where(spaced.logs, x + spaced.shift, 1)  # dx / d(warped x)
-        widest = 2 * spaced.radius * slope / steps
-        step = 10 ** np.floor(np.log10(widest))
-        step = np.where(self.is_integer, np.maximum(step, 1), step)
-        step = np.where(self.numeric, step, 1)
-        multiples = np.round(x / step) * step
-        clean = np.vectorize(to_digits, otypes=[float])(multiples, 15)  # 3 * 0.1 becomes 0.3
-        at_end = (x == self.low) | (x == self.high)
-        return np.clip(np.where(at_end, x, clean), self.low, self.high)
-
     def boundary_points(self, size: int) -> np.ndarray:
         """Corners, and `size` points on the faces and edges, where errors tend to be largest."""
         if self.constraints:
-            return self._constrained_boundary(size)
+            return self.feasible.to_boundary(self.sample(_MOST_CORNERS + size), _MOST_CORNERS)
         count = len(self.inputs)
         if 2**count <= _MOST_CORNERS:
             corners = np.array(list(itertools.product([0.0, 1.0], repeat=count)))
@@ -278,24 +283,16 @@ class Region(Encoding):
         faces = np.clip(2 * unit - 0.5, 0, 1)  # each input is at an end half of the time
         return self.spaced(np.vstack([corners, faces])[:, self.ranks])
 
-    def _constrained_boundary(self, size: int) -> np.ndarray:
-        """Boundary points, made by moving inputs of interior points as far as is feasible."""
-        x = self.sample(_MOST_CORNERS + size)
-        rng = np.random.default_rng(0)
-        ends = rng.integers(2, size=x.shape).astype(float)
-        is_moved = rng.random(x.shape) < 0.5
-        is_moved[:_MOST_CORNERS] = True
-        varied = np.flatnonzero(self.varies)
-        orders = rng.permuted(np.tile(varied, (len(x), 1)), axis=1)
-        for turn, i in itertools.product(np.tile(orders, 2).T, varied):
-            rows = (turn == i) & is_moved[:, i]
-            x[rows] = self.polytope.moved(x[rows], i, ends[rows, i])
-        return np.unique(x, axis=0)
-
 
 @lru_cache(_REMEMBERED)
 def _halton(dimensions: int, size: int, seed: int) -> np.ndarray:
     return scipy.stats.qmc.Halton(dimensions, rng=seed).random(size)
+
+
+def _complain(message: str, outside: str) -> None:
+    if outside == "raise":
+        raise RegionError(message)
+    warn(message)
 
 
 def _levels(column: pd.Series) -> list[Any] | None:
@@ -318,8 +315,8 @@ def _spacing(values: np.ndarray) -> tuple[float, bool]:
     log_spaced = _unevenness(np.log(values + shift)) < _unevenness(values) / 2
     if log_spaced:
         return shift, True
-    if values[-1] > _WIDEST_RATIO * values[0] > 0:  # few points would lie in most of its decades
-        return float(10 ** np.ceil(np.log10(values[-1] / _WIDEST_RATIO))), False
+    if values[-1] > WIDEST_RATIO * values[0] > 0:  # few points would lie in most of its decades
+        return float(10 ** np.ceil(np.log10(values[-1] / WIDEST_RATIO))), False
     return (np.nan if shift else 0.0), False
 
 
@@ -330,10 +327,10 @@ def _unevenness(values: np.ndarray) -> float:
 
 
 def holding(region: Region, fixed: Point | None) -> Region:
-    """The subregion with these inputs fixed. An integer input may be fixed at a fraction."""
+    """The subregion with these inputs fixed, also at values between their steps."""
     fixed = dict(fixed if fixed is not None else {})
-    check_known("input", fixed, region.inputs)
-    box = replace(region, constraints=[], values={})
+    check_known("input", fixed, [*region.inputs, *region.declared.fixed])
+    box = replace(region, constraints=[], steps={}, values={})
     points = box.encode(box.point(box.low) | fixed, "raise")
     if len(points) != 1:
         raise MetalibError(f"each fixed input needs a single value, but got {fixed}")
@@ -351,17 +348,9 @@ def holding(region: Region, fixed: Point | None) -> Region:
         raise RegionError(f"with {describe(fixed)}, {error}") from None
 
 
-def leaving_free(region: Region, fixed: Point | None) -> Region:
-    """Like `holding`, but raise an error if no input is left to vary."""
-    part = holding(region, fixed)
-    if not part.polytope.free.any():
-        raise MetalibError(f"fixed must leave an input free: {fixed}")
-    return part
-
-
 def point_with(region: Region, given: Point | None) -> np.ndarray:
     """The encoded point that has the given values, and the other inputs at their middle."""
-    if set(given if given is not None else {}) == set(region.inputs):  # it may have been rounded
+    if set(given if given is not None else {}) >= set(region.inputs):  # it may have been rounded
         return holding(replace(region, constraints=[]), given).low
     part = holding(region, given)
     return np.where(part.varies, part.middle(), part.low)

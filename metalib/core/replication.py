@@ -29,6 +29,10 @@ _FOR_RANDOM, _FOR_NUMPY = slice(16), slice(16, 20)  # bytes of a digest; see doc
 class ExternalModel(ABC):
     """A model that takes any inputs by its signature, and so checks them itself."""
 
+    @property
+    @abstractmethod
+    def placeholders(self) -> set[str]: ...
+
     @abstractmethod
     def check(self, inputs: list[str]) -> None: ...
 

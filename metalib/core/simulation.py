@@ -9,11 +9,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from metalib.constraints import Texts, listed, parse_constraints
+from metalib.constraints import Texts, parse_constraints
 from metalib.core.collector import ResultCollector
-from metalib.core.experiment import Experiment, constrain
+from metalib.core.experiment import Experiment, declare
 from metalib.core.groups import input_column
-from metalib.core.inputs import constraints_of, declared
+from metalib.core.inputs import PLANNED, Declaration
 from metalib.core.region import Region
 from metalib.core.replication import ExternalModel, Job, Model, Options, Run, borrowed_generators
 from metalib.errors import MetalibError, SimulationError, check_whole, warn
@@ -85,16 +85,15 @@ def simulate(
     options = Options(
         seed, n_jobs, response, common_random_numbers, checkpoint, model_id, on_error, timeout
     )
-    points, runs = plan(model, design, replications, common_random_numbers)
-    constraints = constraints_of(design, list(points)) + listed(constraints)
-    if constraints:  # raise any error in the constraints before runs are spent
-        parse_constraints(constraints, list(points), Region.of(points).numeric)
+    points, runs, declared = plan(model, design, replications, common_random_numbers)
+    declared = declared.constrained(constraints, list(points))
+    parse_constraints(declared.constraints, *Region.of(points, declared).terms)  # before any run
     collector = execute(model, points, runs, options, partial(progress_bar, progress))
-    experiment = collector.experiment(declared(design))
+    experiment = collector.experiment(declared)
     for note in experiment.notes:
         warn(note)
     experiment.notes += filter(None, [collector.reuse])
-    constrain(experiment, constraints)
+    declare(experiment, declared, Declaration(), None)
     return experiment
 
 
@@ -151,8 +150,8 @@ def replay(
 
 def plan(
     model: Model, design: Design, replications: int | None, common: bool
-) -> tuple[pd.DataFrame, list[Run]]:
-    """The design's inputs, and its runs in order."""
+) -> tuple[pd.DataFrame, list[Run], Declaration]:
+    """The design's inputs, its runs in order, and what was declared of them."""
     table = _table(model, design)
     if replications is not None and "replications" in table:
         raise MetalibError("replications are given twice: as an argument and in the design")
@@ -162,9 +161,17 @@ def plan(
     firsts = table.get("first_replication", [0] * len(table))
     if sum(counts) > _MOST_RUNS:
         raise MetalibError(f"an experiment has at most {_MOST_RUNS:,} runs, not {sum(counts):,}")
-    inputs = [name for name in table if name not in ("replications", "first_replication")]
-    _check_signature(model, inputs)
-    points = pd.DataFrame({name: _levels_as_meant(input_column(table[name])) for name in inputs})
+    points = table.drop(columns=list(PLANNED), errors="ignore")
+    points = pd.DataFrame(
+        {name: _levels_as_meant(input_column(column)) for name, column in points.items()}
+    )
+    declared = Declaration.carried_by(design).for_table(points)
+    declared = declared.for_inputs([name for name in points if name not in declared.fixed])
+    # A constant of a file need not be an argument of the model.
+    points = points.assign(**declared.fixed).drop(
+        columns=[name for name in declared.fixed if not _takes(model, name)]
+    )
+    _check_signature(model, list(points))
     runs: list[Run] = []
     used: Counter[str] = Counter()  # a point that occurs again goes on with further replications
     for point, count, first in zip(points.to_dict("records"), counts, firsts, strict=True):
@@ -172,7 +179,7 @@ def plan(
         start = max(check_whole("first_replication", first, 0), used[label])
         used[label] = start + count
         runs += [Run(point, label, stream, number) for number in range(start, start + count)]
-    return points, runs
+    return points, runs, declared
 
 
 def _levels_as_meant(column: pd.Series) -> pd.Series:
@@ -203,6 +210,16 @@ def _only_input(model: Model, design: Any) -> str:
     if np.ndim(design) != 1 or len(names) < 2:
         raise MetalibError("the design must be a DataFrame or map each input to its values")
     return names[1]
+
+
+def _takes(model: Model, name: str) -> bool:
+    if isinstance(model, ExternalModel):
+        return name in model.placeholders
+    try:
+        inspect.signature(model, follow_wrapped=False).bind_partial(None, **{name: None})
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def _check_signature(model: Model, inputs: list[str]) -> None:

@@ -2,25 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from metalib.constraints import OVERSAMPLING, Texts, listed
-from metalib.core import (
-    CONSTRAINTS,
-    Inputs,
-    Region,
-    constraints_of,
-    declare,
-    declared,
-    domain_of,
-    ends_of,
-)
+from metalib.constraints import OVERSAMPLING, Texts, on_steps
+from metalib.core import Declaration, Domain, Inputs, Range, Region, ends_of, listing, outline
 from metalib.designs import fractional
 from metalib.errors import MetalibError, check_whole
 
@@ -34,23 +24,23 @@ __all__ = [
     "minimum_bias",
 ]
 
-_Ranges = Mapping[str, tuple[float, float]]
+_Ranges = Mapping[str, tuple[float, float] | Range]
 _MOST_POINTS = 10_000_000
 _START_DISTANCES = 0.6, 0.9  # starting values for the corner and axial distances in `minimum_bias`
 _MOST_CONSTRAINED = 100_000  # points in a constrained design; each needs many trial points
 _SPARE = 4  # a constrained design draws this multiple of its size, since duplicates are dropped
+_DIGITS = 3  # that the values of a `Range` keep, after the first digit of its width or their own
 _LOW_WEIGHT = 1e-4  # least-squares weight of the moments that cannot be matched exactly
 _TOLERANCE = 1e-15
 _LEAST_RESOLUTION, _USUAL_RESOLUTION = 3, 4
 
 
-def factorial(
-    levels: Mapping[str, Sequence[Any] | np.ndarray], *, constraints: Texts = None
-) -> pd.DataFrame:
+def factorial(levels: Inputs, *, constraints: Texts = None) -> pd.DataFrame:
     """The full factorial design: every combination of the given levels.
 
     Args:
-        levels: For each input, its values.
+        levels: For each input, its values. A set, or a `Range` with a step, also declares that
+            the input has no values in between.
         constraints: Linear constraints on the inputs, such as "s < S": a string or a list of them.
             Points that violate them are left out. Runs of this design, and models fitted to those
             runs, inherit the constraints.
@@ -71,19 +61,30 @@ def factorial(
         3     6    b
     """
     _need_inputs(levels)
-    _check_size(math.prod(len(each) for each in levels.values()))
-    design = pd.DataFrame(itertools.product(*levels.values()), columns=list(levels))
-    if not listed(constraints):
-        return design
-    region = replace(Region.of(design), constraints=listed(constraints))
-    kept = design[region.polytope.holds(region.encode(design))].reset_index(drop=True)
-    if kept.empty:
+    # A plain list holds the levels of this design alone, and a model may predict between them.
+    declared = Declaration.parse(
+        {n: each for n, each in levels.items() if isinstance(each, Range | Set)}
+    )
+    for name, domain in declared.domains.items():
+        if isinstance(domain, Range) and not domain.step:
+            raise MetalibError(f"{name!r} needs levels or a step for a factorial; try lattice")
+    axes = {**levels, **{name: listing(domain) for name, domain in declared.domains.items()}}
+    return _combinations(axes, declared.constrained(constraints, list(levels)))
+
+
+def _combinations(axes: Mapping[str, Collection[Any]], declared: Declaration) -> pd.DataFrame:
+    """Those combinations of the inputs' values that satisfy the constraints."""
+    _check_size(math.prod(map(len, axes.values())))
+    design = pd.DataFrame(itertools.product(*axes.values()), columns=list(axes))
+    if declared.constraints:
+        region = Region.of(design, declared)
+        design = design[region.polytope.holds(region.encode(design))].reset_index(drop=True)
+    if design.empty:
         raise MetalibError(
-            f"no combination of these levels satisfies {' and '.join(listed(constraints))}; "
+            f"no combination of these levels satisfies {' and '.join(declared.constraints)}; "
             "try other levels, or latin_hypercube"
         )
-    kept.attrs[CONSTRAINTS] = listed(constraints)
-    return kept
+    return declared.attached_to(design)
 
 
 def fractional_factorial(
@@ -136,6 +137,8 @@ def fractional_factorial(
         [pair[high] for high in row] for pair, row in zip(pairs, is_high.tolist(), strict=True)
     )
     design = pd.DataFrame(dict(zip(names, values, strict=True)))
+    explicit = {name: each for name, each in levels.items() if isinstance(each, Range | Set)}
+    design = Declaration.parse(explicit).attached_to(design)
     design.attrs["resolution"] = reached
     design.attrs["generators"] = fractional.generators(names, columns)
     design.attrs["aliases"] = fractional.aliases(names, columns)
@@ -148,8 +151,8 @@ def lattice(
     """A factorial design of evenly spaced levels.
 
     Args:
-        ranges: For each input a (low, high), a `range` of whole numbers, or a list of its levels.
-            A list of just two numbers means (low, high).
+        ranges: For each input a (low, high), a `Range`, a `range` of whole numbers, or a list or a
+            set of its values. A list of just two numbers means (low, high).
         levels: The number of levels: one count for all inputs, or one for each. A `range` gets at
             most as many levels as it has values. A list of levels is used in full.
         constraints: As for `factorial`.
@@ -170,17 +173,33 @@ def lattice(
         counts *= len(ranges)
     if len(counts) != len(ranges):
         raise MetalibError(f"{len(counts)} level counts were given for {len(ranges)} inputs")
-    axes: dict[str, Any] = {}
-    for (name, given), count in zip(ranges.items(), counts, strict=True):
-        choices = domain_of(name, given)
-        if isinstance(choices, tuple):
-            axes[name] = np.linspace(*choices, check_whole("levels", count, 2))
-        elif isinstance(choices, range):
-            places = np.linspace(0, len(choices) - 1, check_whole("levels", count, 2))
-            axes[name] = [choices[i] for i in np.unique(places.round().astype(int))]
-        else:
-            axes[name] = choices
-    return factorial(axes, constraints=constraints)
+    declared = Declaration.of_ranges(ranges, constraints)
+    axes = {}
+    for (name, domain), count in zip(declared.domains.items(), counts, strict=True):
+        if isinstance(domain, Range):
+            values = _evenly(domain, check_whole("levels", count, 2))
+            domain = _as_given(ranges[name], domain, values).unique().tolist()
+        axes[name] = domain
+    return _combinations(axes, declared)
+
+
+def _evenly(domain: Range, count: int) -> np.ndarray:
+    if domain.log:
+        return np.geomspace(domain.low, domain.high, count)
+    return np.linspace(domain.low, domain.high, count)
+
+
+def _as_given(given: object, domain: Range, x: np.ndarray) -> pd.Series:
+    """Values on a range's steps, and in its direction. Those of a `Range` are also rounded."""
+    if domain.step:
+        x = on_steps(x, domain.low, domain.step)
+    elif isinstance(given, Range):
+        widths = x if domain.log else np.full(len(x), domain.high - domain.low or 1)
+        x = np.array(list(map(round, x.tolist(), (_DIGITS - np.log10(widths) // 1).astype(int))))
+        x = np.clip(x, domain.low, domain.high)
+    if isinstance(given, range) and given.step < 0:
+        x = domain.low + domain.high - x
+    return pd.Series(x, dtype=outline(domain).dtype)
 
 
 def latin_hypercube(
@@ -192,9 +211,9 @@ def latin_hypercube(
     points lie slightly inside them.
 
     Args:
-        ranges: For each input a (low, high), a `range` of whole numbers, or a list of its levels.
-            A list of just two numbers means (low, high). Whole numbers and levels each occur
-            equally often, as far as `size` allows.
+        ranges: For each input a (low, high), a `Range`, a `range` of whole numbers, or a list or a
+            set of its values. A list of just two numbers means (low, high). Whole numbers and
+            levels each occur equally often, as far as `size` allows.
         size: The number of points.
         seed: A whole number or a Generator.
         constraints: As for `factorial`. With constraints the design is not a Latin hypercube. It
@@ -214,46 +233,58 @@ def latin_hypercube(
         >>> sorted(design["beds"])
         [4, 5, 6, 7]
     """
-    _need_inputs(ranges)
+    declared = Declaration.of_ranges(ranges, constraints)
     size = check_whole("size", size, 1)
     _check_size(size)
-    if listed(constraints):
-        return _constrained(ranges, size, np.random.default_rng(seed), constraints)
-    return _at_fractions(ranges, scipy.stats.qmc.LatinHypercube(len(ranges), rng=seed).random(size))
+    if declared.constraints:
+        design = _constrained(ranges, declared, size, np.random.default_rng(seed))
+    else:
+        unit = scipy.stats.qmc.LatinHypercube(len(ranges), rng=seed).random(size)
+        design = _at_fractions(ranges, declared, unit)
+    return declared.attached_to(design)
 
 
 def _constrained(
-    ranges: Inputs, size: int, rng: np.random.Generator, constraints: Texts
+    ranges: Inputs, declared: Declaration, size: int, rng: np.random.Generator
 ) -> pd.DataFrame:
     """`size` points that satisfy the constraints. They repeat only if too few are distinct."""
+    from metalib.toolkit.settings import allowed
+
     if size > _MOST_CONSTRAINED:
         raise MetalibError(f"a design with constraints has at most {_MOST_CONSTRAINED:,} points")
     trials = min(OVERSAMPLING * _SPARE * size, _MOST_POINTS // len(ranges))
-    drawn = _at_fractions(ranges, scipy.stats.qmc.Halton(len(ranges), rng=rng).random(trials))
-    region = Region.of_ranges(ranges).constrained(constraints)
-    points = region.decode(region.polytope.sample(region.encode(drawn), _SPARE * size, rng))
+    unit = scipy.stats.qmc.Halton(len(ranges), rng=rng).random(trials)
+    drawn = _at_fractions(ranges, declared, unit)
+    region = allowed(Region.of_declared(declared))
+    points = region.decode(region.feasible.sample(region.encode(drawn), _SPARE * size, rng))
     distinct = points.drop_duplicates().astype(drawn.dtypes.to_dict())
-    design = distinct.iloc[np.arange(size) % len(distinct)].reset_index(drop=True)
-    design.attrs[CONSTRAINTS] = region.constraints
-    return declare(design, {name: ends for name, *ends, _, _ in declared(drawn)})
+    return distinct.iloc[np.arange(size) % len(distinct)].reset_index(drop=True)
 
 
-def _at_fractions(ranges: Inputs, unit: np.ndarray) -> pd.DataFrame:
+def _at_fractions(ranges: Inputs, declared: Declaration, unit: np.ndarray) -> pd.DataFrame:
     """The points that lie at these fractions of each input's range, from 0 to 1."""
-    size = len(unit)
-    columns: dict[str, Any] = {}
-    ends = {}
-    for (name, given), fraction in zip(ranges.items(), unit.T, strict=True):
-        choices = domain_of(name, given)
-        if not isinstance(choices, list):
-            ends[name] = sorted([choices[0], choices[-1]])
-        if isinstance(choices, tuple):
-            columns[name] = _between(2 * fraction - 1, *choices)
+    columns = {}
+    for (name, domain), fraction in zip(declared.domains.items(), unit.T, strict=True):
+        if isinstance(domain, list):
+            columns[name] = outline(domain).iloc[_places(fraction, len(domain))].array
             continue
-        if len(choices) <= size:  # use each interval's midpoint, so that every level occurs
-            fraction = (np.floor(fraction * size) + 0.5) / size
-        columns[name] = [choices[i] for i in (fraction * len(choices)).astype(int)]
-    return declare(pd.DataFrame(columns), ends)
+        if domain.log:
+            x = domain.low * (domain.high / domain.low) ** fraction
+        elif domain.step:
+            count = round((domain.high - domain.low) / domain.step) + 1
+            x = domain.low + domain.step * _places(fraction, count)
+        else:
+            x = _between(2 * fraction - 1, domain.low, domain.high)
+        columns[name] = _as_given(ranges[name], domain, x).array
+    return pd.DataFrame(columns)
+
+
+def _places(fractions: np.ndarray, count: int) -> np.ndarray:
+    """Which of `count` values each fraction stands for."""
+    size = len(fractions)
+    if count <= size:  # use each interval's midpoint, so that every value occurs
+        fractions = (np.floor(fractions * size) + 0.5) / size
+    return (fractions * count).astype(int)
 
 
 def central_composite(
@@ -293,7 +324,8 @@ def midpoints(design: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
 
     Args:
         design: A DataFrame, or a mapping of each input to its values. Text and true/false inputs
-            keep their levels.
+            keep their levels. An input with declared steps or values gets the nearest of those that
+            the design lacks, or keeps its levels if it lacks none.
 
     Returns:
         The factorial design of those points.
@@ -303,12 +335,26 @@ def midpoints(design: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
         >>> ml.designs.midpoints({"load": [1, 2, 4]})["load"].tolist()
         [1.5, 3.0]
     """
-    levels = {}
-    for name, column in pd.DataFrame(design).items():
-        values = np.unique(column)
-        between = column.dtype.kind in "iuf" and len(values) > 1
-        levels[name] = (values[:-1] + values[1:]) / 2 if between else values
-    return factorial(levels, constraints=constraints_of(design, list(map(str, levels))))
+    table = pd.DataFrame(design)
+    declared = Declaration.carried_by(design).for_table(table)
+    inputs = [name for name in table if name not in declared.fixed]
+    levels = {name: _halfway(table[name], declared.domains.get(name)) for name in inputs}
+    return _combinations(levels, declared.for_inputs(list(map(str, inputs))))
+
+
+def _halfway(column: pd.Series, domain: Domain | None) -> Collection[Any]:
+    values = np.unique(column)
+    if column.dtype.kind not in "iuf" or len(values) == 1:
+        return values
+    middles = (values[:-1] + values[1:]) / 2
+    if domain is None or (isinstance(domain, Range) and not domain.step):
+        return middles
+    others = np.setdiff1d(listing(domain), values)
+    return (
+        np.unique(others[np.abs(others - middles[:, None]).argmin(axis=1)])
+        if len(others)
+        else values
+    )
 
 
 def minimum_bias(ranges: _Ranges, degree: int, size: int) -> pd.DataFrame:
@@ -396,6 +442,11 @@ def _between(coded: np.ndarray, low: float | np.ndarray, high: float | np.ndarra
 
 
 def _in_natural_units(coded: np.ndarray, ranges: _Ranges) -> pd.DataFrame:
-    ends = {name: ends_of(name, pair) for name, pair in ranges.items()}
-    low, high = np.transpose(list(ends.values()))
-    return declare(pd.DataFrame(_between(coded, low, high), columns=list(ranges)), ends)
+    given = {n: each if isinstance(each, Range) else ends_of(n, each) for n, each in ranges.items()}
+    declared, columns = Declaration.parse(given), {}
+    for (name, domain), own in zip(declared.domains.items(), coded.T, strict=True):
+        assert isinstance(domain, Range)
+        ends = np.array([domain.low, domain.high])
+        x = np.exp(_between(own, *np.log(ends))) if domain.log else _between(own, *ends)
+        columns[name] = _as_given(given[name], domain, x) if np.abs(own).max() <= 1 else x
+    return declared.attached_to(pd.DataFrame(columns))

@@ -5,10 +5,11 @@ them, and an integer represents that product: bit i is set if input i is one of 
 """
 
 import itertools
+from typing import Any
 
 import numpy as np
 
-from metalib.core import domain_of
+from metalib.core import domain_of, outline
 from metalib.errors import MetalibError
 
 _MOST_RUNS, _MOST_INPUTS = 512, 100
@@ -16,12 +17,14 @@ _KEPT = 40  # the width of the beam search: partial designs kept at each step
 _LONGEST_WORD = 8  # longest word length that the search compares; higher powers would overflow
 
 
-def two_levels(name: str, given: object) -> tuple[object, object]:
+def two_levels(name: str, given: Any) -> tuple[object, object]:
     """The low and the high level of an input: the first and the last of those given."""
-    choices = domain_of(name, given)
-    if len(choices) < 2:
+    is_pair = isinstance(given, list) and len(given) == 2  # which is two levels either way
+    domain = domain_of(name, tuple(given) if is_pair else given)
+    values = [given[0], given[-1]] if isinstance(given, range) else outline(domain).tolist()
+    if values[0] == values[-1]:
         raise MetalibError(f"{name!r} needs two levels, not {given!r}")
-    return choices[0], choices[-1]
+    return values[0], values[-1]
 
 
 def sizes_to_try(inputs: int, size: int | None) -> list[int]:

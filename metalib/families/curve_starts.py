@@ -5,6 +5,7 @@ on NIST's nonlinear regression problems.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -94,6 +95,7 @@ def differences(function: Function, theta: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.column_stack(columns), posinf=0, neginf=0)
 
 
+@dataclass
 class Search:
     """A random search for starting values, with variable projection (Golub and Pereyra, 1973).
 
@@ -104,15 +106,16 @@ class Search:
     is counted in calls and not in seconds, so that the result is the same on every machine.
     """
 
-    def __init__(self, function: Function, target: np.ndarray, size: int, x: np.ndarray) -> None:
-        self.function = function
-        self.target = target
-        self.size = size
-        self.x = x
+    function: Function
+    target: np.ndarray
+    size: int  # the number of parameters
+    x: np.ndarray
+
+    def __post_init__(self) -> None:
         self.rng = np.random.default_rng(0)
         self.calls = 0
         self.linear = self._linear_parameters()
-        self.others = [i for i in range(size) if i not in self.linear]
+        self.others = [i for i in range(self.size) if i not in self.linear]
 
     def _candidates(self, count: int, size: int) -> np.ndarray:
         rng = self.rng
@@ -216,7 +219,6 @@ class Search:
 
 def _distinct(solutions: list[Solution]) -> np.ndarray:
     ranked = sorted(solutions, key=lambda solution: solution.cost)
-    costs = np.array([solution.cost for solution in ranked])
-    thetas = np.array([solution.theta for solution in ranked])
+    costs, thetas, _ = map(np.array, zip(*ranked, strict=True))
     is_new = np.r_[True, costs[1:] > _DISTINCT * costs[:-1]]
     return thetas[is_new]

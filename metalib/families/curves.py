@@ -120,12 +120,12 @@ class Curve(LeastSquares):
             )
         few = evenly(len(weights), _START_POINTS)
         starts = blank.starts(data.x[few], data.mean[few], np.sqrt(weights[few]))
-        best = None
+        best = Solution(np.inf, blank.theta, converged=False)
         for each in starts[: self._most_starts]:
             solution = blank.polish(each, data.x, data.mean, weights, self._calls, self._tolerance)
-            if best is None or solution.cost < best.cost * _BETTER:
+            if solution.cost < best.cost * _BETTER:
                 best = solution
-        if best is None or not np.isfinite(best.cost):
+        if best.cost == np.inf:
             raise FitError(blank.why_not_finite(data.x))
         curve = replace(blank, theta=best.theta)
         if isinstance(curve, OwnCurve):
@@ -247,15 +247,15 @@ class NamedCurve(CurveSurface):
     def evaluate(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return self.value_of(self.entry.formula, x[:, 0], theta)
 
-    def _derivatives(self, source: str, x: np.ndarray | float, theta: np.ndarray) -> np.ndarray:
-        """The derivatives in theta by the complex-step method, which is accurate in any units."""
+    def slopes(self, x: np.ndarray | float, theta: np.ndarray, source: str = "") -> np.ndarray:
+        """The derivatives in theta of the curve, or of another formula `source`.
+
+        They are found by the complex-step method, which is accurate in any units.
+        """
         step = _COMPLEX_STEP * np.where(theta == 0, _COMPLEX_STEP, np.abs(theta))
         stepped = theta[:, None] + 1j * np.diag(step)
-        slopes = self.value_of(source, x, stepped).imag / step
+        slopes = self.value_of(source or self.entry.formula, x, stepped).imag / step
         return np.where(np.isfinite(slopes), slopes, 0)
-
-    def slopes(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return self._derivatives(self.entry.formula, x, theta)
 
     def starts(self, x: np.ndarray, y: np.ndarray, sqrt_weights: np.ndarray) -> list[np.ndarray]:
         """The best of a grid of the nonlinear parameters, with the linear ones solved for."""
@@ -279,24 +279,24 @@ class NamedCurve(CurveSurface):
         columns = columns[usable] / size[usable]
         theta = theta[usable]
 
-        solved = np.linalg.pinv(columns, rcond=_SINGULAR) @ (y * sqrt_weights)
+        target = y * sqrt_weights
+        solved = np.linalg.pinv(columns, rcond=_SINGULAR) @ target
         theta[:, linear] = solved / size[usable, 0]
         fitted = (columns @ solved[..., None])[..., 0]
-        cost = ((fitted - y * sqrt_weights) ** 2).sum(axis=1)
+        cost = ((fitted - target) ** 2).sum(axis=1)
         ranked = np.argsort(cost, kind="stable")
         return list(theta[ranked[: len(entry.starts) + 1]])
 
     def reported(self) -> tuple[list[str], np.ndarray, np.ndarray]:
-        if not (forms := self.entry.reported):
-            return super().reported()
+        forms = self.entry.reported
         with np.errstate(all="ignore"):
             values = np.array(
                 [self.value_of(form, 0, self.theta) for form in forms.values()], float
             )
-            slopes = np.array([self._derivatives(form, 0, self.theta) for form in forms.values()])
-        if not np.abs(values).max() < _LARGEST_FLOAT:  # the textbook form overflows in these units
-            return super().reported()
-        return list(forms), values, slopes
+            slopes = np.array([self.slopes(0, self.theta, form) for form in forms.values()])
+        if forms and np.abs(values).max() < _LARGEST_FLOAT:  # the textbook form can overflow
+            return list(forms), values, slopes
+        return super().reported()
 
     def expression(self) -> str:
         return self.filled_in(self.entry.formula)
@@ -347,7 +347,8 @@ class OwnCurve(CurveSurface):
             return [self.theta, search.refine(self.theta[search.others], _GIVEN_START_ROUNDS).theta]
         starts = search.run()
         for theta, i in itertools.product(starts, range(len(self.names))):
-            flipped = np.where(np.arange(len(theta)) == i, np.abs(theta), theta)
+            flipped = theta.copy()
+            flipped[i] = abs(theta[i])
             if np.array_equal(self.evaluate(x, flipped), self.evaluate(x, theta)):
                 theta[i] = flipped[i]  # a sign that makes no difference is reported as plus
         return starts

@@ -92,8 +92,7 @@ class Neural(Family):
         return "network" if self.method == "levenberg_marquardt" else "backpropagation network"
 
     def _fit(self, data: Data, weighting: str) -> Metamodel:
-        features = data.region.features(data.x[:1]).shape[1]
-        sizes = [features, *self.hidden, 1]
+        sizes = [len(data.region.feature_inputs), *self.hidden, 1]
         count, points = _weight_count(sizes), len(data.x)
         if count > _MOST_WEIGHTS or not _FEWEST_POINTS <= points <= _MOST_POINTS:
             raise FitError(
@@ -110,13 +109,13 @@ class Neural(Family):
         fixed_noise = variances is not None
         weights = data.n / (1 if variances is None else variances)
         surface, noise_scale = blank.train(data.x, data.mean, weights, _STARTS, fixed_noise)
+        df = points + data.df.sum()
         if variances is None:
-            squares = noise_scale * points + data.df @ data.variance
-            pooled = squares / (points + data.df.sum())
-            noise_sd: Surface = NoiseSD.of(data.region, data.x, pooled)
-        else:
-            noise_sd = _noise_sd(blank, data, variances)
-        return assemble(self, data, weighting, surface, noise_sd, data.df.sum() + points - 1)
+            variances = (noise_scale * points + data.df @ data.variance) / df
+        noise_sd: Surface = NoiseSD.of(data.region, data.x, variances)
+        if fixed_noise and np.count_nonzero(data.variance) >= _FEWEST_POINTS:
+            noise_sd = _noise_network(blank, data.take(data.variance > 0))
+        return assemble(self, data, weighting, surface, noise_sd, df - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,16 +174,13 @@ class NetworkSurface(ParametricSurface):
         return best.network, best.noise * unit
 
 
-def _noise_sd(blank: NetworkSurface, data: Data, variances: np.ndarray) -> Surface:
-    """A network for the log standard deviation, if enough points have one."""
-    used = data.variance > 0
-    if used.sum() < _FEWEST_POINTS:
-        return NoiseSD.of(data.region, data.x, variances)
+def _noise_network(blank: NetworkSurface, data: Data) -> Surface:
+    """A network for the log standard deviation."""
     # The bias and the variance of a log sample variance (Bartlett and Kendall, 1946).
-    half = data.df[used] / 2
-    logs = np.log(data.variance[used]) - special.digamma(half) + np.log(half)
+    half = data.df / 2
+    logs = np.log(data.variance) - special.digamma(half) + np.log(half)
     precision = 4 / special.polygamma(1, half)
-    network, _ = blank.train(data.x[used], logs / 2, precision, _QUICK_STARTS, fixed_noise=True)
+    network, _ = blank.train(data.x, logs / 2, precision, _QUICK_STARTS, fixed_noise=True)
     return replace(network, exp=True)
 
 
@@ -224,39 +220,6 @@ def _backward(layers: list[np.ndarray], features: np.ndarray, factors: np.ndarra
     return np.hstack(blocks[::-1])
 
 
-class _Problem:
-    """The weighted least-squares problem of a network, with the response and weights scaled."""
-
-    def __init__(
-        self, network: NetworkSurface, x: np.ndarray, y: np.ndarray, weights: np.ndarray
-    ) -> None:
-        self.sizes = network.sizes
-        self.features = network.region.features(x)
-        self.y = (y - network.centre) / network.spread
-        self.sqrt_weights = np.sqrt(weights / weights.mean())
-
-    def residual(self, theta: np.ndarray) -> np.ndarray:
-        output = _forward(_layers_of(self.sizes, theta), self.features)[-1][:, 0]
-        return (self.y - output) * self.sqrt_weights
-
-    def normal_equations(
-        self, theta: np.ndarray, residual: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """J'J and J'r."""
-        precision = np.float32 if len(residual) > _SINGLE_PRECISION else np.float64
-        layers = _layers_of(self.sizes, theta.astype(precision))
-        features = self.features.astype(precision)
-        factors = self.sqrt_weights.astype(precision)
-        hessian = np.zeros((len(theta), len(theta)))
-        gradient = np.zeros(len(theta))
-        for start in range(0, len(residual), _ROWS):
-            rows = slice(start, start + _ROWS)
-            jacobian = _backward(layers, features[rows], factors[rows])
-            hessian += jacobian.T @ jacobian
-            gradient += residual[rows].astype(precision) @ jacobian
-        return hessian, gradient
-
-
 class Estimate(NamedTuple):
     cost: float  # -2 log evidence (marginal likelihood), up to a constant
     network: NetworkSurface
@@ -283,11 +246,19 @@ class Training:
         least_noise: float = _TINY,
     ) -> Estimate:
         """Take at most `steps` steps. A floor on the noise variance prevents overfitting."""
-        problem = _Problem(self.network, x, y, weights)
-        residual = problem.residual(self.theta)
+        network = self.network
+        features = network.region.features(x)
+        target = (y - network.centre) / network.spread
+        sqrt_weights = np.sqrt(weights / weights.mean())
+
+        def residual_at(theta: np.ndarray) -> np.ndarray:
+            output = _forward(_layers_of(network.sizes, theta), features)[-1][:, 0]
+            return (target - output) * sqrt_weights
+
+        residual = residual_at(self.theta)
         costs = []
         for step in range(steps + 1):
-            hessian, gradient = problem.normal_equations(self.theta, residual)
+            hessian, gradient = self._normal_equations(features, sqrt_weights, residual)
             if step % _STEPS_AN_UPDATE == 0:
                 estimate = self._estimate(residual, hessian, least_noise)
                 costs.append(estimate.cost)
@@ -298,37 +269,49 @@ class Training:
                     size = self.theta @ self.theta + _TINY
                     decay = estimate.effective_weights * estimate.noise / size
                     self.decay = float(np.clip(decay, _TINY, _MOST_DECAY))
-            residual = self._step(problem, residual, hessian, gradient)
+
+            # Take one step, raising the damping until the cost falls.
+            self.steps += 1
+            descent = gradient - self.decay * self.theta
+            cost = self._penalised(residual, self.theta)
+            for _ in range(_MOST_TRIES):
+                matrix = hessian + (self.decay + self.damping) * np.eye(len(hessian))
+                trial = self.theta + scipy.linalg.lapack.dposv(matrix, descent)[1]
+                trial_residual = residual_at(trial)
+                if self._penalised(trial_residual, trial) < cost:
+                    self.theta, residual = trial, trial_residual
+                    self.damping /= _DAMPING_FACTOR
+                    break
+                self.damping = min(max(self.damping * _DAMPING_FACTOR, _TINY), _MOST_DAMPING)
         return estimate
+
+    def _penalised(self, residual: np.ndarray, theta: np.ndarray) -> float:
+        return residual @ residual + self.decay * (theta @ theta)
+
+    def _normal_equations(
+        self, features: np.ndarray, sqrt_weights: np.ndarray, residual: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """J'J and J'r."""
+        precision = np.float32 if len(residual) > _SINGLE_PRECISION else np.float64
+        layers = _layers_of(self.network.sizes, self.theta.astype(precision))
+        hessian = np.zeros((len(self.theta),) * 2)
+        gradient = np.zeros(len(hessian))
+        for start in range(0, len(residual), _ROWS):
+            rows = slice(start, start + _ROWS)
+            factors = sqrt_weights[rows].astype(precision)
+            jacobian = _backward(layers, features[rows].astype(precision), factors)
+            hessian += jacobian.T @ jacobian
+            gradient += residual[rows].astype(precision) @ jacobian
+        return hessian, gradient
 
     def _estimate(self, residual: np.ndarray, hessian: np.ndarray, least_noise: float) -> Estimate:
         points = len(residual)
-        squares = residual @ residual
         curvatures, axes = np.linalg.eigh(hessian)
         curvatures = np.maximum(curvatures, 0)
         effective = (curvatures / (curvatures + self.decay)).sum()
-        noise = max(squares / max(points - effective, 1), least_noise)
-        penalised = squares + self.decay * (self.theta @ self.theta)
-        misfit = penalised / noise + points * np.log(noise)
+        noise = max(residual @ residual / max(points - effective, 1), least_noise)
+        misfit = self._penalised(residual, self.theta) / noise + points * np.log(noise)
         occam = np.log1p(curvatures / self.decay).sum()
         cov_factor = axes * np.sqrt(noise / (curvatures + self.decay))
         network = replace(self.network, theta=self.theta, cov_factor=cov_factor)
         return Estimate(misfit + occam, network, noise, effective)
-
-    def _step(
-        self, problem: _Problem, residual: np.ndarray, hessian: np.ndarray, gradient: np.ndarray
-    ) -> np.ndarray:
-        """Take one step, raising the damping until the cost falls. Returns the new residuals."""
-        self.steps += 1
-        theta, decay = self.theta, self.decay
-        cost = residual @ residual + decay * (theta @ theta)
-        for _ in range(_MOST_TRIES):
-            matrix = hessian + (decay + self.damping) * np.eye(len(theta))
-            trial = theta + scipy.linalg.lapack.dposv(matrix, gradient - decay * theta)[1]
-            trial_residual = problem.residual(trial)
-            if trial_residual @ trial_residual + decay * trial @ trial < cost:
-                self.theta = trial
-                self.damping /= _DAMPING_FACTOR
-                return trial_residual
-            self.damping = min(max(self.damping * _DAMPING_FACTOR, _TINY), _MOST_DAMPING)
-        return residual

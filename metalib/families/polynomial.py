@@ -11,6 +11,7 @@ from fractions import Fraction
 from functools import cached_property, lru_cache
 
 import numpy as np
+import scipy
 from scipy import special
 
 from metalib.core import Data, Region, decompose
@@ -73,14 +74,16 @@ class Polynomial(LeastSquares):
 
 def terms_of(family: Polynomial, data: Data) -> np.ndarray:
     """The terms as (terms, inputs). An entry is a power, or a category's level (0 if absent)."""
-    numeric = data.region.numeric
+    region = data.region
+    numeric = region.numeric
     highest = [len(np.unique(column)) - 1 for column in data.x.T]
     if len(highest) == 1 and numeric[0]:
         highest = [family.degree]
-    for i in _redundant(data):
-        highest[i] = 0
+    if region.constraints and not (region.logs.any() or region.polytope.broken(data.x).any()):
+        for i in region.polytope.dependent:  # it follows linearly from the others in all the runs
+            highest[i] = 0
     every = _powers(highest, numeric, family.degree)
-    terms = list(itertools.islice(every, _MOST_TERMS + 1))
+    terms = np.array(list(itertools.islice(every, _MOST_TERMS + 1)))
     points = len(data.x)
     too_many = len(terms) > _MOST_TERMS or len(terms) * points > _MOST_CELLS
     if too_many or family.degree > _HIGHEST_DEGREE:
@@ -89,8 +92,7 @@ def terms_of(family: Polynomial, data: Data) -> np.ndarray:
             f"{_HIGHEST_DEGREE}, {_MOST_TERMS:,} terms, and {_MOST_CELLS:,} terms times points"
         )
     degrees = np.where(numeric, terms, np.minimum(terms, 1)).sum(axis=1)
-    ranked = sorted(zip(-degrees, terms, strict=True), reverse=True)
-    kept = _without_inactive(data.region, np.array([term for _, term in ranked]))
+    kept = _without_inactive(region, terms[np.argsort(degrees, kind="stable")])
     if len(kept) > points:
         raise FitError(f"a {family.name} has {len(kept)} terms, but there are only {points} points")
     return kept
@@ -105,21 +107,13 @@ def _without_inactive(region: Region, terms: np.ndarray) -> np.ndarray:
     return terms[new_parts > _INDEPENDENT * new_parts[0]]
 
 
-def _redundant(data: Data) -> list[int]:
-    """Inputs that follow linearly from the others in all the runs, and so add no term."""
-    region = data.region
-    if not region.constraints or region.logs.any() or region.polytope.broken(data.x).any():
-        return []
-    return region.polytope.dependent
-
-
 def _powers(highest: list[int], numeric: np.ndarray, degree: int) -> Iterator[tuple[int, ...]]:
-    """Every term of at most this total degree. An indicator of a level has degree 1."""
+    """Every term of at most this total degree, in descending order. An indicator has degree 1."""
     if not highest:
         yield ()
         return
     most = min(highest[0], degree) if numeric[0] or not degree else highest[0]
-    for power in range(most + 1):
+    for power in range(most, -1, -1):
         spent = power if numeric[0] else min(power, 1)
         for rest in _powers(highest[1:], numeric[1:], degree - spent):
             yield power, *rest
@@ -146,8 +140,7 @@ class PolynomialSurface(Regression):
 
     def rank(self, x: np.ndarray) -> int:
         """The rank of the design matrix: the number of terms that these points can estimate."""
-        basis, _ = decompose(self.jacobian(x))
-        return basis.shape[1]
+        return decompose(self.jacobian(x))[0].shape[1]
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         return self.jacobian(x) @ self.theta
@@ -179,14 +172,10 @@ class PolynomialSurface(Regression):
             matrix *= table[np.ix_(powers, powers)]
         return matrix
 
-    @cached_property
-    def _raw(self) -> np.ndarray:
-        return self._expansion(raw=True)
-
     def reported(self) -> tuple[list[str], np.ndarray, np.ndarray]:
         names = [self._name(term) for term in self.terms.tolist()]
-        values = (self._raw @ self.theta).astype(float)
-        return names, values, self._raw.astype(float)
+        expansion = self._expansion(raw=True)
+        return names, (expansion @ self.theta).astype(float), expansion.astype(float)
 
     def _name(self, term: list[int]) -> str:
         factors = []
@@ -287,8 +276,7 @@ class Factorial(LeastSquares):
         centres = centre_points(data.region, data.x)
         if centres is None:
             raise FitError(f"{self.name} are for a two-level factorial with a centre point")
-        corners = data.take(~centres)
-        terms = terms_of(Polynomial(1 + self.interactions), corners)
+        terms = terms_of(Polynomial(1 + self.interactions), data.take(~centres))
         blank = PolynomialSurface(data.region, terms)
         if self.curvature:
             curved = _within(data.region, data.x).sum(axis=0) > 0
@@ -321,8 +309,7 @@ class CurvedSurface(PolynomialSurface):
 
     def reported(self) -> tuple[list[str], np.ndarray, np.ndarray]:
         names, values, slopes = self._polynomial.reported()
-        slopes = np.pad(slopes, (0, 1))
-        slopes[-1, -1] = 1
+        slopes = scipy.linalg.block_diag(slopes, 1)
         return [*names, "curvature"], np.r_[values, self.theta[-1]], slopes
 
     def expression(self) -> str:

@@ -132,6 +132,11 @@ class LeastSquares(Family):
             df = table.shape[1] - 1
             meat = centred.T @ basis / np.sqrt(df * (df + 1))
             run_df = _shared_df(centred, df)
+        elif not between and (data.groups.single_runs or data.groups).streams().any():
+            from metalib.toolkit.gp import replication_errors  # only some runs are paired
+
+            errors = replication_errors(data)
+            meat = meat if errors is None else (errors / spread).T @ basis
         surface = replace(surface, cov_factor=bread @ np.transpose(np.linalg.qr(meat, mode="r")))
 
         noise_sd = NoiseSD.of(data.region, data.x, variances)

@@ -90,7 +90,7 @@ def tradeoff(table: pd.DataFrame, ax: Axes | None = None, *, limit: float | None
     ax.plot(table[cost], table[response], "o-", color=BLUE, lw=1, label="prediction")
     if limit is not None:
         draw_limit(ax, limit, "limit")
-    if table[cost].dtype.kind == "i" or not np.any(table[cost] % 1):
+    if not np.any(table[cost] % 1):
         ax.locator_params("x", integer=True)
     return with_labels(ax, cost, response)
 

@@ -109,14 +109,14 @@ def _draw_prediction(
         label = "95% interval" if coded.statistic else label
         bands.append((coded.support.clip(interval(x, _LEVEL)), alpha, label))
     y = model.predict(coded.region.decode(x), "allow")
-    _draw_curve(ax, coded.region, i, x[:, i], y, plain(model.name), bands)
+    _draw_curve(ax, coded.region, i, x, y, plain(model.name), bands)
 
 
 def _draw_curve(
-    ax: Axes, region: Region, i: int, x: np.ndarray, y: np.ndarray, name: str, bands: list[_Band]
+    ax: Axes, region: Region, i: int, line: np.ndarray, y: np.ndarray, name: str, bands: list[_Band]
 ) -> None:
     """A curve and its bands against input `i`; or a dash and bars at each level of a category."""
-    levels = region.levels[i]
+    x, levels = line[:, i], region.levels[i]
     for (low, high), alpha, label in bands:
         if levels:
             ax.vlines(x, low, high, BLUE, lw=_BAR_WIDTH, alpha=alpha, label=label)
@@ -213,7 +213,7 @@ def fan(
         for level, alpha in _FAN.items()
     ]
     (median,) = model.coded.run_quantiles(line, np.array([1 / 2]))
-    _draw_curve(ax, region, i, line[:, i], median, "median", bands)
+    _draw_curve(ax, region, i, line, median, "median", bands)
 
     on_slice = np.where(np.arange(len(base)) == i, data.x, base)
     distances = np.linalg.norm(region.features(data.x) - region.features(on_slice), axis=1)
@@ -329,7 +329,7 @@ def intervals(
     """Plot each design point's 95% confidence interval, and mark where the model lies outside it.
 
     Args:
-        model: A metamodel of one input.
+        model: A metamodel of one input, numeric or categorical.
         experiment: Runs with replications.
         of: "mean" or "std": whether to plot the mean or the standard deviation.
         ax: The axes to draw in. By default a new figure is made.
@@ -348,11 +348,15 @@ def intervals(
     """
     ax, name = new_axes(ax), _single_input(model.inputs)
     check_choice("of", of, ("mean", "std"))
-    experiment = runs_of(model, experiment)
-    table, x = interval_test(model, experiment), experiment.points[name]
-    grid = _line(model)[:, 0]
-    curve = model.predict(grid) if of == "mean" else model.std(grid)
-    ax.plot(grid, curve, color=BLUE, label=plain(model.name))
+    table, region = interval_test(model, experiment), model.coded.region
+    x = region.encode(runs_of(model, experiment).points, "allow")[:, 0]
+    line = _line(model)
+    points = region.decode(line)
+    curve = model.predict(points) if of == "mean" else model.std(points)
+    if region.levels[0]:
+        _draw_curve(ax, region, 0, line, curve, plain(model.name), [])
+    else:
+        ax.plot(line, curve, color=BLUE, label=plain(model.name))
     spans = [table[of] - table[f"{of}_low"], table[f"{of}_high"] - table[of]]
     ax.errorbar(x, table[of], spans, fmt="o", c="0.3", mfc="white", capsize=3, label="95% interval")
     if (missed := ~table[f"{of}_ok"]).any():
@@ -401,11 +405,15 @@ def contour(
 
     limits = list(map(Limit.of, subject_to or []))
     region = shared_region([model, *(limit.model for limit in limits)])
-    across, up = (_place(model, region, name) for name in (x, y))
-    if across == up:
+    for name in (x, y):
+        check_known("input", [name], model.inputs)
+        i = region.inputs.index(name)
+        if not region.numeric[i] or region.low[i] == region.high[i]:
+            raise MetalibError(f"a contour needs numeric inputs that vary; put {name!r} in fixed=")
+    if x == y:
         raise MetalibError(f"a contour needs two different inputs, not {x!r} twice")
     others = {name: value for name, value in (fixed or {}).items() if name not in (x, y)}
-    grid, coded, tied = _grid(region, point_with(region, others), across, up, list(others))
+    grid, coded, tied = _grid(region, others, x, y)
     points = region.decode(coded)
 
     ax = new_axes(ax)
@@ -426,8 +434,8 @@ def contour(
         ran = model.coded.region.decode(model.coded.runs.x)
         ax.plot(ran[x], ran[y], "o", c="black", mfc="white", clip_on=False, label="design points")
     ax.locator_params(nbins=6)
-    _mark_axis(ax, "x", region, across)
-    _mark_axis(ax, "y", region, up)
+    _mark_axis(ax, "x", region, region.inputs.index(x))
+    _mark_axis(ax, "y", region, region.inputs.index(y))
     held = {n: value for n, value in region.point(coded[0]).items() if n not in (x, y, *tied)}
     ax.set(xlabel=plain(x), ylabel=plain(y))
     ax.grid(False)
@@ -438,29 +446,22 @@ def contour(
 
 
 def _grid(
-    region: Region, base: np.ndarray, across: int, up: int, fixed: list[str]
+    region: Region, fixed: dict[str, Any], x: str, y: str
 ) -> tuple[Any, np.ndarray, list[str]]:
     """The grid, its encoded points, and the other inputs that equalities make vary with it."""
-    box = replace(region, constraints=[])
-    grid = np.meshgrid(*(box.along(i, base, _GRID_STEPS)[:, i] for i in (across, up)))
-    is_held = np.isin(region.inputs, [*fixed, region.inputs[across], region.inputs[up]])
+    base, box = point_with(region, fixed), replace(region, constraints=[])
+    plotted = [region.inputs.index(name) for name in (x, y)]
+    grid = np.meshgrid(*(box.along(i, base, _GRID_STEPS)[:, i] for i in plotted))
+    is_held = np.isin(region.inputs, [*fixed, x, y])
     low, high = np.where(is_held, base, region.low), np.where(is_held, base, region.high)
     polytope = replace(region.polytope, low=low, high=high)
     if len(polytope.dependent) < len(region.polytope.dependent):
         raise MetalibError(
-            f"the constraints leave only a line in {region.inputs[across]!r} and "
-            f"{region.inputs[up]!r}; fix fewer inputs, or use plots.profiles"
+            f"the constraints leave only a line in {x!r} and {y!r}; fix fewer inputs, or use "
+            "plots.profiles"
         )
     coded = np.tile(base, (_GRID_STEPS**2, 1))
-    coded[:, across], coded[:, up] = (values.ravel() for values in grid)
+    coded[:, plotted] = np.reshape(grid, (2, -1)).T
     tied = polytope.dependent
     coded[:, tied] = np.clip(polytope.solved(coded)[:, tied], low[tied], high[tied])
     return grid, coded, [region.inputs[i] for i in tied]
-
-
-def _place(model: Metamodel, region: Region, name: str) -> int:
-    check_known("input", [name], model.inputs)
-    i = region.inputs.index(name)
-    if not region.numeric[i] or region.low[i] == region.high[i]:
-        raise MetalibError(f"a contour needs numeric inputs that vary; put {name!r} in fixed=")
-    return i

@@ -157,7 +157,7 @@ def explore(draw: Callable[..., None], **choices: Sequence[Any]) -> None:
     """
 
     def show(**values: Any) -> None:
-        page = Figure(_figure_size(1, 1))
+        page = Figure(_SINGLE)
         draw(page.subplots(), **values)
         display(Image(as_png(page), alt="live exploration"))
 

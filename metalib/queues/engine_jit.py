@@ -26,7 +26,6 @@ from metalib.times import (
     PYTHON,
     TRIANGULAR,
     UNIFORM,
-    Constant,
     Time,
     kernel_row,
 )
@@ -141,19 +140,15 @@ def tables(stations: Sequence[Station], arrivals: Duration) -> Tables:
     labels = [f"{use}:{station.name}" for station in stations for use in ("time", "route")]
     digests = [blake2b(label.encode(), digest_size=8).digest() for label in [*labels, "arrivals"]]
     sources = [station.time for station in stations] + [arrivals]
-    sizes = [[_size(station.servers), _size(station.waiting)] for station in stations]
+    sizes = np.array([[station.servers, station.waiting] for station in stations])
     return Tables(
         np.frombuffer(b"".join(digests), "<u8"),
         np.array([_time_row(time) for time in sources], float),
-        np.array(sizes, np.int64),
+        np.where(sizes < MAX_PRESENT, sizes, UNLIMITED).astype(np.int64),
         routing_matrix(stations).cumsum(axis=1).round(_DIGITS),
         stations,
         sources,
     )
-
-
-def _size(count: float) -> float:
-    return UNLIMITED if count >= MAX_PRESENT else count
 
 
 def _time_row(time: Duration) -> tuple[float, ...]:
@@ -161,7 +156,7 @@ def _time_row(time: Duration) -> tuple[float, ...]:
         return *kernel_row(time), 0
     if isinstance(time, Block) and (constant := constant_delay(time)):
         delay, loss = constant
-        return *kernel_row(Constant(delay)), loss
+        return CONSTANT, delay, 0, 0, loss
     return PYTHON, 0, 0, 0, 0
 
 
@@ -205,7 +200,7 @@ def _refill(
 ) -> None:
     """Draw a stream's next BATCH values: stations to go to, or times, which may be LOST."""
     i = stream // 2
-    code, a, b, c, loss = times[i, 0], times[i, 1], times[i, 2], times[i, 3], times[i, 4]
+    code, a, b, c, loss = times[i]
     for k in range(BATCH):
         if stream % 2:
             probability, to = uniform(streams, stream), 0
@@ -313,12 +308,11 @@ def _simulate(
                 # the warm-up, and subtract it at the end of the run.
                 if finished == warmup:
                     began = now
-                    for j in range(outside):
-                        counts[j, ARRIVALS] = counts[j, LOSSES] = counts[j, BUSY] = 0
-                for j in range(1, size + 1):
-                    if heap[j].station != outside:
-                        ahead = heap[j].due - max(heap[j].start, now)
-                        counts[heap[j].station, BUSY] += ahead if finished == warmup else -ahead
+                    counts[:] = 0
+                for entity in heap[1 : size + 1]:
+                    if entity.station != outside:
+                        ahead = entity.due - max(entity.start, now)
+                        counts[entity.station, BUSY] += ahead if finished == warmup else -ahead
     return now - began, events, finished
 
 

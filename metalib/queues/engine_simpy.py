@@ -1,5 +1,7 @@
 """The SimPy engine of `Network`. Each entity is a process, and each station is a resource."""
 
+from bisect import bisect
+
 import numpy as np
 import simpy
 from simpy.events import ProcessGenerator
@@ -57,8 +59,7 @@ def run(tables: Tables, rng: np.random.Generator, entities: int, warmup: int) ->
         born, at = env.now, 0
         present += 1
         while at < outside and (yield from visit(at)):
-            probability = uniform(streams, 2 * at + 1)
-            at = sum(limit <= probability for limit in routing[at])
+            at = bisect(routing[at], uniform(streams, 2 * at + 1))
         present -= 1
         if at == outside:
             finish(env.now - born)
@@ -102,8 +103,8 @@ def run(tables: Tables, rng: np.random.Generator, entities: int, warmup: int) ->
         if done.triggered:
             return
         for i, resource in enumerate(servers):
-            starts = [max(user.usage_since or 0, began) for user in resource.users]
-            counts[i, BUSY] += sum(env.now - start for start in starts)
+            for user in resource.users:
+                counts[i, BUSY] += env.now - max(user.usage_since or 0, began)
         done.succeed((np.array(times), env.now - began, events, counts.copy(), len(times)))
 
     env.process(arrivals())

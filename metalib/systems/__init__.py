@@ -49,7 +49,7 @@ _PARTS = 2000  # in a run of the paint shop, after the warm-up
 _PAINT_WARMUPS = (7, 11), (300, 100)  # interarrival times, and warm-ups to interpolate between
 _MESSAGES, _MESSAGE_WARMUP = 2000, 300
 
-_SHORTEST_LAG, _LONGEST_LAG = 0.5, 1.0  # of a delivery, in periods
+_LAGS = 0.5, 1.0  # the shortest and the longest lag of a delivery, in periods
 _NUMBERS = 2700  # uniforms drawn at a time, two per demand; too few in one run in 100,000
 
 
@@ -298,8 +298,7 @@ def inventory(
     figures: Any = *policy, *map(float, (initial_stock, item_cost, holding_cost, demand_gap))
     sizes = np.array(demand_sizes, float)
     # Drawn first, so that policies on common random numbers meet the same demands.
-    fractions = rng.random(check_whole("periods", periods, 1))
-    lags = _SHORTEST_LAG + (_LONGEST_LAG - _SHORTEST_LAG) * fractions
+    lags = rng.uniform(*_LAGS, check_whole("periods", periods, 1))
     if engine == "simpy":
         return _total_cost_in_simpy(rng, lags, sizes, *figures) / periods
     from metalib.systems.warehouse_jit import total_cost

@@ -261,8 +261,7 @@ def _is_non_normal(data: Data) -> bool:
     """Whether the runs are skewed, or reach a bound as counts and proportions do."""
     if not data.is_complete or data.table is not None:
         return False
-    support = Support.of(data.groups)
-    on_bound = np.isin(data.groups.y, [support.low, support.high])
+    on_bound = Support.of(data.groups).distance_to_bound(data.groups.y) == 0
     return is_skewed(data) or bool(data.variance[data.groups.point[on_bound]].any())
 
 

@@ -8,12 +8,10 @@ import scipy
 from numpy.typing import ArrayLike
 from scipy import special
 
-from metalib.core import Data, Experiment, Metamodel, beside, fit_family, need_mean, runs_of
+from metalib.core import Data, Experiment, Metamodel, beside, fit_family, need_mean, runs_of, tails
 from metalib.errors import DataError, FitError, check_choice, check_probability, check_whole
 from metalib.families import Distribution, Polynomial
 from metalib.validation.result import TestResult, f_test, impossible, monte_carlo_test
-
-_Columns = dict[str, np.ndarray]
 
 _MOST_LAGS, _RUNS_A_LAG = 10, 5  # of the Ljung-Box test, as Hyndman advises
 _FEWEST_FOR_SHAPE = 4  # runs at a point
@@ -92,7 +90,7 @@ def independence(experiment: Experiment) -> pd.DataFrame:
         trend = scipy.stats.linregress(np.arange(n), y)
         lags = min(_MOST_LAGS, n // _RUNS_A_LAG)
         rho = correlogram(y, lags)
-        box = n * (n + 2) * sum(r**2 / (n - lag) for lag, r in rho.items())
+        box = n * (n + 2) * sum(rho**2 / (n - rho.index))
         rows.append((trend.slope, trend.pvalue, rho[1], special.chdtrc(lags, box)))
     names = ["slope", "slope_pvalue", "lag_1", "ljung_box_pvalue"]
     return beside(experiment.points, **pd.DataFrame(rows, columns=names))
@@ -118,25 +116,21 @@ def estimates(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
         >>> ml.validation.estimates(runs).iloc[0, :4].round(1).to_dict()
         {'interarrival': 9.0, 'mean': 21.2, 'mean_low': 19.4, 'mean_high': 23.0}
     """
-    return beside(experiment.points, **_estimates(experiment, level))
-
-
-def _estimates(experiment: Experiment, level: float) -> _Columns:
     check_probability("level", level)
     groups = experiment.groups
-    tail = (1 - level) / 2
-    replicated = groups.df > 0
-    df = np.where(replicated, groups.df, np.nan)
-    std = np.where(replicated, np.sqrt(groups.variance), np.nan)
-    half = special.stdtrit(df, 1 - tail) * std / np.sqrt(groups.n)
-    return {
-        "mean": groups.mean,
-        "mean_low": groups.mean - half,
-        "mean_high": groups.mean + half,
-        "std": std,
-        "std_low": std * np.sqrt(df / special.chdtri(df, tail)),
-        "std_high": std * np.sqrt(df / special.chdtri(df, 1 - tail)),
-    }
+    df = np.where(groups.df > 0, groups.df, np.nan)
+    std = np.where(groups.df > 0, np.sqrt(groups.variance), np.nan)
+    mean_low, mean_high = groups.mean + special.stdtrit(df, tails(level)) * std / np.sqrt(groups.n)
+    std_low, std_high = std * np.sqrt(df / special.chdtri(df, tails(level)))
+    return beside(
+        experiment.points,
+        mean=groups.mean,
+        mean_low=mean_low,
+        mean_high=mean_high,
+        std=std,
+        std_low=std_low,
+        std_high=std_high,
+    )
 
 
 def _distance(y: np.ndarray, shape: str) -> np.ndarray:
@@ -239,23 +233,18 @@ def interval_test(model: Metamodel, experiment: Experiment, level: float = 0.95)
     """
     experiment = runs_of(model, experiment)
     need_mean(model, "the interval test")
-    found = _estimates(experiment, level)
+    table = estimates(experiment, level)
     x = model.coded.region.encode(experiment.points, "warn")
-    return beside(experiment.points, **found, **_checked(model, x, found))
-
-
-def _checked(model: Metamodel, x: np.ndarray, found: _Columns) -> _Columns:
-    """The model's mean and std at the encoded points, and whether they lie in their intervals."""
-    if np.isnan(found["std"]).any():
+    if table["std"].hasnans:
         raise DataError("the interval test needs replications at every point")
     columns = {}
     for name, values in (("mean", model.coded.mean(x)), ("std", model.coded.std(x))):
-        slack = _ROUNDING * np.abs(found[name]).max()
-        low = found[f"{name}_low"] - slack
-        high = found[f"{name}_high"] + slack
+        slack = _ROUNDING * table[name].abs().max()
+        low = table[f"{name}_low"] - slack
+        high = table[f"{name}_high"] + slack
         columns[f"model_{name}"] = values
         columns[f"{name}_ok"] = (low <= values) & (values <= high)
-    return columns
+    return beside(table, **columns)
 
 
 def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataFrame:
@@ -280,7 +269,8 @@ def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataF
         >>> ml.validation.interval_rejections(runs)["mean"].to_dict()
         {1: 5, 2: 2, 3: 0, 4: 0, 5: 0}
     """
-    data, found = Data.of(experiment), _estimates(experiment, level)
+    data = Data.of(experiment)
+    check_probability("level", level)
     counts: dict[int, dict[str, int]] = {}
     for degree in range(1, _HIGHEST_DEGREE + 1):
         family = Distribution(Polynomial(degree), Polynomial(degree))
@@ -290,7 +280,7 @@ def interval_rejections(experiment: Experiment, level: float = 0.95) -> pd.DataF
             if counts:
                 break
             raise
-        checks = _checked(model, data.x, found)
+        checks = interval_test(model, experiment, level)
         counts[degree] = {name: sum(~checks[f"{name}_ok"]) for name in ("mean", "std")}
     return pd.DataFrame.from_dict(counts, "index").rename_axis("degree")
 
@@ -371,8 +361,9 @@ def hartley(experiment: Experiment, alpha: float = 0.05) -> TestResult:
         >>> ml.validation.hartley(runs).rejected
         True
     """
-    df = experiment.groups.df[experiment.groups.df > 0]
-    if len(df) < 2 or not experiment.groups.variance.any():
+    groups = experiment.groups
+    df = groups.df[groups.df > 0]
+    if len(df) < 2 or not groups.variance.any():
         return impossible("Hartley's test", _TOO_FEW, alpha)
     ratio = heterogeneity(experiment) ** 2
     shape = len(df), round(df.mean())

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from metalib.errors import DataError, check_whole, warn
@@ -79,10 +80,8 @@ def _mser5(series: np.ndarray) -> int:
     """The truncation point, in the first half, that minimises the batch means' standard error."""
     whole = len(series) // _BATCH * _BATCH
     batches = series[:whole].reshape(-1, _BATCH).mean(axis=1)
-    backwards = batches[::-1] - batches[-1]
-    kept = np.arange(1, len(batches) + 1)
-    squares = (backwards**2).cumsum() - backwards.cumsum() ** 2 / kept
-    error = (squares / kept**2)[::-1]
+    kept = pd.Series(batches[::-1]).expanding()
+    error = (kept.var(ddof=0) / kept.count()).to_numpy()[::-1]
     half = len(batches) // 2
     best = int(error[: half + 1].argmin())
     if best == half:

@@ -160,3 +160,16 @@ def test_differences_on_sums_weighted_or_not():
         )
     levels, powers = np.mean(rejected, axis=0).reshape(2, 2)
     assert levels.max() < 0.12 and powers.min() > 0.9
+
+
+@pytest.mark.parametrize("of", ["mean", "std"])
+def test_intervals_are_plotted_at_the_levels_of_a_category(of):
+    means = {"slow": 9, "fast": 2, "usual": 5}
+    runs = ml.simulate(lambda rng, k: rng.normal(means[k]), {"k": list(means)}, 10, seed=1)
+    model = ml.fit(runs, 1)
+    ax = ml.plots.intervals(model, runs, of)
+    levels = [label.get_text() for label in ax.get_xticklabels()]
+    predicted = (model.predict if of == "mean" else model.std)({"k": levels})
+    assert ax.lines[0].get_ydata() == pytest.approx(predicted)
+    drawn = {levels[int(x)]: y for x, y in ax.containers[0][0].get_xydata()}
+    assert drawn == pytest.approx(runs.runs.groupby("k")["y"].agg(of).to_dict())

@@ -87,7 +87,10 @@ def _say(kind: str, message: object) -> None:
 def fit(given: argparse.Namespace) -> None:
     responses = list(dict.fromkeys(given.responses))
     tolerances = _tolerances(given.tolerance, responses)
-    _check_names(given, responses)
+    inputs = dict.fromkeys(given.inputs) | dict(given.ranges)
+    if not inputs:
+        raise ml.MetalibError("name at least one input, by -x or --input")
+    _check_names(given, list(inputs), responses)
     statistics = statistics_of(given, responses)
     options = options_for_read(given)
     files = [str(path) for path in files_of(given.files)]
@@ -95,14 +98,15 @@ def fit(given: argparse.Namespace) -> None:
 
     with Progress(0 if is_watched() else _QUIET_SECONDS) as step:
         step("reading the runs")
-        runs = ml.read(files, given.inputs, responses, **options)
+        runs = ml.read(files, inputs, responses, **options)
         models = []
         for name in responses:
             step(f"fitting a model of {name}")
             models.append(ml.fit(runs.of(name), **fitting, **statistics[name]))
 
         region = models[0].region
-        fixed = dict(settings_of("--at", given.at, region, float, "its value"))
+        held = {name: [value] for name, value in runs.declared.fixed.items()}
+        fixed = dict(settings_of("--at", given.at, region | held, float, "its value"))
         labels = dict(named("--label", given.label, [*region, *responses, "cost"], "its label"))
         by_model = {each.response: value for each, value in zip(models, tolerances, strict=False)}
         study = Report(models, runs, by_model, within_of(given, region), given.title, labels, step)
@@ -127,7 +131,7 @@ def _tolerances(given: list[float], responses: list[str]) -> list[float]:
     return given
 
 
-def _check_names(given: argparse.Namespace, responses: list[str]) -> None:
+def _check_names(given: argparse.Namespace, inputs: list[str], responses: list[str]) -> None:
     """Check the names in --limit, --minimize and --maximize, before the slow fitting starts."""
     for name, _, _ in given.limit:
         if name not in responses:
@@ -135,9 +139,9 @@ def _check_names(given: argparse.Namespace, responses: list[str]) -> None:
     wanted = given.minimize or given.maximize
     if not wanted or wanted in responses:
         return
-    if not any(name in wanted for name in given.inputs):
-        raise ml.MetalibError(no_such("-y or -x", wanted, responses + given.inputs))
-    parse_expression(wanted, given.inputs, [True] * len(given.inputs))
+    if not any(name in wanted for name in inputs):
+        raise ml.MetalibError(no_such("-y or -x", wanted, responses + inputs))
+    parse_expression(wanted, inputs, [True] * len(inputs))
     if not given.limit:
         raise ml.MetalibError(
             f"{wanted!r} is not a response, so minimising or maximising it needs a --limit"

@@ -8,6 +8,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
+import pandas as pd
+
 import metalib as ml
 from metalib.core import LINKS
 from metalib.toolkit.reading import PER_RUN
@@ -48,6 +50,26 @@ def _limit(text: str) -> tuple[str, str, float]:
     return parts[1], parts[2], float(parts[3])
 
 
+def _declared(text: str) -> tuple[str, Any]:
+    """Parse NAME=LOW:HIGH[:STEP][:log] or NAME=A,B,C into the name and what `read` takes."""
+    name, _, given = text.rpartition("=")
+    *parts, last = given.split(":")
+    try:
+        if name and not parts:
+            values = [each.strip() for each in given.split(",")]
+            numbers = pd.to_numeric(pd.Series(values), errors="coerce")
+            if set(map(str.casefold, values)) <= {"true", "false"}:
+                return name, {each.casefold() == "true" for each in values}
+            return name, {"values": values if numbers.hasnans else numbers.tolist()}
+        low, high, *step = numbers = pd.to_numeric(parts if last == "log" else [*parts, last])
+        if name and len(step) < 2:
+            usual = 1 if numbers.dtype.kind == "i" and last != "log" else None
+            return name, ml.Range(low, high, step[0] if step else usual, last == "log")
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a range: {error}") from None
+    raise argparse.ArgumentTypeError(f"{text!r} must look like beds=20:40 or beds=4,8,16")
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="metalib", description="Fit metamodels to simulation results, and use them.")
     top.add_argument("--version", action="version", version=f"metalib {ml.__version__}")
@@ -76,7 +98,18 @@ def _repeatable(add: _Add, flag: str, metavar: str | None, meaning: str, **optio
 
 def _add_study(add: _Add) -> None:
     add("files", nargs="+", metavar="RUNS", help="CSV, TSV, xlsx, Parquet or tar files")
-    _repeatable(add, "-x", "INPUT", "an input's column", dest="inputs", required=True)
+    _repeatable(add, "-x", "INPUT", "an input's column", dest="inputs")
+    _repeatable(
+        add,
+        "--input",
+        "NAME=RANGE",
+        (
+            "an input with its range: 20:40 (whole numbers), 0.0:5.0, 1:5:0.5 (a step), "
+            "0.001:10:log, or its values, as 4,8,16"
+        ),
+        dest="ranges",
+        type=_declared,
+    )
     _repeatable(add, "-y", "RESPONSE", "a response's column", dest="responses", required=True)
     add("-o", dest="folder", type=Path, required=True, metavar="FOLDER")
     add("--no-report", action="store_true", help="write the models only")

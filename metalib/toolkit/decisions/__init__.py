@@ -13,6 +13,5 @@ from metalib.toolkit.decisions.decision import Decision, decide
 from metalib.toolkit.decisions.goal import NO_COST, Goal, Limit, Limits, Objective, shared_region
 from metalib.toolkit.decisions.optimization import Optimum, optimize
 from metalib.toolkit.decisions.rounds import Refinement, refine
-from metalib.toolkit.decisions.search import every_point
 from metalib.toolkit.decisions.sobol import sampled_unevenly, sensitivity
 from metalib.toolkit.decisions.targets import Solution, solve

@@ -8,9 +8,10 @@ import pandas as pd
 
 from metalib.constraints import Texts
 from metalib.core import Metamodel, Point, Region, beside
-from metalib.errors import MetalibError, check_choice, check_probability
+from metalib.errors import MetalibError, check_choice, check_probability, warn
 from metalib.toolkit.decisions.goal import SIGNS, Goal, Limits, Objective, Problem
-from metalib.toolkit.decisions.search import candidates, every_point, neighbours, random_search
+from metalib.toolkit.decisions.search import MOST_TRIED, candidates, neighbours, random_search
+from metalib.toolkit.settings import to_unit
 
 RUNNER_UP, CHEAPER, ONE_STEP = "runner-up", "cheaper", "one step"
 
@@ -21,6 +22,8 @@ _SPREADS = np.geomspace(0.01, 0.15, 8)  # of the candidates around the best, as 
 COLUMNS = "metalib columns"  # in a table's `attrs`: the names of its cost and its response
 
 _BATCH = 600  # points that are tried at a time
+_CHEAPEST = 0.02  # the fraction of the settings that shows the response at the least cost
+_TURN = 0.02  # a move the other way by this fraction of the larger one makes the direction unclear
 _MOST_ROWS = 40
 
 
@@ -58,12 +61,11 @@ def alternatives_to(problem: Problem, best: np.ndarray, confidence: float) -> pd
 
 def _apart(space: Region, best: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The first few points that differ by a step or more from the best, and from each other."""
-    widths = space.high - space.low
-    is_coarse = space.polytope.is_discrete & (widths * _APART <= 1) | ~space.numeric
-    steps = np.where(is_coarse, 0, _APART * widths)
+    is_coarse = ((space.polytope.counts - 1) * _APART <= 1) | ~space.numeric
+    steps = np.where(is_coarse, 0, _APART)
     chosen = [best]
     for _ in range(_RUNNERS_UP):
-        x = x[(np.abs(x - chosen[-1]) > steps).any(axis=1)]
+        x = x[(np.abs(to_unit(space, x) - to_unit(space, chosen[-1][None])) > steps).any(axis=1)]
         chosen += list(x[:1])
     return np.array(chosen)[1:]
 
@@ -84,8 +86,9 @@ def tradeoff(
     Args:
         cost: A metamodel, a function that takes any of the inputs by name, or a sum of them.
         model: The metamodel of the response.
-        relation: "<=" if a lower response is better, and ">=" if a higher one is. By default the
-            better direction is the one that costs more.
+        relation: "<=" if a lower response is better, and ">=" if a higher one is. By default it is
+            the way in which the response moves as the cost rises from its least. The table's
+            heading then states it, and there is a warning if the response later turns back.
         maximize: Whether `cost` is a gain, of which more is better.
         fixed: Inputs that are held constant, with their values.
         constraints: As for `optimize`.
@@ -103,7 +106,7 @@ def tradeoff(
         >>> import metalib as ml
         >>> table = {"beds": [4, 5, 6] * 2, "wait": [9.1, 6.2, 3.0, 8.9, 5.8, 3.0]}
         >>> wait = ml.fit(ml.Experiment(table, "beds", "wait"), 1)
-        >>> ml.tradeoff(lambda beds: 100 * beds, wait).round(1)
+        >>> ml.tradeoff(lambda beds: 100 * beds, wait, relation="<=").round(1)
            beds   cost  wait  low  high
         0     4  400.0   9.0  8.4   9.6
         1     5  500.0   6.0  5.6   6.4
@@ -116,9 +119,11 @@ def tradeoff(
     check_probability("confidence", confidence)
     goal = Goal.of(None, cost, subject_to) if maximize else Goal.of(cost, None, subject_to)
     problem = replace(goal, traded=model).over_fitted(fixed, constraints)
-    return front_of(
-        problem, SIGNS[relation] if relation else _direction(problem, model), confidence
-    )
+    if relation:
+        return front_of(problem, SIGNS[relation], confidence)
+    sign = _direction(problem, model)
+    heading = f"{'lower' if sign > 0 else 'higher'} {model.response} is better"
+    return front_of(problem, sign, confidence).rename_axis(columns=heading)
 
 
 def front_of(problem: Problem, sign: int, confidence: float) -> pd.DataFrame:
@@ -136,7 +141,7 @@ def front_of(problem: Problem, sign: int, confidence: float) -> pd.DataFrame:
             raise MetalibError(f"no setting satisfies {limits} with {confidence:.0%} confidence")
         return x[_undominated(problem.costs(x), losses(x))]
 
-    x = every_point(space)
+    x = space.feasible.every_point(MOST_TRIED)
     x = (
         random_search(space, front, space.middle(), _BATCH, np.random.default_rng(0))
         if x is None
@@ -151,12 +156,26 @@ def front_of(problem: Problem, sign: int, confidence: float) -> pd.DataFrame:
 
 
 def _direction(problem: Problem, model: Metamodel) -> int:
-    """1 if paying more lowers the response, and otherwise -1."""
-    x = problem.space.everywhere(_BATCH)
-    ranks = pd.DataFrame(
-        [problem.costs(x), model.predict(problem.space.decode(x), "allow")]
-    ).T.rank()
-    return -1 if ranks.cov().iloc[0, 1] > 0 else 1
+    """1 if paying more than the least lowers the response, and otherwise -1."""
+    x = np.unique(problem.space.everywhere(_BATCH), axis=0)
+    table = pd.DataFrame(
+        {"cost": problem.costs(x), "response": model.predict(problem.space.decode(x), "allow")}
+    )
+    by_cost = table.groupby("cost")["response"]
+    # How much lower, and how much higher, a response can be had than at the cheapest settings.
+    cheapest = table["response"][table["cost"] <= table["cost"].quantile(_CHEAPEST)]
+    gains = np.array(
+        [cheapest.min() - table["response"].min(), table["response"].max() - cheapest.max()]
+    )
+    if gains.min() <= _TURN * gains.max():
+        return 1 if gains[0] >= gains[1] else -1
+    sign = 1 if by_cost.min().idxmin() < by_cost.max().idxmax() else -1
+    better, other = ("lower", ">=") if sign > 0 else ("higher", "<=")
+    warn(
+        f"{model.response} both falls and rises as the cost rises, and a {better} one is taken as "
+        f"better; for the reverse, pass relation={other!r}"
+    )
+    return sign
 
 
 def _undominated(costs: np.ndarray, losses: np.ndarray) -> np.ndarray:

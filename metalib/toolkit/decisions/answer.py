@@ -14,15 +14,23 @@ from metalib.core import Experiment, Metamodel, Point, source_of
 from metalib.errors import MetalibError, check_probability, no_such
 from metalib.text import NO_LABELS, Labels, as_typed, capitalised, describe, in_words, shown, span
 from metalib.toolkit.decisions.alternatives import alternatives_to
-from metalib.toolkit.decisions.confirmation import is_noisy, is_shown
-from metalib.toolkit.decisions.goal import NO_COST, Goal, Limit, Problem, shared_region
+from metalib.toolkit.decisions.confirmation import is_shown
+from metalib.toolkit.decisions.goal import NO_COST, Goal, Limit, Problem, is_noisy, shared_region
 from metalib.toolkit.decisions.optimization import Infeasible, Optimum, best_of
 from metalib.toolkit.decisions.search import candidates, neighbours
 from metalib.toolkit.decisions.stages import Test
 from metalib.toolkit.decisions.thompson import plausible_bests, shared_out
+from metalib.toolkit.settings import rounded
 from metalib.toolkit.verdict import Judgement, going_on
 
 STEPS = 1000  # that an input's range holds at least, when a setting is rounded
+_RELATIONS = {
+    (1, False): "at most",
+    (1, True): "less than",
+    (-1, False): "at least",
+    (-1, True): "more than",
+}
+_NEAR_ZERO = 0.01  # of a range; a smaller value is located only roughly on a linear scale
 _NEXT_POINTS = 6  # beside the answer itself
 _DIGITS = 3  # the fewest significant digits shown of an estimate
 
@@ -35,7 +43,6 @@ class Answer:
     confidence: float
     x: np.ndarray  # the encoded setting; the middle, if there is an obstacle
     test: Test | None = None
-    runs: Experiment | None = None  # all those of `decide`
     best: Optimum | None = None
     obstacle: str = ""
 
@@ -63,15 +70,10 @@ class Answer:
         try:
             best = best_of(problem, confidence, seed=0)
         except Infeasible as error:
-            middle = space.rounded(space.middle()[None], STEPS)[0]
+            middle = rounded(space, space.middle()[None], STEPS)[0]
             return cls(problem, confidence, middle, obstacle=str(error))
-        # The nearest round setting may lie on the wrong side of a limit.
-        x = space.encode(best.point)
-        steps = np.diag((space.high - space.low) * ~space.polytope.is_discrete / STEPS)
-        near = np.clip(np.vstack([x, x + steps, x - steps]), space.low, space.high)
-        near = space.rounded(near, STEPS)
-        is_safe = (problem.joint_probability(near) >= confidence) & ~space.is_outside(near)
-        return cls(problem, confidence, np.vstack([near[is_safe], x])[0], best=best)
+        x = problem.rounded(space.encode(best.point)[0], STEPS, confidence)
+        return cls(problem, confidence, x, best=best)
 
     @property
     def point(self) -> dict[str, Any]:
@@ -92,7 +94,7 @@ class Answer:
         rivals = rng.permutation(bests)[:_NEXT_POINTS]
         own = np.tile(self.x, (0 if self.obstacle else len(rivals), 1))
         x, counts = shared_out(np.vstack([own, rivals]), budget)
-        return going_on(self.runs or runs, space.settings(x), counts)
+        return going_on(runs, space.settings(x), counts)
 
     def most_effective(self, model: Metamodel) -> str:
         """The input in which one step from the setting changes this response most, or ""."""
@@ -128,7 +130,7 @@ class Answer:
         space, point = self.problem.space, self.point
         active = [name for name in point if name not in space.inactive_at(point)]
         chosen = {name: point[name] for name in active if name in space.names(space.varies)}
-        given = {name: point[name] for name in active if name not in chosen}
+        given = {name: point[name] for name in active if name not in chosen} | space.declared.fixed
         text = f"{start} {describe(chosen, labels)}"
         text += f", given {describe(given, labels)}." if given else "."
         if self.problem.cost_column:
@@ -220,6 +222,14 @@ class Answer:
                 f"{failed} of the {len(fresh)} fresh runs failed. The estimates leave them out, "
                 "and the intervals count them as extreme runs"
             )
+        space = self.problem.space
+        is_small = (self.x > space.low) & (self.x < _NEAR_ZERO * space.high)
+        is_coarse = (space.low >= 0) & ~space.log_spaced & (space.polytope.counts > STEPS)
+        for name in space.names(is_small & is_coarse):
+            yield (
+                f"{name} is small beside its range, and so was located only roughly; a narrower "
+                "range, or Range(..., log=True), may find a better value"
+            )
         if not any(map(is_noisy, models)):
             yield (
                 "the runs show no noise, so the model is taken as deterministic. If it is not "
@@ -253,14 +263,14 @@ def _with_interval(mean: float, low: float, high: float) -> str:
 
 
 def _named(limit: Limit) -> str:
-    return f"the limit of {'at most' if limit.sign > 0 else 'at least'} {as_typed(limit.value)}"
+    return f"the limit of {_RELATIONS[limit.sign, limit.is_strict]} {as_typed(limit.value)}"
 
 
 def _outcome(limit: Limit, estimates: pd.DataFrame) -> str:
     if is_shown(limit, estimates):
         return f"it keeps {_named(limit)}"
     near_end = estimates.loc[limit.response, "low" if limit.sign > 0 else "high"]
-    if limit.sign * (near_end - limit.value) > 0:
+    if not limit.admits(near_end) and not math.isnan(near_end):
         return f"it breaks {_named(limit)}"
     return f"these runs cannot tell whether it keeps {_named(limit)}"
 

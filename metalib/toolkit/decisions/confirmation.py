@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from metalib.core import Metamodel, Support
-from metalib.toolkit.decisions.goal import Limit, Problem
+from metalib.toolkit.decisions.goal import Limit, Problem, is_noisy
 from metalib.toolkit.gp import Posterior
 
 _EXTREME_SDS = 2.5  # standard deviations from the mean to the added extreme run
@@ -70,12 +70,7 @@ def estimates_of(
 def is_shown(limit: Limit, estimates: pd.DataFrame) -> bool:
     """Whether the confidence bound from the fresh runs satisfies the limit."""
     bound = estimates.loc[limit.response, "high" if limit.sign > 0 else "low"]
-    return bool(limit.sign * (bound - limit.value) <= 0)
-
-
-def is_noisy(model: Metamodel) -> bool:
-    posterior = model.coded.mean_posterior
-    return posterior.noisy if isinstance(posterior, Posterior) else True
+    return limit.admits(bound)
 
 
 def pass_probability(
@@ -108,7 +103,7 @@ def _pass_probability(
         spread = np.sqrt(coded.support.distance_to_bound(np.full(len(x), limit.value)) / runs)
     margin = special.ndtri(1 - risk) * spread + extreme * (1 / runs + failure_rate)
     errors = np.outer(_NODES, std / np.sqrt(runs))
-    thresholds = limit.value - limit.sign * (margin + errors)
+    thresholds = limit.threshold - limit.sign * (margin + errors)
     with np.errstate(all="ignore"):
         below = posterior.marginals(x).cdf(coded.support.clip(thresholds))
     below = np.where(thresholds >= coded.support.high, 1, np.nan_to_num(below))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from metalib.constraints import Texts, listed
 from metalib.core import (
-    CONSTRAINTS,
+    Declaration,
     Experiment,
     Inputs,
     Metamodel,
@@ -18,8 +18,8 @@ from metalib.core import (
     Options,
     Point,
     Region,
-    declare,
-    leaving_free,
+    holding,
+    listing,
     region_of,
 )
 from metalib.errors import MetalibError, check_probability, check_whole, no_such, warn
@@ -28,14 +28,25 @@ from metalib.jupyter import as_html
 from metalib.toolkit.decisions.answer import Answer
 from metalib.toolkit.decisions.goal import Goal, Limits, LinearCost, Objective, Problem
 from metalib.toolkit.decisions.rounds import Rounds
-from metalib.toolkit.decisions.search import ROUND_STEPS
+from metalib.toolkit.decisions.search import ROUND_STEPS, for_search
 from metalib.toolkit.decisions.stages import Stages, Test, check_budget, sources
 from metalib.toolkit.decisions.thompson import shared_out
-from metalib.toolkit.verdict import narrowed
+from metalib.toolkit.settings import (
+    allowed,
+    constants_of,
+    draw,
+    leaving_free,
+    limited,
+    rounded,
+    to_unit,
+)
+from metalib.toolkit.verdict import going_on
 
 _POINTS_AN_INPUT, _FEWEST_POINTS = 10, 12  # of the first design
 _FIRST_DESIGN, _AT_MOST = 0.15, 0.4  # the first design's usual and largest fractions of the budget
 _LEAST_RUNS = 2  # at each point, so that the noise can be estimated
+_COVERED = 0.6  # earlier runs that span less of a range are joined by a first design
+_PROBES = 100  # that are drawn to see whether there is more than one setting
 _LEAST_BUDGET = 10  # runs, in addition to those of the first design
 
 
@@ -55,9 +66,9 @@ class Decision:
         alternatives: Other settings, with the metamodels' predictions and the `probability` that
             all limits hold. A row's `kind` is "runner-up", "cheaper" (it might pass) or "one step".
         fresh: The runs of the test, with a row for each replication and a column for each response.
-        runs: All the runs, including those of an `Experiment` that `decide` was given.
-        models: A metamodel for each response that the decision depends on, by name. They leave
-            out any runs on common random numbers.
+        runs: All the runs, including those of an `Experiment` that `decide` was given. They keep
+            the declared inputs, and record which of them shared their random numbers.
+        models: A metamodel for each response that the decision depends on, by name.
         confidence: The confidence level that was requested.
         spent: The number of new runs.
         notes: The text of the warnings about the decision.
@@ -83,7 +94,6 @@ class Decision:
     spent: int
     notes: tuple[str, ...]
     _answer: Answer
-    _fitted: Experiment  # the runs that the models were fitted to
 
     @property
     def basis(self) -> Answer:
@@ -125,7 +135,7 @@ class Decision:
         """
         from metalib.toolkit.reporting import report_answer
 
-        return report_answer(self._answer, self._fitted, folder, tolerance, title, labels, progress)
+        return report_answer(self._answer, self.runs, folder, tolerance, title, labels, progress)
 
     def __repr__(self) -> str:
         return "\n".join(self._answer.summary())
@@ -164,8 +174,9 @@ def decide(
 
     Args:
         model: The simulation, as `simulate` takes it.
-        inputs: For each input a (low, high), a `range` of whole numbers, or a list of its levels.
-            Or an `Experiment` to continue from, within its ranges; it is not modified.
+        inputs: For each input a (low, high), a `Range`, a `range` of whole numbers, or a list or a
+            set of its values. Or an `Experiment` to continue from, with all that was declared of
+            it; it is not modified, and its `with_ranges` widens the study.
         budget: The most new runs that may be made.
         minimize: The objective to minimise: a response's name, a function that takes any of the
             inputs by name, or a sum such as "40*nurses + 70*doctors".
@@ -213,8 +224,13 @@ def decide(
     budget, seed = check_whole("budget", budget, _LEAST_BUDGET), check_whole("seed", seed, 0)
     rng = np.random.default_rng(seed)
     fixed, constraints = dict(fixed if fixed is not None else {}), listed(constraints)
-    earlier = inputs if isinstance(inputs, Experiment) else None
-    space = leaving_free(_region(inputs, fixed).constrained(constraints), fixed)
+    earlier = _going_on_from(inputs, fixed, constraints) if isinstance(inputs, Experiment) else None
+    region = _region(earlier) if earlier else _region_of_ranges(inputs, fixed, constraints)
+    space = allowed(leaving_free(region, fixed))
+    if len(x := np.unique(space.sample(_PROBES), axis=0)) == 1:
+        raise MetalibError(
+            f"there is nothing to choose: the only setting is {space.describe(x[0])}"
+        )
     goal = _with_cost_parsed(Goal.of(minimize, maximize, subject_to), space)
     if not goal.subjects:
         raise MetalibError(
@@ -224,17 +240,18 @@ def decide(
     responses = [name for name, _ in sources(goal).values()]
     responses = list(dict.fromkeys(filter(None, [response, *responses])))
     if earlier is not None:
-        _check_responses(earlier, responses)
+        _check_responses(earlier, responses, goal)
         earlier = earlier.of(responses[0])
-        earlier.common_random_numbers = False  # the new runs are independent, and soon more
-        earlier.constraints = listed(earlier.constraints + constraints)
 
     options = Options(seed, n_jobs, responses, False, checkpoint, model_id, on_error, timeout)
     rounds = Rounds(model, options, budget, earlier)
     with rounds.running(progress):
         if earlier is None:
-            rounds.run(_first_design(space, budget, rng))
-            _check_responses(rounds.runs, responses)
+            points, counts = _first_design(for_search(space), budget, rng)
+            rounds.run(region.declared.attached_to(points.assign(replications=counts)))
+        elif _is_mostly_new(space, earlier):
+            rounds.run(going_on(earlier, *_first_design(for_search(space), budget, rng)))
+        _check_responses(rounds.runs, responses, goal)
         stages = Stages(goal, _with_levels_run(space, rounds.runs), rounds, confidence, rng)
         tests = stages.run(common_random_numbers)
         stages.refit()
@@ -247,11 +264,11 @@ def decide(
 def _decision(stages: Stages, tests: list[Test], rounds: Rounds, confidence: float) -> Decision:
     problem = stages.problem
     test = _chosen(problem, tests)
-    answer = Answer(problem, confidence, test.x, test=test, runs=rounds.runs)
+    answer = Answer(problem, confidence, test.x, test=test)
     is_estimated = isinstance(problem.objective, Metamodel)
     value = test.estimates.loc[problem.objective_column, "mean"] if is_estimated else answer.value
     return Decision(
-        answer.point,
+        answer.point | problem.space.declared.fixed,
         test.passed,
         float(value),
         test.estimates,
@@ -263,7 +280,6 @@ def _decision(stages: Stages, tests: list[Test], rounds: Rounds, confidence: flo
         rounds.spent,
         tuple(answer.warnings()),
         answer,
-        stages.independent_runs,
     )
 
 
@@ -277,18 +293,52 @@ def _chosen(problem: Problem, tests: list[Test]) -> Test:
     return tests[np.lexsort(keys)[0]]
 
 
-def _region(inputs: Inputs | Experiment, fixed: dict[str, Any]) -> Region:
-    """The region of the runs or the ranges. An input named only in `fixed` gets that one value."""
-    if isinstance(inputs, Experiment):
-        inputs.groups.need_runs("decide")
-        return region_of(inputs)
-    if not isinstance(inputs, Mapping):
+def _region_of_ranges(ranges: object, fixed: dict[str, Any], constraints: list[str]) -> Region:
+    """The region of the ranges, in which each input that is `fixed` has that one value."""
+    if not isinstance(ranges, Mapping):
         raise MetalibError(
             f"inputs must be ranges, such as {{'beds': range(4, 9)}}, or an Experiment; not "
-            f"{inputs!r:.60}"
+            f"{ranges!r:.60}"
         )
-    held = {name: [value] for name, value in fixed.items() if name not in inputs}
-    return Region.of_ranges({**inputs, **held})
+    ranges = {**ranges, **{name: [value] for name, value in fixed.items() if name not in ranges}}
+    part = holding(Region.of_declared(Declaration.of_ranges(ranges, constraints)), fixed)
+    held = {name: [value] for name, value in part.point(part.low).items() if name in fixed}
+    return Region.of_declared(replace(part.declared, domains=part.declared.domains | held))
+
+
+def _going_on_from(
+    earlier: Experiment, fixed: dict[str, Any], constraints: list[str]
+) -> Experiment:
+    """A copy of the runs with this decision's constraints. A held input may get a new value."""
+    earlier.groups.need_runs("decide")
+    held = constants_of(earlier)
+    moved = {
+        name: {held[name], value} for name, value in fixed.items() if held.get(name, value) != value
+    }
+    own = earlier.with_ranges(moved)
+    own.declared = own.declared.constrained(constraints, own.inputs)
+    return own
+
+
+def _region(runs: Experiment) -> Region:
+    """The region of the runs, with any declared levels that have not been run yet."""
+    region, points = region_of(runs), dict(runs.points)
+    for name, levels in zip(region.inputs, region.levels, strict=True):
+        if levels and name in region.declared.domains:
+            points[name] = pd.Series(levels + listing(region.declared.domains[name]), dtype=object)
+    wider = Region.of(points, region.declared)
+    return replace(wider, constraints=region.constraints, inactive=region.inactive)
+
+
+def _is_mostly_new(space: Region, runs: Experiment) -> bool:
+    """Whether the runs lack one of the space's levels, or span too little of one of its ranges."""
+    x = space.encode(runs.points)
+    x = x[~space.is_outside(x)]
+    if not len(x):
+        return True
+    spans = np.ptp(to_unit(space, x), axis=0) + 1 / space.polytope.counts
+    lacks_level = [len(np.unique(column)) for column in x.T] < space.polytope.counts
+    return bool(np.where(space.numeric, spans < _COVERED, lacks_level).any())
 
 
 def _with_cost_parsed(goal: Goal, space: Region) -> Goal:
@@ -307,14 +357,21 @@ def _with_cost_parsed(goal: Goal, space: Region) -> Goal:
     return replace(goal, objective=cost) if cost.slopes else goal
 
 
-def _check_responses(runs: Experiment, responses: list[str]) -> None:
+def _check_responses(runs: Experiment, responses: list[str], goal: Goal) -> None:
     for name in responses:
         if name not in runs.responses:
             raise MetalibError(f"the runs have {no_such('response', name, runs.responses)}")
+    if isinstance(goal.objective, LinearCost) and goal.objective.text in runs.responses:
+        raise MetalibError(
+            f"the objective {goal.objective.text!r} could be the response of that name, or a sum "
+            "of inputs; rename the response"
+        )
 
 
-def _first_design(space: Region, budget: int, rng: np.random.Generator) -> pd.DataFrame:
-    """A space-filling design that includes every level, and records the inputs' ranges."""
+def _first_design(
+    space: Region, budget: int, rng: np.random.Generator
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Space-filling points that include every level, and the number of runs at each."""
     free = int(space.polytope.free.sum())
     most_levels = max(len(levels or []) for levels in space.levels)
     fewest = max(free + 2, most_levels)
@@ -323,17 +380,19 @@ def _first_design(space: Region, budget: int, rng: np.random.Generator) -> pd.Da
     if size * _LEAST_RUNS + _LEAST_BUDGET > budget:
         least = fewest * _LEAST_RUNS + _LEAST_BUDGET
         raise MetalibError(f"these inputs need a budget of {least} runs or more, not {budget}")
-    x = space.rounded(space.draw(size, rng), ROUND_STEPS)
+    x = rounded(space, draw(space, size, rng), ROUND_STEPS)
     for i in np.flatnonzero(~space.numeric):
-        x[:, i] = rng.permutation(np.resize(np.arange(space.low[i], space.high[i] + 1), size))
+        dealt = x.copy()
+        codes = space.values.get(int(i), np.arange(space.low[i], space.high[i] + 1))
+        dealt[:, i] = rng.permutation(np.resize(codes, size))
+        x = np.where(space.polytope.holds(dealt)[:, None], dealt, x)
     x, counts = shared_out(x, max(int(_FIRST_DESIGN * budget), size * _LEAST_RUNS))
-    design = space.settings(x).assign(replications=counts)
-    design.attrs[CONSTRAINTS] = space.constraints
-    ends = zip(space.inputs, space.low, space.high, space.numeric, strict=True)
-    return declare(design, {name: (low, high) for name, low, high, is_number in ends if is_number})
+    return space.settings(x), counts
 
 
 def _with_levels_run(space: Region, runs: Experiment) -> Region:
     """The space without the categorical levels at which no run succeeded."""
     is_chosen = space.varies & ~space.numeric
-    return narrowed(space, {name: runs.points[name].unique() for name in space.names(is_chosen)})
+    return limited(
+        space, {name: runs.points[name].unique().tolist() for name in space.names(is_chosen)}
+    )

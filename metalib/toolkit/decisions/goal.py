@@ -5,24 +5,29 @@ import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from metalib.constraints import Texts, parse_expression
+from metalib.constraints import Texts, check_one_reading, listed, parse_expression
 from metalib.core import (
+    Declaration,
+    Domain,
     Metamodel,
     Point,
     Region,
     Statistic,
     beside,
     finite,
-    leaving_free,
     need_noise,
 )
 from metalib.errors import MetalibError, check_known
-from metalib.text import as_typed, describe
+from metalib.text import as_typed, describe, is_round
+from metalib.toolkit.decisions.search import around, for_search
+from metalib.toolkit.gp import Posterior
+from metalib.toolkit.settings import allowed, intersection, leaving_free, rounded, undeclared
 from metalib.toolkit.verdict import near_failure
 
 SIGNS = {"<=": 1, "<": 1, ">=": -1, ">": -1}
@@ -32,6 +37,8 @@ Limits = Sequence[tuple[Subject, str, float]] | None
 
 _LEAST_PROBABILITY = 1e-11  # the floor of a probability that is used as a divisor
 _INFEASIBLE = 1e100  # a penalty above any real cost
+_SCALE_POINTS = 64  # at which the spread of the costs is found
+_ROUNDINGS = 200  # settings beside the best one that are rounded and tried
 _TIE = 1e-11  # a relative penalty, just enough to prefer the safer of two equal costs
 
 
@@ -42,6 +49,7 @@ class Limit:
     subject: Subject
     sign: int  # 1 for an upper bound, -1 for a lower one
     value: float
+    is_strict: bool = False
 
     @classmethod
     def of(cls, given: object) -> "Limit":
@@ -51,7 +59,7 @@ class Limit:
                 str(relation),
                 numbers.Real() as value,
             ] if relation in SIGNS and math.isfinite(value):
-                return cls(subject, SIGNS[relation], float(value))
+                return cls(subject, SIGNS[relation], float(value), "=" not in relation)
         raise MetalibError(
             f"subject_to must be a list of limits such as (wait, '<=', 10), not of {given!r:.80}"
         )
@@ -67,15 +75,49 @@ class Limit:
         return self.subject
 
     def __str__(self) -> str:
-        return f"{self.response} {'<=' if self.sign > 0 else '>='} {as_typed(self.value)}"
+        return (
+            f"{self.response} {'<' if self.sign > 0 else '>'}{'=' * (not self.is_strict)} "
+            f"{as_typed(self.value)}"
+        )
+
+    def admits(self, value: float) -> bool:
+        excess = self.sign * (value - self.value)
+        return bool(excess < 0 if self.is_strict else excess <= 0)
+
+    @cached_property
+    def threshold(self) -> float:
+        """The value with which predictions are compared.
+
+        A prediction of a whole number is right if it rounds to that number. So the limit on one
+        lies halfway between the last whole number that meets it and the first that does not.
+        """
+        coded = self.model.coded
+        if coded.runs is None:
+            return self.value
+        is_exact = not coded.runs.variance.any() and not is_noisy(self.model)
+        is_whole = (
+            is_exact
+            and not (coded.runs.mean % 1).any()
+            and not np.isinf(allowed(coded.region).polytope.counts).any()
+        )
+        if not (is_whole or (coded.support.is_integer and not coded.predicts_runs)):
+            return self.value
+        bound = self.sign * self.value
+        return self.sign * ((math.ceil(bound) - 1 if self.is_strict else math.floor(bound)) + 1 / 2)
+
+    @cached_property
+    def scale(self) -> float:
+        """The size of the response's variation, by which violations of different limits compare."""
+        runs = self.model.coded.runs
+        return float((runs and np.ptp(runs.mean)) or abs(self.value) or 1)
 
     def excess(self, points: pd.DataFrame) -> np.ndarray:
         """The amount by which the prediction violates the limit; negative if it satisfies it."""
-        return self.sign * (self.model.predict(points, "allow") - self.value)
+        return self.sign * (self.model.predict(points, "allow") - self.threshold)
 
     def probability(self, points: pd.DataFrame) -> np.ndarray:
         """The probability that the true mean satisfies the limit, at each point."""
-        value = self.value if self.sign > 0 else np.nextafter(self.value, -np.inf)
+        value = self.threshold if self.sign > 0 else np.nextafter(self.threshold, -np.inf)
         x = self.model.coded.region.encode(points)
         need_noise(self.model)
         below = self.model.coded.cdf(x, np.array([value]))[:, 0]
@@ -92,7 +134,8 @@ class LinearCost:
 
     @classmethod
     def of(cls, text: str, region: Region) -> "LinearCost":
-        *slopes, constant = parse_expression(text, region.inputs, region.numeric).tolist()
+        check_one_reading(text, region.inputs)
+        *slopes, constant = parse_expression(text, *region.terms).tolist()
         used = {name: slope for name, slope in zip(region.inputs, slopes, strict=True) if slope}
         return cls(text, used, constant)
 
@@ -173,7 +216,7 @@ class Goal:
         objective = self.objective
         if isinstance(objective, str):
             objective = LinearCost.of(objective, space)
-        return Problem(objective, self.sign, self.limits, space, traded=self.traded)
+        return Problem(objective, self.sign, self.limits, for_search(space), traded=self.traded)
 
     def over_fitted(
         self, fixed: Point | None, constraints: Texts, integer: Texts = None
@@ -186,14 +229,10 @@ class Goal:
             )
         region = shared_region(models)
         if integer is not None:
-            names = [integer] if isinstance(integer, str) else list(integer)
-            check_known("input", names, region.inputs)
-            region = replace(region, is_integer=np.isin(region.inputs, names) & region.numeric)
-        space = leaving_free(region.constrained(constraints), fixed)
-        space = space.clipped(space.low, space.high)
-        for name in space.names(space.low > space.high):
-            raise MetalibError(f"the fitted range of {name!r} holds no whole number")
-        return self.over(space)
+            region = _with_integers(
+                region, [integer] if isinstance(integer, str) else list(integer)
+            )
+        return self.over(allowed(leaving_free(region.constrained(constraints), fixed)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,7 +263,7 @@ class Problem(Goal):
             return objective.predict(points, "allow")
         if isinstance(objective, LinearCost):
             return np.zeros(len(points)) + np.asarray(objective(**points), float)
-        return _call(objective, points)
+        return _call(objective, points.assign(**self.space.declared.fixed))
 
     def costs(self, x: np.ndarray) -> np.ndarray:
         """The objective at each point, negated if it is to be maximised."""
@@ -261,22 +300,40 @@ class Problem(Goal):
         return self.probabilities(x).prod(axis=0)
 
     def penalised_costs(self, x: np.ndarray, probability: np.ndarray, needed: float) -> np.ndarray:
-        """The costs, with a large penalty where a point's `probability` is less than `needed`.
+        """The costs in units of their spread, with a penalty where `probability` < `needed`.
 
         The penalty falls as the probability rises and as the predicted violation of the limits
         shrinks, so it guides a search even where the probability is zero.
         """
-        costs = self.costs(x)
+        origin, spread = self._cost_scale
+        costs = (self.costs(x) - origin) / (spread or 1)
         penalty = _INFEASIBLE * (2 - probability + np.log1p(self.violation(x)))
-        safer_first = costs + _TIE * (np.abs(costs) + _TIE) * (1 - probability)
+        safer_first = costs + (_TIE if spread else 1) * (1 - probability)
         return np.where(probability >= needed, safer_first, penalty)
 
+    @cached_property
+    def _cost_scale(self) -> tuple[float, float]:
+        """The least cost in a sample of the space, and the usual distance of the others from it."""
+        costs = np.unique(finite(self.costs(self.space.sample(_SCALE_POINTS))))
+        return float(costs[0]), float(np.median(costs) - costs[0])
+
+    def rounded(self, x: np.ndarray, steps: int, confidence: float) -> np.ndarray:
+        """The best round setting beside `x` at which the limits hold; `x` if there is none."""
+        space, rng = self.space, np.random.default_rng(0)
+        is_moved = ~space.polytope.is_discrete & (space.low < x) & (x < space.high)
+        near = np.where(is_moved, around(space, x[None], _ROUNDINGS, 1 / steps, rng), x)
+        near = rounded(space, np.vstack([x, near]), steps)
+        near = near[space.polytope.holds(near) & (self.joint_probability(near) >= confidence)]
+        if not len(near):
+            return x
+        return near[np.lexsort([self.costs(near), ~is_round(near).all(axis=1)])[0]]
+
     def violation(self, x: np.ndarray) -> np.ndarray:
-        """The sum of the predicted violations of the limits, each relative to its limit's value."""
+        """The sum of the predicted violations of the limits, each relative to its own scale."""
         points = self.space.decode(x)
         total = np.zeros(len(x))
         for limit in self.limits:
-            total += np.maximum(finite(limit.excess(points)), 0) / (abs(limit.value) or 1)
+            total += np.maximum(finite(limit.excess(points)), 0) / limit.scale
         return total
 
     def encoded(self, model: Metamodel, x: np.ndarray) -> np.ndarray:
@@ -299,6 +356,23 @@ class Problem(Goal):
         space = self.space
         names = space.names(space.varies & space.numeric & ((x == space.low) | (x == space.high)))
         return [name for name in names if name not in space.inactive_at(space.point(x))]
+
+
+def is_noisy(model: Metamodel) -> bool:
+    posterior = model.coded.mean_posterior
+    return posterior.noisy if isinstance(posterior, Posterior) else True
+
+
+def _with_integers(region: Region, names: list[str]) -> Region:
+    """The region in which these inputs, and no others, take every whole number of their range."""
+    check_known("input", names, region.inputs)
+    is_integer = np.isin(region.inputs, names) & region.numeric
+    low = np.where(is_integer, np.ceil(region.low), region.low)
+    high = np.where(is_integer, np.floor(region.high), region.high)
+    for name in region.names(low > high):
+        raise MetalibError(f"the fitted range of {name!r} holds no whole number")
+    whole = [name for name, own in region.declared.domains.items() if getattr(own, "step", 0) == 1]
+    return replace(undeclared(region, whole), low=low, high=high, is_integer=is_integer)
 
 
 def _call(objective: Callable[..., float], points: pd.DataFrame) -> np.ndarray:
@@ -339,7 +413,26 @@ def shared_region(models: Sequence[Metamodel]) -> Region:
     region = Region(
         names, np.array(low), np.array(high), list(levels), **firsts, logs=logs, inactive=inactive
     )
-    return region.constrained([text for each in regions for text in each.constraints])
+    declared = _shared_declaration([each.declared for each in regions], names)
+    region = replace(region, declared=declared, constraints=declared.constraints)
+    found = [
+        text for each in regions for text in each.constraints if text not in declared.constraints
+    ]
+    return region.with_ties(listed(found)).constrained(None)
+
+
+def _shared_declaration(each: list[Declaration], names: list[str]) -> Declaration:
+    """The values that all the declarations allow, also of an input that some of them hold."""
+    domains: dict[str, Domain] = {}
+    for own in each:
+        held: dict[str, Domain] = {name: [value] for name, value in own.fixed.items()}
+        for name, domain in (own.domains | held).items():
+            domains[name] = intersection(domains.get(name, domain), domain)
+            if not domains[name]:
+                raise MetalibError(f"the models were fitted at no common value of {name!r}")
+    fixed = {name: value for own in each for name, value in own.fixed.items() if name not in names}
+    domains = {name: domain for name, domain in domains.items() if name in names}
+    return Declaration(domains, fixed, listed([text for own in each for text in own.constraints]))
 
 
 def _shared_range(name: str, owners: list[tuple[Region, int]]) -> tuple[float, float, Any]:

@@ -22,8 +22,9 @@ _LEVEL = 0.95  # of the interval for the best value
 _VALUE_DIGITS = 5  # the fewest significant digits shown of the best value
 _DRAWS = 4000  # of the true means, for that interval
 _RIVALS = 300  # points that might have been picked in place of the best
-_EXACTLY = 1e-12  # the relative spread of costs at which the search ends
-_CLOSELY = 1e-5  # the same when there are limits, whose probabilities are slow to compute
+_STEPS = 100_000  # that a range holds at least, when the best setting is rounded
+_EXACTLY = 1e-12  # the spread of the costs at which the search ends, relative to that at its start
+_CLOSELY = 1e-6  # the same when there are limits, whose probabilities are slow to compute
 _FAR = 2.0  # times the usual distance from a design point to its nearest neighbour
 _USUAL = 0.75  # the quantile of those distances that is taken as usual
 _FEW_VALUES = 12  # with more values, noise alone would often make the mean rise and fall
@@ -107,7 +108,7 @@ def optimize(
 ) -> Optimum:
     """Find the setting with the lowest objective, in the region where all the models were fitted.
 
-    If the free inputs are discrete and have at most 20,000 combinations, all are tried. Otherwise
+    If the inputs are discrete and at most 20,000 settings are feasible, all are tried. Otherwise
     the search is by differential evolution. No simulation is run.
 
     Args:
@@ -148,9 +149,10 @@ def best_of(problem: Problem, confidence: float, seed: int) -> Optimum:
         return problem.penalised_costs(x, problem.joint_probability(x), confidence)
 
     x = least(space, cost, seed, _CLOSELY if problem.limits else _EXACTLY)
-    probability = problem.joint_probability(x[None]).item()
-    if probability < confidence - _CLOSELY:
+    if problem.joint_probability(x[None]) < confidence - _CLOSELY:
         raise Infeasible(_why_infeasible(problem, confidence, x))
+    x = problem.rounded(x, _STEPS, confidence)
+    probability = problem.joint_probability(x[None]).item()
     point = space.point(x)
     value = problem.values(x[None]).item()
     notes = [note for model in problem.models for note in _code_notes(model, point)]
@@ -170,7 +172,7 @@ def _why_infeasible(problem: Problem, confidence: float, x: np.ndarray) -> str:
     for limit, (probability,) in zip(problem.limits, problem.probabilities(x[None]), strict=True):
         excess = float(limit.excess(points)[0])
         width = float(np.ptp(limit.model.interval(points, outside="allow").to_numpy()))
-        prediction = shown(limit.value + limit.sign * excess, width)
+        prediction = shown(limit.threshold + limit.sign * excess, width)
         predicted = f"{prediction} is predicted"
         is_unsure = probability < confidence ** (1 / len(problem.limits))
         # The search stops at the edge of a limit, give or take a rounding error.
@@ -233,7 +235,7 @@ def _code_notes(model: Metamodel, point: Point) -> list[str]:
     for i in np.flatnonzero(region.is_integer):
         name, means = region.inputs[i], pd.Series(runs.mean).groupby(runs.x[:, i]).mean()
         values = means.index.to_numpy(int)
-        if point[name] in values or len(values) > _FEW_VALUES:
+        if name in region.declared.domains or point[name] in values or len(values) > _FEW_VALUES:
             continue
         turns = np.count_nonzero(np.diff(np.diff(means) > 0))
         is_geometric = np.array_equal(values[1:-1] ** 2, values[:-2] * values[2:])

@@ -10,18 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from metalib.core import (
-    ERROR,
-    Bounds,
-    Experiment,
-    Metamodel,
-    Model,
-    Options,
-    constraints_of,
-    declared,
-    execute,
-    plan,
-)
+from metalib.core import ERROR, Bounds, Experiment, Metamodel, Model, Options, execute, plan
 from metalib.errors import (
     MetalibError,
     MetalibWarning,
@@ -78,7 +67,7 @@ class Rounds:
     def run(self, design: pd.DataFrame, common: bool | None = None) -> pd.DataFrame:
         """Add the runs of a design, and return those that succeeded."""
         options = self._options(self.options.common if common is None else common)
-        points, runs = plan(self.model, design, None, options.common)
+        points, runs, declared = plan(self.model, design, None, options.common)
         collector = execute(self.model, points, runs, options, self._progress)
         self._model_ids[options.common] = collector.model_id
         self.spent += len(runs)
@@ -88,9 +77,8 @@ class Rounds:
             self.earlier = self.earlier.of(self.earlier.response)
             self.earlier.left_out = pd.concat([self.earlier.left_out, failed])
             return failed[:0]
-        new = collector.experiment(declared(design))
-        new.notes, new.common_random_numbers = [], self.options.common
-        new.constraints = constraints_of(design, new.inputs)
+        new = collector.experiment(declared)
+        new.notes = []
         self.earlier = new if self.earlier is None else self.earlier + new
         return new.runs
 

@@ -1,23 +1,24 @@
 """Searching a region: candidate settings, and the minimum of a function over them."""
 
-import itertools
 import math
 from collections.abc import Callable, Collection
+from dataclasses import replace
 
 import numpy as np
 import scipy
 
-from metalib.core import Region
+from metalib.core import WIDEST_RATIO, Region
 from metalib.text import to_digits
+from metalib.toolkit.settings import draw, rounded, to_unit
 
 Cost = Callable[[np.ndarray], np.ndarray]
 
 ROUND_STEPS = 200  # settings are rounded, leaving at least this many values in each range
 
-_MOST_TRIED = 20_000  # the largest discrete region that is searched exhaustively
+MOST_TRIED = 20_000  # the largest discrete region that is searched exhaustively
 _POPULATION = 30  # of differential evolution, for each free input
 _MOST_GENERATIONS = 400
-_AT_END = 1e-6  # a point within this fraction of a range from its end is moved to the end
+_OVERSHOOT = 0.03  # of a range; the search goes so far past its ends, so that it can stop on them
 _BROKEN = 1e120  # the penalty for violating a constraint, above that for violating a limit
 _STEPS = 10  # in the range of a continuous input, for `neighbours`
 _CANDIDATES = 150  # of each kind: in the whole region, in a part of it, and near the leader
@@ -26,21 +27,12 @@ _FEW = 10  # a random search tries every setting if they are no more than so man
 _SPREADS = np.geomspace(0.15, 0.002, 8)  # of those steps, as fractions of the ranges
 
 
-def every_point(region: Region, most: int = _MOST_TRIED) -> np.ndarray | None:
-    """All feasible points, or None if a free input is continuous or the grid exceeds `most`."""
-    polytope = region.polytope
-    counts = np.where(polytope.free, region.high - region.low + 1, 1)
-    counts[list(region.values)] = [len(values) for values in region.values.values()]
-    if not polytope.is_discrete[polytope.free].all() or math.prod(counts.tolist()) > most:
-        return None
-    axes = [region.values.get(i, region.low[i] + np.arange(n)) for i, n in enumerate(counts)]
-    return allowed(region, np.array(list(itertools.product(*axes))))
-
-
-def allowed(region: Region, x: np.ndarray) -> np.ndarray:
-    """Move the points to values that the inputs can take; drop any that violate a constraint."""
-    x = region.polytope.completed(x)
-    return x[region.polytope.holds(x)]
+def for_search(space: Region) -> Region:
+    """The space with a log scale for each range of several decades, whose low end may matter."""
+    is_wide = space.numeric & (space.low > 0) & (space.high > WIDEST_RATIO * space.low)
+    return replace(
+        space, log_spaced=space.log_spaced | is_wide, shift=np.where(is_wide, 0, space.shift)
+    )
 
 
 def around(
@@ -48,15 +40,18 @@ def around(
 ) -> np.ndarray:
     """Up to `size` points, drawn as normal steps from the centres.
 
-    `spread` is the standard deviation of a step, as a fraction of each input's range.
+    `spread` is the standard deviation of a step, as a fraction of each input's range. A discrete
+    input's is at least half of the way to its next value.
     """
-    scale = _SearchScale(region)
-    starts = scale(centres[rng.integers(len(centres), size=size)])
-    widths = scale(region.high) - scale(region.low)
-    steps = np.where(
-        region.polytope.is_discrete, np.maximum(spread * widths, 1 / 2), spread * widths
-    )
-    return allowed(region, scale.inverse(starts + steps * rng.normal(size=starts.shape)))
+    starts = to_unit(region, centres[rng.integers(len(centres), size=size)])
+    steps = np.maximum(spread, 1 / 2 / region.polytope.counts)
+    return _feasible(region, region.spaced(starts + steps * rng.normal(size=starts.shape)))
+
+
+def _feasible(region: Region, x: np.ndarray) -> np.ndarray:
+    """Move the points to values that the inputs can take; drop any that violate a constraint."""
+    x = region.feasible.repaired(x)
+    return x[region.polytope.holds(x)]
 
 
 def neighbours(region: Region, point: np.ndarray, i: int) -> np.ndarray:
@@ -75,13 +70,13 @@ def neighbours(region: Region, point: np.ndarray, i: int) -> np.ndarray:
         targets = np.array([to_digits(each, 12) for each in targets.tolist()])
     targets = np.clip(targets, region.low[i], region.high[i])
     x = point + np.outer(targets - point[i], region.polytope.directions(point[None], i))
-    x = allowed(region, x)
+    x = _feasible(region, x)
     return x[x[:, i] != point[i]]
 
 
 def _step(region: Region, point: np.ndarray, i: int) -> float:
-    if region.is_integer[i]:
-        return 1
+    if region.polytope.step[i]:
+        return float(region.polytope.step[i])
     width = region.high[i] - region.low[i]
     if region.log_spaced[i]:
         width = min(width, 2 * (point[i] + region.shift[i]))
@@ -90,80 +85,55 @@ def _step(region: Region, point: np.ndarray, i: int) -> float:
 
 
 def least(region: Region, cost: Cost, seed: int, tolerance: float) -> np.ndarray:
-    """The best point, by enumeration or by differential evolution (Storn and Price, 1997)."""
-    if (points := every_point(region)) is not None:
+    """The best point, by enumeration or by differential evolution (Storn and Price, 1997).
+
+    The search is in the unit cube, and ends when its costs have a spread below `tolerance`.
+    """
+    polytope = region.feasible
+    if (points := polytope.every_point(MOST_TRIED)) is not None:
         return points[cost(points).argmin()]
-    polytope, scale = region.polytope, _SearchScale(region)
-    free = polytope.free
+    searched = polytope.free | (polytope.is_discrete & region.varies)
 
     def points_at(values: np.ndarray) -> np.ndarray:
-        x = np.tile(scale(region.low), (values.size // free.sum(), 1))
-        x[:, free] = values.T
-        return polytope.completed(scale.inverse(x))
+        unit = np.zeros((values.size // searched.sum(), len(searched)))
+        unit[:, searched] = values.T
+        return polytope.repaired(region.spaced(unit))
 
-    def penalised(x: np.ndarray) -> np.ndarray:
+    def penalised(values: np.ndarray) -> np.ndarray:
+        x = points_at(values)
         violation = polytope.violations(x).sum(axis=1)
         return np.where(violation > 0, _BROKEN * (1 + np.log1p(violation)), cost(x))
 
-    start = scale(region.sample(_POPULATION * free.sum()))[:, free]
+    start = draw(region, _POPULATION * searched.sum(), np.random.default_rng(seed))
+    edges = region.boundary_points(len(start))  # where constraints may leave a single point
+    start = np.vstack([start, edges[cost(edges).argmin()]])
     try:
         best = scipy.optimize.differential_evolution(
-            lambda values: penalised(points_at(values)),
-            list(zip(scale(region.low)[free], scale(region.high)[free], strict=True)),
+            penalised,
+            [(-_OVERSHOOT, 1 + _OVERSHOOT)] * searched.sum(),
             strategy="rand1bin",
-            popsize=_POPULATION,
             maxiter=_MOST_GENERATIONS,
-            tol=tolerance,
+            tol=0,  # which is relative to the mean cost, and so would depend on a constant in it
+            atol=tolerance,
             polish=False,
-            init=start if region.constraints else "latinhypercube",
-            integrality=polytope.is_integer[free],
+            init=to_unit(region, start)[:, searched],
             vectorized=True,
             updating="deferred",
             rng=seed,
         )
     except RuntimeError as error:  # SciPy puts this in place of the cost's own error
         raise (error.__cause__ or error) from None
-    return _at_ends(region, points_at(best.x)[0], penalised)
-
-
-def _at_ends(region: Region, point: np.ndarray, cost: Cost) -> np.ndarray:
-    """Move each input to an end of its range, if that lowers the cost or it is almost there.
-
-    Differential evolution approaches a bound without reaching it.
-    """
-    scale = _SearchScale(region)
-    widths = scale(region.high) - scale(region.low)
-    for i, end in itertools.product(np.flatnonzero(widths).tolist(), (0.0, 1.0)):
-        (moved,) = region.polytope.moved(point[None], i, np.array([end]))
-        here, there = cost(np.array([point, moved]))
-        near = abs(scale(moved) - scale(point))[i] < _AT_END * widths[i]
-        if there < here or (near and np.isclose(there, here)):
-            point = moved
-    return point
-
-
-class _SearchScale:
-    """Takes logs of log-spaced inputs, so that a minimum at their small values is not missed."""
-
-    def __init__(self, region: Region) -> None:
-        self._logs = region.log_spaced & ~region.is_integer & region.varies
-        self._shift = region.shift
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return np.where(self._logs, np.log(np.where(self._logs, x + self._shift, 1)), x)
-
-    def inverse(self, x: np.ndarray) -> np.ndarray:
-        return np.where(self._logs, np.exp(np.where(self._logs, x, 0)) - self._shift, x)
+    return points_at(best.x)[0]
 
 
 def distinct(region: Region, *parts: np.ndarray) -> np.ndarray:
     """The distinct settings among these points, once they are rounded."""
-    return np.unique(region.rounded(np.vstack(parts), ROUND_STEPS), axis=0)
+    return np.unique(rounded(region, np.vstack(parts), ROUND_STEPS), axis=0)
 
 
 def spread_over(box: Region, rng: np.random.Generator) -> np.ndarray:
     """Random points within the box, and some on its boundary."""
-    return np.vstack([box.draw(_CANDIDATES, rng), box.boundary_points(_CANDIDATES // 4)])
+    return np.vstack([draw(box, _CANDIDATES, rng), box.boundary_points(_CANDIDATES // 4)])
 
 
 def candidates(
@@ -174,10 +144,10 @@ def candidates(
     spreads: Collection[float] = _NEAR,
 ) -> np.ndarray:
     """Settings in the space, in its part `box`, and near the leader; or all, if there are few."""
-    if (every := every_point(space, (3 + len(spreads)) * _CANDIDATES)) is not None:
+    if (every := space.feasible.every_point((3 + len(spreads)) * _CANDIDATES)) is not None:
         return every
     near = [around(box, leader[None], _CANDIDATES, spread, rng) for spread in spreads]
-    return distinct(space, spread_over(box, rng), *near, leader, space.draw(_CANDIDATES, rng))
+    return distinct(space, spread_over(box, rng), *near, leader, draw(space, _CANDIDATES, rng))
 
 
 def random_search(
@@ -187,7 +157,7 @@ def random_search(
 
     Each step tries `size` settings around those kept so far.
     """
-    if (every := every_point(region, _FEW * size)) is not None:
+    if (every := region.feasible.every_point(_FEW * size)) is not None:
         return keep(every)
     kept = keep(distinct(region, starts, region.everywhere(size)))
     for spread in _SPREADS:

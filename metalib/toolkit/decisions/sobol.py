@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from metalib.constraints import OVERSAMPLING, Polytope
-from metalib.core import Metamodel, Point, Region, check_model, leaving_free, need_noise, tails
+from metalib.constraints import OVERSAMPLING
+from metalib.core import Metamodel, Point, Region, check_model, need_noise, tails
 from metalib.errors import MetalibError, check_known, check_probability, warn
 from metalib.text import in_words
+from metalib.toolkit.settings import FeasibleSet, allowed, leaving_free
 from metalib.validation.design import collinearity
 
 _QuantileFunction = Callable[[np.ndarray], np.ndarray]
@@ -66,8 +67,8 @@ class InputDistributions:
         return np.flatnonzero(self.region.high > self.region.low)
 
     @property
-    def polytope(self) -> Polytope:
-        return self.region.polytope
+    def polytope(self) -> FeasibleSet:
+        return self.region.feasible
 
     def at(self, unit: np.ndarray) -> np.ndarray:
         """Map points of the unit cube to the region, by each varied input's quantile function."""
@@ -77,11 +78,16 @@ class InputDistributions:
         return x
 
     def _quantile(self, i: int, probabilities: np.ndarray) -> np.ndarray:
-        low, high, is_integer = self.region.low[i], self.region.high[i], self.polytope.is_integer[i]
+        region, step = self.region, self.polytope.step[i]
+        low, high = region.low[i], region.high[i]
         if i in self.quantiles:
             return np.clip(self.quantiles[i](probabilities), low, high)
-        values = low + probabilities * (high - low + is_integer)
-        return np.minimum(np.floor(values) if is_integer else values, high)
+        if i in region.values:
+            return np.quantile(region.values[i], probabilities, method="inverted_cdf")
+        if getattr(region.declared.domains.get(region.inputs[i]), "log", False):
+            return low * (high / low) ** probabilities
+        values = probabilities * (high - low + step)
+        return np.minimum(low + (values // step * step if step else values), high)
 
     def redrawn(self, x: np.ndarray, i: int, rng: np.random.Generator) -> np.ndarray:
         """The points with input `i` drawn again, subject to the constraints.
@@ -118,7 +124,7 @@ def _truncated(region: Region, i: int, distribution: Any) -> _QuantileFunction:
 
 
 def sampled_unevenly(model: Metamodel) -> list[str]:
-    """The inputs whose design values are not uniform, by a Kolmogorov-Smirnov test.
+    """The undeclared inputs whose design values are not uniform, by a Kolmogorov-Smirnov test.
 
     Grid designs are not tested.
     """
@@ -127,14 +133,16 @@ def sampled_unevenly(model: Metamodel) -> list[str]:
         return []
     uniform, rng = InputDistributions(region, {}), np.random.default_rng(0)
     drawn = uniform.at(rng.random((OVERSAMPLING * _REFERENCE_POINTS, len(uniform.varied))))
-    even = region.polytope.sample(drawn, _REFERENCE_POINTS, rng)
+    even = region.feasible.sample(drawn, _REFERENCE_POINTS, rng)
     tests = {
         i: scipy.stats.ks_2samp(runs.x[:, i], even[:, i], method="asymp") for i in uniform.varied
     }
     return [
         region.inputs[i]
         for i, test in tests.items()
-        if test.pvalue < _LEVEL and test.statistic > _UNEVEN
+        if region.inputs[i] not in region.declared.domains
+        and test.pvalue < _LEVEL
+        and test.statistic > _UNEVEN
     ]
 
 
@@ -175,10 +183,10 @@ def sensitivity(
         seed: The random seed of the points at which the model is evaluated.
         level: A confidence level such as 0.95, to get intervals that allow for the model's error.
         inputs: The distributions of the inputs. "uniform" spreads each evenly over its range, its
-            whole numbers or its levels. "sampled" uses each input's empirical distribution in the
-            runs. A mapping gives some inputs a frozen distribution of `scipy.stats`, which is
-            truncated to the fitted range. The default is uniform, with a warning if the runs are
-            clearly not uniform.
+            steps or its values, or over its logarithm if it was declared so. "sampled" uses each
+            input's empirical distribution in the runs. A mapping gives some inputs a frozen
+            distribution of `scipy.stats`, which is truncated to the fitted range. The default is
+            uniform, with a warning if the runs are clearly not uniform.
 
     Returns:
         A table with a row for each input that varies, and the columns `first_order` and `total`.
@@ -198,7 +206,7 @@ def sensitivity(
         b          0.2    0.2
     """
     check_model(model)
-    region = leaving_free(model.coded.region, fixed)
+    region = allowed(leaving_free(model.coded.region, fixed))
     distributions = InputDistributions.of(model, region, inputs)
     _warn_of_design(model, region, inputs)
     design = partial(_dependent if region.constraints else _independent, distributions, seed)

@@ -24,15 +24,10 @@ from metalib.core import (
 )
 from metalib.errors import MetalibError, MetalibWarning
 from metalib.toolkit.decisions import thompson
-from metalib.toolkit.decisions.confirmation import (
-    estimates_of,
-    is_noisy,
-    is_shown,
-    pass_probability,
-)
-from metalib.toolkit.decisions.goal import Goal, name_of
+from metalib.toolkit.decisions.confirmation import estimates_of, is_shown, pass_probability
+from metalib.toolkit.decisions.goal import Goal, is_noisy, name_of
 from metalib.toolkit.decisions.rounds import Rounds
-from metalib.toolkit.decisions.search import candidates, random_search, spread_over
+from metalib.toolkit.decisions.search import candidates, for_search, random_search, spread_over
 from metalib.toolkit.decisions.thompson import Comparison
 from metalib.toolkit.gp import FitOptions, fit_kriging
 from metalib.toolkit.verdict import going_on, next_replications
@@ -67,21 +62,13 @@ class Stages:
         self, goal: Goal, space: Region, rounds: Rounds, confidence: float, rng: np.random.Generator
     ) -> None:
         self._goal, self._rounds, self._rng = goal, rounds, rng
-        self._space = self._trust_region = space
+        self._space = self._trust_region = for_search(space)
         self._risk = (1 - confidence) / _TESTS
-        self._common_replications: list[int] = []  # those on common random numbers
         self.refit()
 
-    @property
-    def independent_runs(self) -> Experiment:
-        runs = self._rounds.runs.of(self._rounds.runs.response)
-        if self._common_replications:
-            runs.runs = runs.runs[~runs.runs["replication"].isin(self._common_replications)]
-        return runs
-
     def refit(self) -> None:
-        """Fit a Gaussian process to each response's independent runs, and rebuild `problem`."""
-        models, runs = {}, self.independent_runs
+        """Fit a Gaussian process to each response's runs, and rebuild `problem`."""
+        models, runs = {}, self._rounds.runs
         for name, (response, statistic) in sources(self._goal).items():
             with warnings.catch_warnings(action="ignore", category=MetalibWarning):
                 data = Data.of(runs.of(response))
@@ -190,7 +177,6 @@ class Stages:
                 finalists = comparison.finalists(min(most, runs // _FINALIST_RUNS), self._rng)
             if len(finalists) > 1:
                 tables = self._run_afresh(x[finalists], runs // len(finalists), common=True)
-                self._common_replications += list(tables[0].index)
                 costs = self.problem.sign * np.array([table[model.response] for table in tables])
                 with one_thread():
                     comparison.update(finalists, costs)
@@ -204,7 +190,8 @@ class Stages:
         earlier = self._rounds.runs
         first = int(max(next_replications(earlier).max(), earlier.groups.n.max() + 1))
         points = self._space.settings(x)
-        new = self._rounds.run(points.assign(replications=runs, first_replication=first), common)
+        design = going_on(earlier, points, np.full(len(x), runs)).assign(first_replication=first)
+        new = self._rounds.run(design, common)
         tables = []
         for point in points.to_dict("records"):
             own = new[(new[list(point)] == pd.Series(point)).all(axis=1)].set_index("replication")

@@ -9,10 +9,11 @@ import numpy as np
 import scipy
 from scipy import special
 
-from metalib.core import TINY, Metamodel, Point, check_model, finite, leaving_free, need_noise
+from metalib.core import TINY, Metamodel, Point, check_model, finite, need_noise
 from metalib.errors import MetalibError, check_known, check_probability, warn
 from metalib.text import as_typed, shown, span
 from metalib.toolkit.decisions.optimization import failure_notes
+from metalib.toolkit.settings import leaving_free
 
 _GRID = 1001  # points along the input
 _TARGETS = 100  # quantiles that represent a target with a standard error
@@ -147,7 +148,7 @@ def _line(model: Metamodel, vary: str | None, fixed: Point | None) -> tuple[np.n
         check_known("input", [vary], region.inputs)
     part = leaving_free(region, fixed)
     names = list(itertools.compress(region.inputs, part.varies))
-    if part.polytope.free.sum() > 1 or vary not in (names if names[1:] else [None, *names]):
+    if part.polytope.free.sum() != 1 or vary not in (names if names[1:] else [None, *names]):
         raise MetalibError(
             f"fixed= must hold every input but the one to vary, and leaves {names} free"
         )

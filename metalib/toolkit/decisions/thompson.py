@@ -12,9 +12,10 @@ is updated, using the sample covariance of the runs. See section 9 of docs/metho
 
 import numpy as np
 
-from metalib.core import Metamodel, Region, cholesky
+from metalib.core import Metamodel, Range, Region, cholesky
 from metalib.toolkit.decisions.goal import Problem
 from metalib.toolkit.decisions.search import ROUND_STEPS
+from metalib.toolkit.settings import draw, limited, rounded, to_unit
 
 _DRAWS = 400
 _SEEDS = 2**32
@@ -39,7 +40,7 @@ def plausible_bests(problem: Problem, x: np.ndarray, rng: np.random.Generator) -
         costs = np.tile(problem.costs(x), (_DRAWS, 1))
     excess = np.full(costs.shape, -np.inf)
     for limit in problem.limits:
-        own = limit.sign * (draws[limit.model] - limit.value) / (abs(limit.value) or 1)
+        own = limit.sign * (draws[limit.model] - limit.threshold) / limit.scale
         excess = np.maximum(excess, own)
     # Exclude settings that are unlikely to be feasible. There are so many that, in each draw, some
     # cheap one would be feasible by chance.
@@ -51,13 +52,13 @@ def plausible_bests(problem: Problem, x: np.ndarray, rng: np.random.Generator) -
 
 def trust_region(space: Region, box: Region, bests: np.ndarray) -> Region:
     """The next trust region after `box`, around `bests`. It keeps every categorical level."""
-    low, high = np.quantile(bests, [_TAIL, 1 - _TAIL], axis=0, method="nearest")
-    least = _SHRINKAGE * (box.high - box.low)
+    low, high = np.quantile(to_unit(space, bests), [_TAIL, 1 - _TAIL], axis=0, method="nearest")
+    least = _SHRINKAGE * np.ptp(to_unit(space, np.array([box.low, box.high])), axis=0)
     padding = np.maximum(_PADDING * (high - low), (least - (high - low)) / 2)
-    low, high = low - padding, high + padding
-    low = np.select([~space.numeric, space.is_integer], [space.low, np.floor(low)], low)
-    high = np.select([~space.numeric, space.is_integer], [space.high, np.ceil(high)], high)
-    new = space.clipped(low, high)
+    padding += 1 / 2 / space.polytope.counts  # so that the ends are rounded outwards
+    low, high = space.spaced(np.array([low - padding, high + padding]))
+    ends = {space.inputs[i]: Range(low[i], high[i]) for i in np.flatnonzero(space.numeric)}
+    new = limited(space, ends)
     return box if new.is_outside(bests).all() else new
 
 
@@ -68,7 +69,7 @@ def next_points(
 
     The second half lets the metamodels estimate the slopes.
     """
-    spread = problem.space.rounded(box.draw(size // 2, rng), ROUND_STEPS)
+    spread = rounded(problem.space, draw(box, size // 2, rng), ROUND_STEPS)
     spread = spread[~problem.near_failed_runs(spread)]
     return np.vstack([rng.permutation(bests)[: size - len(spread)], spread])
 

@@ -122,7 +122,13 @@ def correct_at_bounds(fit: LaplaceFit, candidate: CandidateGP) -> CandidateGP:
         mean, variance = component.moments(component.features(data.x[rows]))
         squares.append(variance + (mean - fitted[rows]) ** 2)
     std = np.sqrt(np.max(squares, axis=0))
-    fraction = _allowed_fraction(fit, rows, fitted[rows], std)
+
+    # Find the largest fraction of each standard deviation that the point's deviance allows.
+    direction = np.where(data.mean[rows] == likelihood.support.low, 1, -1)
+    shifted = fitted[rows] + np.outer([0, *_FRACTIONS], direction * _SCORE * std)
+    here, *there = map(likelihood.take(rows).deviance, fit.spec.link.mean(shifted))
+    allowed = there - here <= _SCORE**2 * fit.noise_scale
+    fraction = np.max(_FRACTIONS[:, None] * allowed, axis=0, initial=_FRACTIONS[0])
     too_wide = (fraction < 1) & (std > 0)
     if not too_wide.any():
         return candidate
@@ -139,19 +145,6 @@ def correct_at_bounds(fit: LaplaceFit, candidate: CandidateGP) -> CandidateGP:
     noise[rows] = 1 / (1 / noise[rows] + fit.noise_scale * added)
     z = fitted + (candidate.z - fitted) * noise / candidate.noise
     return replace(candidate, z=z, noise=noise)
-
-
-def _allowed_fraction(
-    fit: LaplaceFit, rows: np.ndarray, f: np.ndarray, std: np.ndarray
-) -> np.ndarray:
-    """The largest fraction of each standard deviation that these points' deviance allows."""
-    likelihood = fit.likelihood.take(rows)
-    direction = np.where(likelihood.data.mean == likelihood.support.low, 1, -1)
-    inward = direction * _SCORE * std
-    here = likelihood.deviance(fit.spec.link.mean(f))
-    there = [likelihood.deviance(fit.spec.link.mean(f + each * inward)) for each in _FRACTIONS]
-    allowed = there - here <= _SCORE**2 * fit.noise_scale
-    return np.max(_FRACTIONS[:, None] * allowed, axis=0, initial=_FRACTIONS[0])
 
 
 def variance_inflation(fit: LaplaceFit, full: LaplaceFit) -> float:

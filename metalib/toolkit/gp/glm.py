@@ -13,10 +13,12 @@ from dataclasses import dataclass, replace
 from typing import Self, cast
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from metalib.core import (
     Data,
+    Groups,
     Identity,
     Link,
     PointStats,
@@ -28,7 +30,7 @@ from metalib.core import (
     rounding_variance,
 )
 from metalib.families import LeastSquares, Regression, least_squares
-from metalib.noise import QuasiLikelihood, t_over_normal
+from metalib.noise import QuasiLikelihood, t_over_normal, variance_model
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(24)  # quadrature for the deviance
 
@@ -39,9 +41,9 @@ _NEAREST = 1e-6  # the closest approach to a bound under a log or logit link, ov
 _TOLERANCE = 1e-3  # for a formula, in standard errors
 
 # Common random numbers.
-_LEAST_POINTS_A_REPLICATION = 0.5  # replications that fewer points have in common are not shared
 _DECAY = 8  # a pair's weight falls with this power of its distance, so near neighbours dominate
 _LEAST_NUGGET = 1e-6
+_MOST_ERRORS = 50_000_000  # entries of `replication_errors`; with more, few of the runs are paired
 
 
 @dataclass(frozen=True, eq=False)
@@ -258,39 +260,18 @@ def _irls(
     return surface, f
 
 
-def replication_errors(data: Data) -> np.ndarray | None:
-    """Return a factor R such that R R' estimates the covariance of the means, or None.
+def nugget(likelihood: Likelihood, errors: np.ndarray) -> np.ndarray:
+    """Return the fraction of each point's noise variance that its neighbours do not share.
 
-    R has a row for each point, and a column for each replication with its scaled residuals, widened
-    from normal to t. It is None if the runs are independent, or have no replications that differ.
+    For runs on common random numbers, it is the variogram of the standardised `errors` between near
+    neighbours, over its sill. A point's independent runs share nothing.
     """
-    return data.cached("replication errors", lambda: _replication_errors(data))
-
-
-def _replication_errors(data: Data) -> np.ndarray | None:
-    groups = data.groups.single_runs or data.groups
-    if not groups.roles.common_random_numbers or not data.is_complete or groups.are_means:
-        return None
-    number, point = groups.replications(), groups.point
-    if not groups.variance.any() or _LEAST_POINTS_A_REPLICATION * number.max() > groups.n.max():
-        return None
-    errors = np.zeros((len(groups.n), number.max() + 1))
-    errors[point, number] = groups.y - (np.bincount(point, groups.y) / groups.n)[point]
-    errors *= (groups.variance > 0)[:, None]
-    errors /= np.sqrt(groups.n * np.maximum(groups.df, 1))[:, None]
-    errors *= t_over_normal(groups.df[groups.df > 0].mean())
-    return np.linalg.qr(errors.T).R.T  # no more columns than rows, and the same R R'
-
-
-def nugget(likelihood: Likelihood, errors: np.ndarray) -> float:
-    """Return the fraction of the noise variance that a point does not share with its neighbours.
-
-    It is the variogram of the standardised `errors` between near neighbours, over its sill.
-    """
-    varied = errors.any(axis=1)
-    if varied.sum() < 2:
-        return 1.0
     data = likelihood.data
+    groups, streams = paired_runs(data)
+    paired = np.bincount(groups.point, streams > 0) / groups.n
+    varied = errors.any(axis=1) & (paired > 0)
+    if varied.sum() < 2:
+        return np.ones(len(paired))
     scores = errors[varied] / np.sqrt(likelihood.variance(data.mean)[varied, None])
     features = data.region.as_spaced().features(data.x[varied])
     distances = scipy.spatial.distance.cdist(features, features)
@@ -300,4 +281,45 @@ def nugget(likelihood: Likelihood, errors: np.ndarray) -> float:
     squares = (scores**2).sum(axis=1)
     sill = np.sum(squares + weights @ squares) / 2
     correlation = np.vdot(scores, weights @ scores) / sill
-    return float(np.clip(1 - correlation, _LEAST_NUGGET, 1))
+    return np.clip(1 - correlation * paired, _LEAST_NUGGET, 1)
+
+
+def replication_errors(data: Data) -> np.ndarray | None:
+    """Return a factor R such that R R' estimates the covariance of the means, or None.
+
+    R has a row for each point. Each stream of common random numbers has a column with its runs'
+    scaled residuals, widened from normal to t, and so has each point for its independent runs. It
+    is None if no runs share their random numbers, or no replications differ.
+    """
+    return data.cached("replication errors", lambda: _replication_errors(data))
+
+
+def paired_runs(data: Data) -> tuple[Groups, np.ndarray]:
+    """Return the single runs, and the stream of each, or 0 if no other run has that stream."""
+    groups = data.groups.single_runs or data.groups
+    streams = groups.streams()
+    place = pd.factorize(streams)[0]
+    return groups, np.where(np.bincount(place)[place] > 1, streams, 0)
+
+
+def _replication_errors(data: Data) -> np.ndarray | None:
+    if not data.is_complete:
+        return None
+    groups, streams = paired_runs(data)
+    is_paired, point = streams > 0, groups.point
+    if groups.are_means or not is_paired.any() or not groups.variance[point[is_paired]].any():
+        return None
+    columns = np.unique(streams[is_paired], return_inverse=True)[1]
+    alone = np.bincount(point, ~is_paired)
+    if len(alone) * (columns.max() + np.count_nonzero(alone)) > _MOST_ERRORS:
+        return None
+    residuals = groups.y - (np.bincount(point, groups.y) / groups.n)[point]
+    errors = np.zeros((len(groups.n), columns.max() + 1))
+    errors[point[is_paired], columns] = residuals[is_paired]
+    errors[groups.variance == 0] = 0
+    errors /= np.sqrt(groups.n * np.maximum(groups.df, 1))[:, None]
+    errors *= t_over_normal(groups.df[(groups.df > 0) & (alone < groups.n)].mean())
+    if alone.any():
+        own = scipy.sparse.diags(np.sqrt(variance_model(data).variance * alone) / groups.n)
+        errors = np.hstack([errors, own.tocsc()[:, alone > 0].toarray()])
+    return np.linalg.qr(errors.T).R.T  # no more columns than rows, and the same R R'

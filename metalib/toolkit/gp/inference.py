@@ -90,20 +90,17 @@ class Inference:
 
 
 def infer(data: Data, options: FitOptions, own: Regression | None = None) -> Inference:
-    """Fit the posterior. If the user's `own` curve is given, it is one of the trends tried."""
+    """Fit the posterior. If the user's `own` curve is given, it is one of the trends tried.
+
+    The hyperparameters of a large design are fitted to a subset of its points.
+    """
     unit = Likelihood.unit(data, options.support)
     rows = subset(unit, options.links[-1], SUBSET)
-    return _infer(_fit_likelihood(unit, options, rows), options, rows, own)
-
-
-def _infer(
-    likelihood: Likelihood, options: FitOptions, rows: np.ndarray, own: Regression | None
-) -> Inference:
-    """Search the models with hyperparameters that are fitted to these `rows`, and mix them."""
-    data = likelihood.data
-    errors = replication_errors(data)
+    likelihood = _fit_likelihood(unit, options, rows)
+    errors, unshared = replication_errors(data), np.ones(len(data.x))
     if errors is not None and likelihood.fixed_noise:
-        likelihood = replace(likelihood, nugget=nugget(likelihood, errors))
+        unshared = nugget(likelihood, errors)
+        likelihood = replace(likelihood, dispersion=unshared * likelihood.dispersion)
     some = likelihood if len(rows) == len(data.x) else likelihood.take(rows)
     initial = initial_fits(some, options.links)
     without_trends = search_kernels(initial)
@@ -121,7 +118,7 @@ def _infer(
 
     posterior, noise_scale = mixture(without_trends, with_trends, likelihood)
     variances = noise_scale * likelihood.variance(chunked(posterior.mean, data.x)) * data.n
-    noise_sd = NoiseSD.of(data.region.as_spaced(), data.x, variances / likelihood.nugget)
+    noise_sd = NoiseSD.of(data.region.as_spaced(), data.x, variances / unshared)
     return Inference(posterior, likelihood, noise_sd, list(formulas))
 
 

@@ -1,7 +1,6 @@
 """Stochastic kriging (Ankenman, Nelson and Staum, 2010): the posterior's mean as a metamodel."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from metalib.core import Data, Family, Metamodel, assemble
 from metalib.errors import FitError
@@ -54,7 +53,7 @@ def inference_for(data: Data, options: FitOptions, own: Regression | None = None
     if own is not None:
         return infer_at_any_size(data, options, own)
     box = *region.inputs, *region.low, *region.high, *region.is_integer, *region.log_spaced
-    key = options, box, tuple(region.constraints), data.table is None
+    key = options, box, tuple(region.constraints), repr(region.declared)
     return data.cached(key, lambda: infer_at_any_size(data, options, None))
 
 
@@ -68,8 +67,17 @@ def fit_kriging(data: Data, options: FitOptions) -> Metamodel:
     # A deterministic response that is an integer at the design points, such as a + b, need not be
     # one between them.
     support = replace(options.support, is_integer=options.support.is_integer and posterior.noisy)
-    parts: dict[str, Any] = {"support": support}
+    noise_sd, shape = found.noise_sd, None
     if posterior.noisy and data.statistic is None:
-        parts["run_shape"] = EmpiricalShape.of(data, support, posterior, found.noise_sd)
-    model = assemble(Kriging(), data, options.weighting, posterior, found.noise_sd, df, **parts)
+        shape = EmpiricalShape.of(data, support, posterior, noise_sd)
+    model = assemble(
+        Kriging(),
+        data,
+        options.weighting,
+        posterior,
+        noise_sd,
+        df,
+        support=support,
+        run_shape=shape,
+    )
     return replace(model, name=posterior.name)

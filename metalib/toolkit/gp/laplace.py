@@ -81,7 +81,7 @@ class RestrictedLikelihood:
         inverse_lengths = inverse_lengths_of(self.region, theta[2:])
         warped = (self._slice_weights @ inverse_lengths[..., None])[..., 0].T
         squares = scipy.spatial.distance.cdist(warped, warped, "sqeuclidean")
-        process = np.exp(theta[0]) * KERNELS[kernel](squares)
+        process = np.exp(theta[0]) * KERNELS[kernel].correlation(squares)
         covariance = process if self._trend is None else process + self._trend
         return Prior(inverse_lengths, warped, squares, process, covariance)
 
@@ -104,7 +104,11 @@ class RestrictedLikelihood:
         slope = np.exp(theta[0]) * KERNELS[kernel].slope(prior.squares)
         np.fill_diagonal(slope, 0)
         u = prior.warped.T[..., None]  # (features, points, 1)
-        v = self._warp_derivatives(prior.inverse_lengths, len(theta))
+        bells = basis((len(theta) - 2) // len(self.region.inputs) - 1)
+        numeric = self.region.numeric[self.region.feature_inputs]
+        rates = prior.inverse_lengths[..., None]
+        by_slice = np.concatenate([-rates, numeric[:, None, None] * rates * bells.T], 2)
+        v = self._slice_weights @ by_slice  # (features, points, 1 + basis functions)
         pull = by_covariance * slope
         by_shape = 2 * (v * (pull @ u - pull.sum(axis=1)[:, None] * u)).sum(axis=1)
 
@@ -122,18 +126,6 @@ class RestrictedLikelihood:
         )
         gradient = np.concatenate([[by_variance, by_noise], self._in_order(by_shape)])
         return gradient / 2, products @ precision @ products.T / 2
-
-    def _warp_derivatives(self, inverse_lengths: np.ndarray, size: int) -> np.ndarray:
-        """Differentiate the warped positions by the log length scale and warping coefficients.
-
-        The result has the shape (features, points, 1 + basis functions).
-        """
-        bells = basis((size - 2) // len(self.region.inputs) - 1)
-        numeric = self.region.numeric[self.region.feature_inputs]
-        by_coefficient = numeric[:, None, None] * inverse_lengths[..., None] * bells.T
-        return self._slice_weights @ np.concatenate(
-            [-inverse_lengths[..., None], by_coefficient], 2
-        )
 
     def _in_order(self, by_feature: np.ndarray) -> np.ndarray:
         """Sum an array of (features, 1 + basis functions, ...) by input, in the order of θ."""
@@ -294,8 +286,9 @@ class LaplaceFit:
         theta = self._theta(at.whitened)
         gradient, information = self.reml.derivatives(theta, self.spec.kernel, *at[2:])
         _, _, df, squares = self._working
-        gradient[1] += (df - squares / np.exp(theta[1])) / 2
-        information[1, 1] += squares / np.exp(theta[1]) / 2
+        scaled = squares / np.exp(theta[1])
+        gradient[1] += (df - scaled) / 2
+        information[1, 1] += scaled / 2
         sds = self._prior[1]
         return gradient * sds + at.whitened, information * sds * sds[:, None] + np.eye(len(sds))
 

@@ -179,11 +179,8 @@ class _Network(_Contender):
             return chunked(self.surface.mean, x)
 
         if is_trained:
-            solve(
-                *likelihood.working_response(
-                    self.link, likelihood.start_from(self.link, self.surface)
-                )
-            )
+            f = likelihood.start_from(self.link, self.surface)
+            solve(*likelihood.working_response(self.link, f))
         else:
             likelihood.irls(self.link, self._f, solve, _IRLS_TOLERANCE)
 
@@ -223,7 +220,10 @@ def _error_and_noise(
     rates = inverse_lengths_of(leader.region, leader.hyperparameters[0, 2:]).mean(axis=1)
     low, high = _shared_variance(positions(leader.region, data.x) * rates, residuals)
     error = np.clip(variance(posterior, test.x), estimation + low, estimation + high)
-    error = max(error, _excess_over_pure_error(test, residuals[:held_out]))
+    excesses = (residuals[:held_out] ** 2 - test.variance / test.n)[test.df > 0]
+    if len(excesses) > 1:  # squared residuals minus pure error give a lower bound
+        excess, excess_error = mean_and_error(excesses)
+        error = max(error, excess - 2 * excess_error)
     error = min(error, total)
 
     # A model's errors are correlated between neighbours, or are concentrated in a few places and so
@@ -263,19 +263,16 @@ def _binned(data: Data) -> Data:
     coarse = np.where(region.numeric, place, data.x).astype(int)
     cell = np.unique(coarse, axis=0, return_inverse=True)[1].ravel()
     n, mean, df, variance = moments(cell, data.mean, data.n, data.df, data.df * data.variance)
-    if df @ variance / max(df.sum(), 1) > _MOSTLY_NOISE * _between_neighbours(data):
+
+    # The differences between nearest neighbours estimate the variance of a run.
+    some = data.at_most(_PAIRS)
+    nearest = nearest_rows(data.region, data.x, some.x, 2)[:, 1]
+    noise = np.mean((some.mean - data.mean[nearest]) ** 2 / (1 / some.n + 1 / data.n[nearest]))
+    if df @ variance / max(df.sum(), 1) > _MOSTLY_NOISE * noise:
         return data
     x = np.column_stack([np.bincount(cell, data.n * column) / n for column in data.x.T])
     x = np.where(region.numeric, x, x.round())
     return replace(data, x=x, n=n, mean=mean, df=df, variance=variance)
-
-
-def _between_neighbours(data: Data) -> float:
-    """Estimate the variance of a run from the differences between nearest neighbours."""
-    some = data.at_most(_PAIRS)
-    nearest = nearest_rows(data.region, data.x, some.x, 2)[:, 1]
-    differences = some.mean - data.mean[nearest]
-    return float(np.mean(differences**2 / (1 / some.n + 1 / data.n[nearest])))
 
 
 def _probabilities_of_best(losses: np.ndarray) -> np.ndarray:
@@ -306,12 +303,3 @@ def _shared_variance(positions: np.ndarray, residuals: np.ndarray) -> tuple[floa
     intercept, intercept_error = mean_and_error(intercepts)
     low = max(covariance - 2 * error, intercept - 2 * intercept_error, 0)
     return low, max(covariance + error, low)
-
-
-def _excess_over_pure_error(data: Data, residuals: np.ndarray) -> float:
-    """Return a lower bound on the mean squared error: squared residuals minus pure error."""
-    replicated = data.df > 0
-    if replicated.sum() < 2:
-        return 0.0
-    excess, error = mean_and_error((residuals**2 - data.variance / data.n)[replicated])
-    return excess - 2 * error

@@ -123,8 +123,11 @@ def search_trends(starts: list[LaplaceFit], best: float) -> list[LaplaceFit]:
     fits = [start.optimised() for start in starts]
     best = max([best, *(fit.log_weight for fit in fits)])
     near = [fit for fit in fits if fit.log_weight > best - _TREND_WINDOW]
-    warped = {fit: fit.changed(warped=True).optimised() for fit in near}
-    return fits + [warped[fit] for fit in near if not _predicts_far_worse(warped[fit], fit)]
+    for fit in near:
+        warped = fit.changed(warped=True).optimised()
+        if not _predicts_far_worse(warped, fit):
+            fits.append(warped)
+    return fits
 
 
 def _screening_score(glm: GLMFit, y_var: float, likelihood: Likelihood) -> float:

@@ -8,7 +8,7 @@ inverse length scale is constant within each of `SLICES` slices of an input's ra
 warped position is its integral. See section 3 of docs/methods.md.
 """
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -34,101 +34,60 @@ _WITH_SEVERAL_INPUTS = 3  # basis functions: at each input's ends and middle
 _FEWEST, _MOST = 5, 16  # basis functions for a single input: two for every three points
 
 
-class Kernel(ABC):
+_Elementwise = Callable[[np.ndarray], np.ndarray]
+
+
+class Kernel(NamedTuple):
     """A correlation function of the squared distance s, which is measured in length scales."""
 
     source: str  # the correlation as an expression in s
+    correlation: _Elementwise
+    slope: _Elementwise  # -2 times the derivative of the correlation with respect to s
     prior: float  # its prior probability
     neighbours: tuple[str, ...] = ()  # the kernels that are tried when this one does well
-
-    @abstractmethod
-    def __call__(self, s: np.ndarray) -> np.ndarray: ...
-
-    @abstractmethod
-    def slope(self, s: np.ndarray) -> np.ndarray:
-        """Return -2 times the derivative of the correlation with respect to s."""
 
 
 def _decay(r: np.ndarray) -> np.ndarray:
     return np.exp(-np.minimum(r, _LARGEST_EXPONENT))
 
 
-class Gaussian(Kernel):
-    """The squared exponential kernel, which only saved models use.
+def _matern(order: int, factor: _Elementwise) -> _Elementwise:
+    """Return the function factor(r) exp(-r) of s, where r = sqrt(order s) and the order is 2ν."""
 
-    New fits use the Cauchy kernel, which is as smooth and better conditioned.
-    """
+    def function(s: np.ndarray) -> np.ndarray:
+        r = np.sqrt(order * s)
+        return factor(r) * _decay(r)
 
-    source = "exp(-s / 2)"
-    prior = 0.0
-
-    def __call__(self, s: np.ndarray) -> np.ndarray:
-        return _decay(s / 2)
-
-    def slope(self, s: np.ndarray) -> np.ndarray:
-        return self(s)
+    return function
 
 
-class Cauchy(Kernel):
-    """The rational quadratic with α = 1."""
-
-    source = "1 / (1 + s / 2)"
-    prior = 0.25
-
-    def __call__(self, s: np.ndarray) -> np.ndarray:
-        return 2 / (2 + s)
-
-    def slope(self, s: np.ndarray) -> np.ndarray:
-        return self(s) ** 2
-
-
-class Matern52(Kernel):
-    source = "(1 + sqrt(5 * s) + 5 * s / 3) * exp(-sqrt(5 * s))"
-    prior = 0.35
-    neighbours = "cauchy", "matern32"
-
-    def __call__(self, s: np.ndarray) -> np.ndarray:
-        r = np.sqrt(5 * s)
-        return (1 + r + r * r / 3) * _decay(r)
-
-    def slope(self, s: np.ndarray) -> np.ndarray:
-        r = np.sqrt(5 * s)
-        return 5 / 3 * (1 + r) * _decay(r)
-
-
-class Matern32(Kernel):
-    source = "(1 + sqrt(3 * s)) * exp(-sqrt(3 * s))"
-    prior = 0.3
-    neighbours = ("exponential",)
-
-    def __call__(self, s: np.ndarray) -> np.ndarray:
-        r = np.sqrt(3 * s)
-        return (1 + r) * _decay(r)
-
-    def slope(self, s: np.ndarray) -> np.ndarray:
-        return 3 * _decay(np.sqrt(3 * s))
-
-
-class Exponential(Kernel):
-    """Matérn 1/2."""
-
-    source = "exp(-sqrt(s))"
-    prior = 0.1
-
-    def __call__(self, s: np.ndarray) -> np.ndarray:
-        return _decay(np.sqrt(s))
-
-    def slope(self, s: np.ndarray) -> np.ndarray:
-        r = np.sqrt(s)
-        return _decay(r) / np.maximum(r, _NEAREST)
-
-
-KERNELS: dict[str, Kernel] = {
-    "gaussian": Gaussian(),
-    "cauchy": Cauchy(),
-    "matern52": Matern52(),
-    "matern32": Matern32(),
-    "exponential": Exponential(),
+KERNELS = {
+    # Only saved models use the squared exponential. New fits use the Cauchy kernel (the rational
+    # quadratic with α = 1), which is as smooth and better conditioned.
+    "gaussian": Kernel("exp(-s / 2)", lambda s: _decay(s / 2), lambda s: _decay(s / 2), prior=0.0),
+    "cauchy": Kernel(
+        "1 / (1 + s / 2)", lambda s: 2 / (2 + s), lambda s: (2 / (2 + s)) ** 2, prior=0.25
+    ),
+    "matern52": Kernel(
+        "(1 + sqrt(5 * s) + 5 * s / 3) * exp(-sqrt(5 * s))",
+        _matern(5, lambda r: 1 + r + r * r / 3),
+        _matern(5, lambda r: 5 / 3 * (1 + r)),
+        prior=0.35,
+        neighbours=("cauchy", "matern32"),
+    ),
+    "matern32": Kernel(
+        "(1 + sqrt(3 * s)) * exp(-sqrt(3 * s))",
+        _matern(3, lambda r: 1 + r),
+        lambda s: 3 * _decay(np.sqrt(3 * s)),
+        prior=0.3,
+        neighbours=("exponential",),
+    ),
+    "exponential": Kernel(  # Matérn 1/2
+        "exp(-sqrt(s))",
+        lambda s: _decay(np.sqrt(s)),
+        _matern(1, lambda r: 1 / np.maximum(r, _NEAREST)),
+        prior=0.1,
+    ),
 }
 
 
@@ -205,13 +164,13 @@ class Solution(NamedTuple):
             factor = cholesky(prior, (noise + jitter for jitter in jitters))
         centre = y.sum() / len(y)
         sides = np.array([np.ones(len(y)), y - centre]).T
-        ones, whitened = _forward(factor, sides).T
+        ones, whitened = _solve(factor, sides).T
         shift = ones @ whitened / (ones @ ones)
         return cls(factor, ones, centre + shift, whitened - shift * ones)
 
     def weights(self) -> np.ndarray:
         """C⁻¹ (y - c)."""
-        return scipy.linalg.lapack.dtrtrs(self.factor, self.residuals, lower=True, trans=1)[0]
+        return _solve(self.factor, self.residuals, transposed=True)
 
     def neg_log_likelihood(self) -> float:
         """Return the negative restricted (REML) log likelihood, up to a constant."""
@@ -227,8 +186,8 @@ class Solution(NamedTuple):
         return inverse - sums[:, None] * (sums / sums.sum())
 
 
-def _forward(factor: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    return scipy.linalg.lapack.dtrtrs(factor, sides, lower=True)[0]
+def _solve(factor: np.ndarray, sides: np.ndarray, transposed: bool = False) -> np.ndarray:
+    return scipy.linalg.lapack.dtrtrs(factor, sides, lower=True, trans=transposed)[0]
 
 
 def gram(factor: np.ndarray, joint: bool) -> np.ndarray:
@@ -279,7 +238,7 @@ class Process(Surface):
     def _prior(self, rows: Features, columns: Features) -> np.ndarray:
         """Return the prior covariance between scaled points, divided by `amplitude`."""
         squares = scipy.spatial.distance.cdist(rows.positions, columns.positions, "sqeuclidean")
-        covariance = KERNELS[self.kernel](squares)
+        covariance = KERNELS[self.kernel].correlation(squares)
         if self.trend:
             covariance += rows.terms @ columns.terms.T
         return covariance
@@ -319,7 +278,7 @@ class Process(Surface):
         scaled = self._scaled(points)
         cross = self._prior(scaled, self.design)
         factor, ones, constant, _ = self.solution
-        explained = _forward(factor, cross.T)
+        explained = _solve(factor, cross.T)
         of_constant = (1 - ones @ explained) / np.sqrt(ones @ ones)
         if joint:
             spread = self._prior(scaled, scaled)
@@ -330,7 +289,7 @@ class Process(Surface):
         spread *= self.inflation * self.amplitude
         if errors is not None:
             whitened = explained + np.outer(ones, of_constant) / np.sqrt(ones @ ones)
-            weights = scipy.linalg.lapack.dtrtrs(factor, whitened, lower=True, trans=1)[0].T
+            weights = _solve(factor, whitened, transposed=True).T
             assumed = weights * np.sqrt(self.noise * errors.any(axis=1))
             spread += gram(weights @ errors, joint) - gram(assumed, joint)
         return constant + cross @ self.weights, spread
@@ -407,7 +366,7 @@ class ProcessStack:
         self._weights = np.array([each.weights for each in processes])[..., None]
         self._constants = np.array([[each.solution.constant] for each in processes])
         kernels = np.array([each.kernel for each in processes])
-        self._kernels = [(KERNELS[name], np.flatnonzero(kernels == name)) for name in set(kernels)]
+        self._kernels = {name: np.flatnonzero(kernels == name) for name in set(kernels)}
         self._trends = []
         for trend in {each.trend for each in processes if each.trend}:
             rows = np.flatnonzero([each.trend is trend for each in processes])
@@ -426,6 +385,6 @@ class ProcessStack:
         warped = warp(position, self._inverse_lengths, self._starts)
         gaps = warped[..., None] - self._design[:, None]  # (processes, points, features, design)
         squares = np.einsum("pifj,pifj->pij", gaps, gaps)
-        for kernel, rows in self._kernels:
-            squares[rows] = kernel(squares[rows])
+        for name, rows in self._kernels.items():
+            squares[rows] = KERNELS[name].correlation(squares[rows])
         return (squares @ self._weights)[..., 0].T

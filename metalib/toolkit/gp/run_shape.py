@@ -281,13 +281,25 @@ class WeightedSamples:
         self._support = support
 
     def quantiles(self, rows: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-        """Return the quantile of distribution `rows[i]` at `probabilities[i]`, for each i."""
+        """Return the quantile of distribution `rows[i]` at `probabilities[i]`, for each i.
+
+        Each tail is a bounded generalised Pareto distribution with the sample's mean excess.
+        """
         tail = np.minimum(_TAIL_RUNS * (self._weights**2).sum(axis=1), _LONGEST_TAIL)
         quantiles = self._between_runs(rows, probabilities)
-        for sign, beyond in (-1, probabilities), (1, 1 - probabilities):
+        sides = (-1, self._support.low, probabilities), (1, self._support.high, 1 - probabilities)
+        for sign, bound, beyond in sides:
             fractions = beyond / tail[rows]
-            if (is_far := fractions < 1).any():
-                quantiles[is_far] = self._in_tail(sign, tail, rows[is_far], fractions[is_far])
+            if not (is_far := fractions < 1).any():
+                continue
+            start = self._between_runs(np.arange(len(tail)), 1 - tail if sign > 0 else tail)
+            excesses = np.maximum(sign * (self._values - start[:, None]), 0)
+            mean_excess = (self._weights * excesses).sum(axis=1) / tail
+            length = np.minimum(_TAIL_REACH * excesses.max(axis=1), sign * (bound - start))
+            power = mean_excess / np.maximum(length - mean_excess, TINY)
+            far = rows[is_far]
+            reached = 1 - fractions[is_far] ** power[far]
+            quantiles[is_far] = start[far] + sign * length[far] * reached
         return self._support.clip(quantiles)
 
     def _between_runs(self, rows: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
@@ -305,18 +317,6 @@ class WeightedSamples:
         gap_above = values[rows, np.minimum(places + 1, size - 1)] - own
         left = (cumulative[rows, places] - probabilities) / (self._weights[rows, places] + TINY)
         return own + np.minimum(gap_below, gap_above) * (1 / 2 - np.clip(left, 0, 1))
-
-    def _in_tail(
-        self, sign: int, tail: np.ndarray, rows: np.ndarray, fractions: np.ndarray
-    ) -> np.ndarray:
-        """Return quantiles of a bounded generalised Pareto tail with the sample's mean excess."""
-        start = self._between_runs(np.arange(len(tail)), 1 - tail if sign > 0 else tail)
-        excesses = np.maximum(sign * (self._values - start[:, None]), 0)
-        mean_excess = (self._weights * excesses).sum(axis=1) / tail
-        to_bound = sign * ((self._support.high if sign > 0 else self._support.low) - start)
-        length = np.minimum(_TAIL_REACH * excesses.max(axis=1), to_bound)
-        power = mean_excess / np.maximum(length - mean_excess, TINY)
-        return start[rows] + sign * length[rows] * (1 - fractions ** power[rows])
 
 
 def _tilted(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -86,9 +86,10 @@ def flaw_of(surface: Surface, converged: bool, data: Data) -> str:
         return "has a parameter for every point"
     if isinstance(surface, Regression) and not np.isfinite(surface.mean(data.x)).all():
         return "is not finite at every point"
-    is_formula = isinstance(surface, NamedCurve | PolynomialSurface)
-    if is_formula and data.region.is_one_line and _is_loose(surface, data.x):
-        return "is poorly determined between the points"
+    if isinstance(surface, NamedCurve | PolynomialSurface) and data.region.is_one_line:
+        between = surface.variance(surface.region.sample(_PROBES)).max()
+        if between > _LOOSE**2 * surface.variance(data.x).max():
+            return "is poorly determined between the points"
     return ""
 
 
@@ -103,12 +104,6 @@ def _has_pole(curve: NamedCurve) -> bool:
             if np.ptp(np.sign(denominator)) > 0:
                 return True
     return False
-
-
-def _is_loose(formula: Surface, x: np.ndarray) -> bool:
-    """Whether a formula's standard error is far larger between the points `x` than at them."""
-    between = formula.variance(formula.region.sample(_PROBES)).max()
-    return bool(between > _LOOSE**2 * formula.variance(x).max())
 
 
 def _families(data: Data, curves: bool) -> Iterator[tuple[LeastSquares, float]]:

@@ -14,13 +14,16 @@ from metalib.core import (
     ERROR,
     FIRST_ROWS,
     MOST_CODES,
+    STREAM,
+    Declaration,
+    Domain,
     Experiment,
     Inactive,
     Roles,
     failure_code_warnings,
-    find_inactive,
     group_numbers,
     of_runs,
+    outline,
 )
 from metalib.errors import DataError, option
 from metalib.toolkit.reading.cells import MISSING, codes_of, distinct_cells, text, where
@@ -49,10 +52,14 @@ _STD = r"(?<![a-z])(standard[ _]deviation|std[ _.]?dev|stdev|std|sd)(?![a-z])"
 _COUNT = re.compile(r"n|count|(n|num|number of)?[ _]?(runs|reps|replications)")
 
 
-def as_experiment(tables: Tables, roles: Roles, request: Request) -> Experiment:
+def as_experiment(
+    tables: Tables, roles: Roles, request: Request, ranges: Declaration
+) -> Experiment:
     inputs, responses = request.inputs, request.responses
     alerts = tables.source.alerts
-    settings = {name: input_column(tables, name) for name in inputs}
+    settings = {
+        name: _as_declared(input_column(tables, name), ranges.domains.get(name)) for name in inputs
+    }
     results = {name: numeric_column(tables, name) for name in responses}
     frame = pd.DataFrame(settings | results, copy=False)
     if not isinstance(request.missing, str):
@@ -74,6 +81,8 @@ def as_experiment(tables: Tables, roles: Roles, request: Request) -> Experiment:
     numbers = None if "replication" in frame else _replications(tables, len(frame))
     if roles.common_random_numbers and numbers is not None:
         frame = frame.assign(replication=numbers)
+    if run is None:
+        frame = frame.assign(**_own_records(tables, list(frame)))
     if len(lost := np.flatnonzero(frame.isna().any(axis=1))):
         why = pd.Series(has_failed[lost], lost).map(_REASONS)
         frame[ERROR] = _places(tables, lost) + why
@@ -90,15 +99,50 @@ def as_experiment(tables: Tables, roles: Roles, request: Request) -> Experiment:
     usable = frame[roles.columns].notna().all(axis=1).to_numpy()
     if not usable.any():
         raise DataError(f"every run in {tables.source.name} failed")
-    experiment = _of_usable_rows(frame, usable, tables, roles, responses)
-    if not (roles.common_random_numbers or roles.count):
+    experiment = _of_usable_rows(frame, usable, tables, roles, responses, ranges)
+    if not (roles.common_random_numbers or roles.count or STREAM in frame):
         alerts += detect_sharing(experiment, None if numbers is None else numbers[usable])
     experiment.inactive = [r for r in inactive if {r.input, r.when} <= set(experiment.inputs)]
     return experiment
 
 
+def _as_declared(column: pd.Series, domain: Domain | None) -> pd.Series:
+    """An input's column, in which levels that were declared as text are spelled as declared."""
+    if not (isinstance(domain, list) and isinstance(domain[0], str)):
+        return column
+    as_numbers = map(text, pd.to_numeric(pd.Series(domain), errors="coerce").astype(float))
+    spelled = dict(
+        zip([*as_numbers, *map(key, domain), *map(text, domain)], 3 * domain, strict=True)
+    )
+    spelled.pop("", None)
+    return column.map(lambda cell: spelled.get(text(cell), spelled.get(key(text(cell)), cell)))
+
+
+def _own_records(tables: Tables, taken: list[str]) -> dict[str, pd.Series]:
+    """The columns in which metalib's own tables say which random numbers each run used.
+
+    Replication numbers are kept only if they have gaps, since otherwise the runs' order gives them.
+    """
+    names = [
+        name for name in ("replication", STREAM) if name in _shared(tables) and name not in taken
+    ]
+    columns = {name: pd.to_numeric(tables.stacked(name), errors="coerce") for name in names}
+    columns = {
+        name: own.astype(int) for name, own in columns.items() if not (own % 1).any(skipna=False)
+    }
+    if STREAM in columns or "replication" not in columns:
+        return columns
+    numbers = columns["replication"]
+    return columns if numbers.max() >= numbers.nunique() + 1 and numbers.min() == 0 else {}
+
+
 def _of_usable_rows(
-    frame: pd.DataFrame, usable: np.ndarray, tables: Tables, roles: Roles, responses: list[str]
+    frame: pd.DataFrame,
+    usable: np.ndarray,
+    tables: Tables,
+    roles: Roles,
+    responses: list[str],
+    ranges: Declaration,
 ) -> Experiment:
     source = tables.source
     runs = frame.drop(columns=ERROR, errors="ignore")
@@ -110,12 +154,16 @@ def _of_usable_rows(
                 frame[name] = frame[name].astype(int)
         if source.is_categorical(name) and runs[name].dtype.kind in "iuf":
             runs[name] = runs[name].astype("category")
-    varied = tuple(name for name in roles.inputs if varies(runs[name])) or roles.inputs
-    for name in roles.inputs:
-        if name not in varied:
-            only = runs[name].tolist()[0]
-            source.alerts.append(f"input {name!r} is always {only!r} and is set aside")
+    may_vary = [name for name, own in ranges.domains.items() if outline(own).nunique() > 1]
+    varied = tuple(n for n in roles.inputs if n in may_vary or varies(runs[n])) or roles.inputs
+    held = {name: runs[name].tolist()[0] for name in roles.inputs if name not in varied}
+    for name in (name for name in held if name not in ranges.domains):
+        source.alerts.append(
+            f"input {name!r} is always {held[name]!r} and is set aside; further runs are made at "
+            "that value"
+        )
     experiment = of_runs(runs, roles._replace(inputs=varied), responses)
+    experiment.declared = Declaration(fixed=held)
     if not usable.all():
         experiment.left_out = frame[~usable]
     return experiment
@@ -157,7 +205,7 @@ def _holds_word(values: pd.Series, tables: Tables, words: set[str]) -> np.ndarra
 def _fill_inactive(frame: pd.DataFrame, tables: Tables, inputs: list[str]) -> list[Inactive]:
     """Give each input a placeholder where it does not apply, and return the rules."""
     empty = {n: _holds_word(frame[n], tables, MISSING) for n in inputs if frame[n].hasnans}
-    found = [find_inactive(name, rows, frame[inputs]) for name, rows in empty.items()]
+    found = [_find_inactive(name, rows, frame[inputs]) for name, rows in empty.items()]
     rules = list(filter(None, found))
     for rule in rules:
         frame[rule.input] = frame[rule.input].mask(empty[rule.input], rule.placeholder)
@@ -294,7 +342,11 @@ def _warn_of_unnamed_inputs(points: pd.DataFrame, tables: Tables, used: list[str
     point = None
     for name in _shared(tables):
         declared = name in source.parameters or name.endswith("_ExperimentControl")
-        if name in taken or RUN_COLUMN.fullmatch(key(name)) or name.startswith("metalib "):
+        if (
+            name in {*taken, STREAM}
+            or RUN_COLUMN.fullmatch(key(name))
+            or name.startswith("metalib ")
+        ):
             continue
         _, values = distinct_cells(cells[name].head(LEVEL_ROWS))
         few = len(values) <= min(MOST_LEVELS, len(points) - 1)
@@ -309,3 +361,28 @@ def _warn_of_unnamed_inputs(points: pd.DataFrame, tables: Tables, used: list[str
                 "among the inputs; its effect will count as noise. If it tells the rows of one run "
                 f"apart, choose one by {option('rows')}, or combine them by {option('per_run')}"
             )
+
+
+def _find_inactive(name: str, is_empty: np.ndarray, points: pd.DataFrame) -> Inactive | None:
+    """An `Inactive`, if an input is empty in exactly the rows with certain values of another."""
+    given = pd.Series(points[name].unique()).dropna()
+    if given.empty or not is_empty.any():
+        return None
+    for when, column in points.drop(columns=name).items():
+        values = pd.Series(column[is_empty].unique())
+        if values.isna().any() or (column.isin(values).to_numpy() != is_empty).any():
+            continue
+        if column.dtype.kind not in "iuf" or _is_switch(name, column, is_empty, points):
+            return Inactive(name, str(when), values.tolist(), min(given.tolist()))
+    return None
+
+
+def _is_switch(name: str, column: pd.Series, is_empty: np.ndarray, points: pd.DataFrame) -> bool:
+    """Whether the numbers in this column are settings that several points share.
+
+    In a space-filling design each number belongs to one point, whose value may just be missing.
+    """
+    values = column[is_empty].nunique()
+    if len(points.drop(columns=name)[is_empty].value_counts()) > values:
+        return True
+    return values == 1 and column.nunique() < len(points.value_counts())

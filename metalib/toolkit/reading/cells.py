@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from metalib.files import as_meant
 from metalib.toolkit.reading.source import INVISIBLE, Source, key
 
 MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "-", "<na>", "#value!", "#div/0!", "#num!"}
@@ -94,7 +95,7 @@ def codes_of(column: pd.Series) -> np.ndarray:
 def where(column: pd.Series, test: Callable[[str], Any]) -> np.ndarray:
     """Which cells' text passes a test."""
     codes, cells = distinct_cells(column)
-    return np.array([bool(test(text(cell))) for cell in cells], bool)[codes]
+    return np.array([test(text(cell)) for cell in cells], bool)[codes]
 
 
 def where_text(column: pd.Series, test: Callable[[pd.Series], pd.Series]) -> np.ndarray:
@@ -189,7 +190,10 @@ def _decimal_mark(cells: list[Any], bare: dict[str, tuple[str, float]], source: 
 def as_labels(cells: list[Any]) -> list[Any]:
     """True and False if all cells are those, else text; None where a cell is missing."""
     words = [re.sub(r'^"([^"]*)"$', r"\1", text(cell)) for cell in cells]
-    present = [None if key(word) in MISSING else word for word in words]
+    present = [
+        None if key(word) in MISSING and as_meant(word) == word else str(as_meant(word))
+        for word in words
+    ]
     truths = [word and _TRUTH.get(key(word), word) for word in present]
     return present if any(isinstance(each, str) for each in truths) else truths
 

@@ -4,7 +4,6 @@ import codecs
 import contextlib
 import csv
 import io
-import itertools
 import re
 import warnings
 from collections import Counter
@@ -217,7 +216,7 @@ def _check_quotes(part: pd.DataFrame, width: int, source: Source) -> None:
     for _, column in part.select_dtypes(exclude=["number", "bool"]).items():
         cells = column[where_text(column, lambda cells: cells.str.contains("\n", na=False))]
         for number, cell in cells.items():
-            for line in itertools.islice(cell.split("\n"), 1, None):
+            for line in cell.split("\n")[1:]:
                 wide = line.count(separator) >= max(width - 1, 1)
                 if wide and re.search(rf"\d{re.escape(separator)}\S", line):
                     raise DataError(

@@ -168,9 +168,10 @@ def _from_lists(table: pd.DataFrame, source: Source, request: Request) -> pd.Dat
                 f"{source.name} has lists of several reporters; name one, as the response {choices}"
             )
         rows = (reporters.map(key) == key(reporter)).to_numpy() | (not reporter)
-        for each in (each for each in items if item in ("", each)):
-            chosen = rows & (bool(item) | ~is_empty_cell(table[each]))
-            parts.append(rest[chosen].assign(metric=name, value=table[each][chosen]))
+        for each in items:
+            if item in ("", each):
+                chosen = rows & (bool(item) | ~is_empty_cell(table[each]))
+                parts.append(rest[chosen].assign(metric=name, value=table[each][chosen]))
     if not sum(map(len, parts)):
         raise DataError(
             f"{source.name} has no list {request.responses[0]!r}; there are "
@@ -320,7 +321,7 @@ def _with_inputs_from_name(table: pd.DataFrame, source: Source, request: Request
     absent = [name for name in request.inputs if not source.find(table, name)]
     for name in absent:
         named = _value_in_name(path, name, paths, guess=False)
-        similar = difflib.get_close_matches(key(name), list(map(key, table)), cutoff=SIMILAR)
+        similar = difflib.get_close_matches(key(name), map(key, table), cutoff=SIMILAR)
         guess = len(absent) == 1 and not similar
         if (value := named or _value_in_name(path, name, paths, guess)) is None:
             continue

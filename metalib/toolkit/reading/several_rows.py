@@ -168,7 +168,7 @@ def runs_of_several_rows(
     `results` are the response and then any other columns to ignore. If the caller
     is `certain` that rows are to be combined, a point without run numbers is one run.
     """
-    others = table.columns[~table.columns.duplicated(keep=False)]
+    others = table.columns.drop_duplicates(keep=False)
     others = [name for name in others if name not in inputs and name not in results]
     if not (certain or any(is_bookkeeping(n) or mostly_increases(table[n]) for n in others)):
         return None
@@ -271,7 +271,7 @@ def _clock(table: pd.DataFrame, varying: list[str], run: np.ndarray, numbered: b
         if key(name) == "[step]" and numbered:
             return name
         steps = clock_values(table[name])
-        if steps.isna().any() or not _is_clock(name, steps, run, numbered):
+        if steps.hasnans or not _is_clock(name, steps, run, numbered):
             continue
         # If every row is another agent, the last step is only the last of them.
         if not has_agents or pd.DataFrame({"run": run, "step": steps}).duplicated().any():
@@ -330,7 +330,7 @@ def _increases_evenly(column: pd.Series, group: np.ndarray, fewest: int = 2) -> 
     steps = values.groupby(group).diff()
     rises = steps[steps > 0]
     is_start = ~(steps >= 0)
-    if values.isna().any() or len(rises) < fewest * is_start.sum():
+    if values.hasnans or len(rises) < fewest * is_start.sum():
         return False
     return bool(np.allclose(rises, rises.iloc[0]) and values[is_start].nunique() == 1)
 

@@ -80,7 +80,7 @@ def detect_sharing(experiment: Experiment, numbers: np.ndarray | None) -> list[s
         roles = experiment.groups.roles._replace(response=name)
         if len(known) and shares_random_numbers(Groups.of(known, roles)):
             experiment.runs = runs
-            experiment.common_random_numbers = experiment.is_sharing_detected = True
+            experiment.common_random_numbers = True
             return [
                 f"runs with the same replication number give a high or a low {name!r} at all "
                 "points alike, so they are taken to share their random numbers, as with "

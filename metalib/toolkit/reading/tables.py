@@ -1,15 +1,27 @@
 """Reading results as people have them, and files of points at which to predict."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from metalib.constraints import Texts, listed
-from metalib.core import Experiment, Inactive, Roles, constrain, constraints_of, declared, filled
+from metalib.constraints import Texts
+from metalib.core import (
+    STREAM,
+    Declaration,
+    Experiment,
+    Inactive,
+    Inputs,
+    Roles,
+    declare,
+    filled,
+    outline,
+)
 from metalib.errors import DataError, check_choice, check_known, warn
-from metalib.files import Location
+from metalib.files import Location, as_meant
+from metalib.text import is_round, span
 from metalib.toolkit.reading.assembling import as_experiment, first_gap
 from metalib.toolkit.reading.cells import as_labels, text
 from metalib.toolkit.reading.columns import numeric_column
@@ -23,7 +35,7 @@ from metalib.toolkit.reading.source import ORIGIN, ReadOptions, Source, Table, T
 
 def read(
     paths: Any,
-    inputs: str | Sequence[str],
+    inputs: str | Sequence[str] | Inputs,
     response: str | Sequence[str],
     *,
     missing: str | float = "error",
@@ -46,7 +58,8 @@ def read(
         paths: A path, a pattern or several, of delimited text (compressed or not), xlsx or Parquet.
             A tar archive counts as its files. Files that hold different columns are joined.
             Or a DataFrame of pandas or polars, or a list of rows as Mesa's `batch_run` gives.
-        inputs: The names of the inputs.
+        inputs: The names of the inputs. A mapping also declares each one's range or values, as
+            `decide` takes them, or has None for one whose range is to be that of the runs.
         response: The name of the response, or a list of several; see `Experiment.of`.
         missing: "error" refuses a missing or non-numeric value. "drop" leaves its row out, with a
             warning, and lists it in the result's `failures`. A number, such as SUMO's -1, does the
@@ -89,6 +102,7 @@ def read(
         check_choice("decimal", decimal, ".,")
     if per_run is not None:
         check_choice("per_run", per_run, PER_RUN)
+    ranges = Declaration.parse(inputs if isinstance(inputs, Mapping) else {})
     inputs, responses = _names(inputs), _names(response)
     wanted = [*inputs, *responses, *filter(None, (count, std))]
     are_names = inputs and responses and all(isinstance(name, str) for name in wanted)
@@ -101,7 +115,10 @@ def read(
     check_known("input", _names(categorical), inputs)
     chosen = {str(name): _names(values) for name, values in rows.items()}
     options = ReadOptions(sheet, separator, decimal, encoding)
-    source = Source("the table", [*wanted, *chosen], options, [], [], {}, set(_names(categorical)))
+    of_text = [name for name, own in ranges.domains.items() if outline(own).dtype.kind == "O"]
+    source = Source(
+        "the table", [*wanted, *chosen], options, [], [], {}, {*_names(categorical), *of_text}
+    )
     if is_table(paths):
         tables = [Table(open_frame(paths, source), source)]
     else:
@@ -113,13 +130,30 @@ def read(
     roles = Roles(tuple(inputs), responses[0], count, std, common_random_numbers)
     suspect = next((table.source for table in tables if not table.source.is_table), source)
     with suspect.diagnosing(wanted):
-        experiment = as_experiment(tables, roles, request)
-    experiment.ranges = declared(paths)
+        experiment = as_experiment(tables, roles, request, ranges)
     experiment.notes = list(dict.fromkeys(source.condensed_notes() + source.alerts))
     for alert in dict.fromkeys(source.alerts):
         warn(alert)
-    constrain(experiment, constraints_of(paths, inputs) + listed(constraints))
+    carried = Declaration.carried_by(paths).for_table(experiment.runs)
+    carried = replace(carried, fixed=carried.fixed | experiment.declared.fixed)
+    declare(experiment, carried, ranges, constraints)
+    experiment.notes += _inferred(experiment)
     return experiment
+
+
+def _inferred(experiment: Experiment) -> list[str]:
+    """A note on each undeclared input whose ends are those of a random sample, and not round."""
+    notes = []
+    for name in experiment.inputs:
+        column = experiment.runs[name]
+        if name in experiment.declared.domains or column.dtype.kind != "f":
+            continue
+        if not (is_round(column.min()) and is_round(column.max())):
+            notes.append(
+                f"the range of {name!r} is taken to be that of the runs, "
+                f"{span(column.min(), column.max())}, since none was declared"
+            )
+    return notes
 
 
 def _names(given: Any) -> list[Any]:
@@ -128,7 +162,7 @@ def _names(given: Any) -> list[Any]:
 
 def _runs_only(table: Table, request: Request, wanted: list[str]) -> Table:
     cells, source = table
-    per_run = request.per_run
+    per_run = request.per_run or ("each" if STREAM in cells else None)
     with source.diagnosing(wanted):
         for layout in LAYOUTS:
             cells = layout(cells, source, request)
@@ -159,8 +193,7 @@ def read_points(
         if isinstance(levels, tuple):
             points[name] = numeric_column(tables, name, is_input=True)
         else:
-            # What metalib wrote may have an apostrophe in front.
-            spelled = {mark + text(level): level for mark in ("'", "") for level in levels}
+            spelled = {text(level): level for level in levels}
             labels = as_labels(table.column(name).tolist())
             points[name] = pd.Series(
                 [each and spelled.get(text(each), each) for each in labels], dtype=object
@@ -174,4 +207,4 @@ def read_points(
         warn(alert)
     used = {table.column(name).name for name in region}
     others = table.cells[[name for name in named(table.cells) if name not in used]]
-    return frame, others.map(text).reset_index(drop=True)
+    return frame, others.map(text).map(as_meant).reset_index(drop=True)

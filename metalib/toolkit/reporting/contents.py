@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from metalib.constraints import Texts
-from metalib.core import Experiment, Metamodel, Point, source_of
+from metalib.core import STREAM, Experiment, Metamodel, Point, as_data, source_of
 from metalib.errors import MetalibError, check_known
 from metalib.files import Location, to_csv, write_atomically
 from metalib.jupyter import is_live, is_watched
 from metalib.text import Labels
 from metalib.toolkit.decisions import Answer, Goal, Limits, Objective, sampled_unevenly
 from metalib.toolkit.reporting.folder import RUNS, endings, fill, save_models
+from metalib.toolkit.settings import with_inputs
 from metalib.toolkit.verdict import Judgement, verdict_of
 
 _QUIET_SECONDS = 2  # before anything is said unasked
@@ -197,7 +198,7 @@ class Report:
     @property
     def spread(self) -> str:
         """The inputs' distributions. Ranges that a design declared were meant to count evenly."""
-        is_sampled = not self.runs.ranges and any(map(sampled_unevenly, self.models))
+        is_sampled = not self.runs.declared.domains and any(map(sampled_unevenly, self.models))
         return "sampled" if is_sampled else "uniform"
 
     def write_saved(self, folder: Location) -> Path:
@@ -218,7 +219,7 @@ class Report:
             parameters = settings | ({} if "files" in settings else self._keep_runs(draft))
             parameters |= self._judging | {"spread": self.spread, "endings": endings(self.models)}
             parameters |= {
-                "inputs": self.runs.inputs,
+                "inputs": self._inputs(),
                 "response": list(map(source_of, self.models)),
                 "statistics": [getattr(m.coded.statistic, "arguments", {}) for m in self.models],
             }
@@ -231,6 +232,13 @@ class Report:
             (draft / "report.html").write_text(page.render(self, evidence), encoding="utf-8")
 
         return fill(folder, write_all)
+
+    def _inputs(self) -> list[str] | dict[str, Any]:
+        """The inputs as `read` takes them, with what was declared. It sets aside those held."""
+        declared = self.runs.declared.for_table(self.runs.runs)
+        names = [*self.runs.inputs, *declared.fixed]
+        domains = {name: as_data(domain) for name, domain in declared.domains.items()}
+        return dict.fromkeys(names) | domains if domains else names
 
     def _plan_runs(self, draft: Path) -> bool:
         """Write the runs that bear on the answer, if there is one. Otherwise the notebook plans."""
@@ -256,8 +264,17 @@ class Report:
     def _keep_runs(self, draft: Path) -> dict[str, Any]:
         """Store the runs, failed ones too, and return the parameters that read them again."""
         runs, roles = self.runs, self.runs.groups.roles
-        wanted = [*runs.inputs, *map(source_of, self.models), roles.count, roles.std]
-        columns = [name for name in dict.fromkeys([*wanted, "replication"]) if name in runs.runs]
+        runs = with_inputs(runs, runs.inputs)
+        wanted = [
+            *runs.inputs,
+            *runs.declared.fixed,
+            *map(source_of, self.models),
+            roles.count,
+            roles.std,
+        ]
+        columns = [
+            name for name in dict.fromkeys([*wanted, "replication", STREAM]) if name in runs.runs
+        ]
         table = runs.runs[columns]
         if len(runs.left_out):
             failed = runs.left_out.reindex(columns=columns)

@@ -31,6 +31,7 @@ from metalib.toolkit.decisions import (
 from metalib.toolkit.reporting import profiler, words
 from metalib.toolkit.reporting.contents import Report
 from metalib.toolkit.reporting.notebook import Evidence
+from metalib.toolkit.settings import allowed, rounded, undeclared
 from metalib.toolkit.verdict import WITHOUT_HINTS, Judgement, advice, summary, verdict_of
 
 _WIDTH, _LEAST_HEIGHT, _ROW_HEIGHT = 5.2, 3.8, 2.2  # inches
@@ -111,13 +112,11 @@ def render(study: Report, evidence: Evidence) -> str:
         }
         if answer.problem.cost_column:
             curves.insert(0, profiler.cost_curve(answer, region, labels))
-    all_runs = answer.runs if answer and answer.runs else runs
     return _TEMPLATES.get_template("page.html").render(
         context,
         title=study.title or words.title(models, region.inputs, labels),
-        runs=f"{int(all_runs.groups.n.sum()):,}",
-        points=f"{len(all_runs.points):,}",
-        compared=len(all_runs.runs) - len(runs.runs),
+        runs=f"{int(runs.groups.n.sum()):,}",
+        points=f"{len(runs.points):,}",
         responses=responses,
         left_out=words.left_out(runs, verdicts),
         assumed=words.assumed(region, verdicts, labels),
@@ -138,18 +137,18 @@ def render(study: Report, evidence: Evidence) -> str:
 
 
 def _region(models: list[Metamodel], answer: Answer | None) -> Region:
-    """The models', with any further constraints and listed values of the answer's."""
+    """The settings that the models allow, with any further constraints of the answer's."""
     region = shared_region(models)
-    if answer is None or answer.problem.space.inputs != region.inputs:
-        return region
-    space = answer.problem.space
-    values = {i: own for i, own in space.values.items() if region.numeric[i]}
-    return replace(region.constrained(space.constraints), values=values)
+    if answer is not None and answer.problem.space.inputs == region.inputs:
+        space = answer.problem.space
+        region = undeclared(region, space.names(~space.varies & region.varies))
+        region = region.constrained(space.declared.constraints)
+    return allowed(region)
 
 
 def _start(region: Region, answer: Answer | None) -> np.ndarray:
     """The encoded point that has the answer's setting, and any other input at a round middle."""
-    middle = region.point(region.rounded(region.middle()[None], STEPS)[0])
+    middle = region.point(rounded(region, region.middle()[None], STEPS)[0])
     return region.encode(middle | (answer.point if answer else {}))[0]
 
 

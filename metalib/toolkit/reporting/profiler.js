@@ -48,6 +48,12 @@ function brokenBy(values) {
   return CONSTRAINTS.find((constraint) => !holds[constraint.relation](excessOf(constraint, values)));
 }
 
+// The nearest value that a numeric input can take.
+function allowed({ low, high, step, stepped }, value) {
+  const onStep = () => rounded(low + Math.round((value - low) / step) * step, 15);
+  return clamp(stepped ? onStep() : value, low, high);
+}
+
 // The setting with one input moved. Inputs that an equality ties to it give way in proportion.
 function moved(i, value) {
   const values = setting.map((held, j) => (j === i ? value : held));
@@ -60,7 +66,7 @@ function moved(i, value) {
       if (!weight) return;
       const share = weight / weights.slice(j).reduce((sum, each) => sum + each);
       const exact = values[j] - (share * excessOf(tie, values)) / tie.slopes[j];
-      values[j] = clamp(INPUTS[j].whole ? Math.round(exact) : rounded(exact, 12), INPUTS[j].low, INPUTS[j].high);
+      values[j] = allowed(INPUTS[j], rounded(exact, 12));
     });
   }
   return values;
@@ -88,7 +94,7 @@ function valueAt(input, place) {
   const { low, high, shift } = input;
   const even = low + place * (high - low);
   const value = shift === null ? even : (low + shift) * ((high + shift) / (low + shift)) ** place - shift;
-  return clamp(input.whole ? Math.round(value) : value, low, high);
+  return allowed(input, value);
 }
 
 function sweep(response, i) {
@@ -205,18 +211,19 @@ function addMenu(card, input, i) {
 
 function addSlider(card, heading, input, i) {
   const { low, high, step } = input;
-  const inLogs = input.shift !== null && !input.whole;
+  const inLogs = input.shift !== null && !input.stepped;
   const onStep = (count) => rounded(count * step, 12);
-  const [min, max] = [Math.ceil(rounded(low / step, 12)), Math.floor(rounded(high / step, 12))].map(onStep);
+  const inner = [Math.ceil(rounded(low / step, 12)), Math.floor(rounded(high / step, 12))].map(onStep);
+  const [min, max] = input.stepped ? [low, high] : inner;
   const range = inLogs ? { min: 0, max: LOG_STEPS, step: 1 } : { min, max, step };
-  const box = add(heading, "input", { type: "number", min: low, max: high, step: input.whole ? 1 : "any" });
+  const box = add(heading, "input", { type: "number", min: low, max: high, step: input.stepped ? step : "any" });
   const slider = add(card, "input", { type: "range", "aria-label": input.label, ...range });
   input.show = (value) => {
     box.value = rounded(value, 10);
     slider.value = inLogs ? LOG_STEPS * placeOf(input, value) : value;
   };
   function set(value) {
-    setting = moved(i, clamp(input.whole ? Math.round(value) : value, low, high));
+    setting = moved(i, allowed(input, value));
     update();
   }
   slider.oninput = () =>

@@ -14,8 +14,9 @@ import numpy as np
 from metalib.core import Metamodel, Program, Region, finite, one_thread
 from metalib.errors import MetalibError
 from metalib.text import Labels, capitalised
-from metalib.toolkit.decisions import Answer, Limit, every_point
+from metalib.toolkit.decisions import Answer, Limit
 from metalib.toolkit.gp import SLICES, Process
+from metalib.toolkit.settings import draw
 from metalib.toolkit.storage import written
 
 _KNOTS = 250  # an input, up to the next figure
@@ -87,9 +88,9 @@ def cost_curve(answer: Answer, region: Region, labels: Labels) -> Curve:
 def _knots_and_checks(region: Region) -> tuple[np.ndarray, np.ndarray]:
     """The knots are all the settings, if those are few."""
     size = min(_KNOTS * len(region.inputs), _MOST_KNOTS)
-    knots = every_point(region, size)
+    knots = region.feasible.every_point(size)
     knots = np.unique(region.everywhere(size // 2), axis=0) if knots is None else knots
-    return knots, region.draw(_CHECKS, np.random.default_rng(1))
+    return knots, draw(region, _CHECKS, np.random.default_rng(1))
 
 
 def _stand_in(
@@ -130,13 +131,13 @@ def controls(region: Region, start: np.ndarray, labels: Labels) -> list[dict[str
     for i, (name, value) in enumerate(region.point(start).items()):
         control: dict[str, Any] = {"name": name, "value": value, "levels": region.levels[i]}
         control["label"] = labels[name]
-        if i in region.values:
+        if i in region.values and region.numeric[i]:
             control["levels"] = region.values[i].tolist()
         elif region.numeric[i]:
             low, high = float(region.low[i]), float(region.high[i])
             step = 10.0 ** math.floor(math.log10((high - low) / _SLIDER_STEPS or 1))
-            whole = bool(region.is_integer[i])
-            control |= {"low": low, "high": high, "step": 1 if whole else step, "whole": whole}
+            own = float(region.polytope.step[i])
+            control |= {"low": low, "high": high, "step": own or step, "stepped": bool(own)}
             control["shift"] = float(region.shift[i]) if region.log_spaced[i] else None
         found.append(control)
     return found

@@ -10,7 +10,8 @@ import pandas as pd
 from metalib.core import Experiment, Metamodel, Region, finite
 from metalib.text import Labels, as_text, as_typed, capitalised, in_words, shown, span
 from metalib.toolkit.decisions import CHEAPER, ONE_STEP, RUNNER_UP, Answer, percent
-from metalib.toolkit.verdict import Judgement, Verdict, range_in_words
+from metalib.toolkit.settings import range_in_words
+from metalib.toolkit.verdict import Judgement, Verdict
 
 _DIGITS = 3  # of a number in a sentence, at least
 _ROUGHLY = 10  # times its error: an average is given to the error's first digit

@@ -67,6 +67,7 @@ class _Language(NamedTuple):
     number: str = "{!r}"
     cast: str = ""  # put before a formula's variables, which may be integers
     equals: Callable[[str, Any], str] = "({} == {!r})".format  # code for "variable is level"
+    calls_sum: bool = False  # a long chain of + is more than Python will compile
 
 
 _SPREADSHEET = {"exp": "EXP", "log": "LN", "atan": "ATAN", "min": "MIN", "max": "MAX"}
@@ -209,14 +210,17 @@ def written(
     names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
     for each in sorted({node.id for node in names if isinstance(node.ctx, ast.Store)}):
         body.append(syntax.declare.format("int" if each[0] == "i" else "double", each))
+    for node in names:
+        node.id = tables.get(node.id, node.id)
     parameters = []
     for i, (argument, levels) in enumerate(zip(arguments, region.levels, strict=True)):
         c_type = "const char *" if levels and isinstance(levels[0], str) else "double "
         parameters.append(c_type * (language == "c") + argument)
         encoded = _encoded(i, argument, levels, language) if levels else [f"x[{i}] = {argument}"]
         body += map(syntax.assign.format, encoded)
-    arithmetic = _LANGUAGES[language]._replace(power="")  # Python's ** may turn complex
-    body += _ProgramPrinter(arithmetic, syntax, tables).statements(tree.body)
+    # Python's ** may turn complex, so a program calls pow.
+    arithmetic = _LANGUAGES[language]._replace(power="", calls_sum=language == "python")
+    body += _statements(tree.body, _Printer(arithmetic), syntax)
     body.append(syntax.assign.format("return y"))
     lines += [syntax.function.format(name, ", ".join(parameters)), *_indented(body), syntax.end]
     return "\n".join(filter(str.strip, lines)) + "\n", name
@@ -268,12 +272,17 @@ def _identifiers(names: list[str], taken: list[str]) -> list[str]:
 
 @dataclass
 class _Printer:
-    """Prints arithmetic and calls. A subclass prints names, subscripts and comparisons."""
+    """Prints the expressions of a program."""
 
     language: _Language
 
     def leaf(self, node: Any) -> str:
-        raise NotImplementedError
+        """The text of a name, a subscript or a comparison."""
+        if isinstance(node, ast.Name):
+            return node.id
+        if isinstance(node, ast.Subscript):
+            return f"{self.text(node.value)}[{self.text(node.slice)}]"
+        return f"({self.text(node.left)} == {self.text(node.comparators[0])})"
 
     def may_overflow(self, exponent: ast.expr) -> bool:
         return True
@@ -302,6 +311,8 @@ class _Printer:
                 return self._add(self.text(left), right, isinstance(sign, ast.Sub)), _SUM
             case ast.BinOp():
                 return self._product(node), _PRODUCT
+            case ast.Call(func=ast.Name(id="sum"), args=terms) if self.language.calls_sum:
+                return f"sum([{', '.join(map(self.text, terms))}])", _ATOM
             case ast.Call(func=ast.Name(id="sum"), args=[first, *rest]):
                 text = self.text(first)
                 for term in rest:
@@ -380,30 +391,12 @@ def _encoded(i: int, argument: str, levels: list[Any], language: str) -> list[st
     return [f"x[{i}] = -1", *tests, f"if (x[{i}] < 0) return NAN"]
 
 
-@dataclass
-class _ProgramPrinter(_Printer):
-    syntax: _Syntax
-    tables: dict[str, str]  # the name that each is written under
-
-    def statements(self, nodes: list[Any]) -> Iterator[str]:
-        for node in nodes:
-            if isinstance(node, ast.Assign):
-                target, value = self.text(node.targets[0]), self.text(node.value)
-                yield self.syntax.assign.format(f"{target} = {value}")
-            else:
-                yield self.syntax.loop.format(node.target.id, node.iter.args[0].value)
-                yield from _indented(self.statements(node.body))
-                yield self.syntax.end
-
-    def write(self, node: ast.expr) -> tuple[str, int]:
-        match node:  # a long chain of + is more than Python will compile
-            case ast.Call(func=ast.Name(id="sum")) if self.syntax is _SYNTAX["python"]:
-                return f"sum([{', '.join(map(self.text, node.args))}])", _ATOM
-        return super().write(node)
-
-    def leaf(self, node: Any) -> str:
-        if isinstance(node, ast.Name):
-            return self.tables.get(node.id, node.id)
-        if isinstance(node, ast.Subscript):
-            return f"{self.text(node.value)}[{self.text(node.slice)}]"
-        return f"({self.text(node.left)} == {self.text(node.comparators[0])})"
+def _statements(nodes: list[Any], printer: _Printer, syntax: _Syntax) -> Iterator[str]:
+    for node in nodes:
+        if isinstance(node, ast.Assign):
+            target, value = printer.text(node.targets[0]), printer.text(node.value)
+            yield syntax.assign.format(f"{target} = {value}")
+        else:
+            yield syntax.loop.format(node.target.id, node.iter.args[0].value)
+            yield from _indented(_statements(node.body, printer, syntax))
+            yield syntax.end

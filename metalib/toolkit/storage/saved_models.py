@@ -14,10 +14,12 @@ import numpy as np
 
 from metalib.core import (
     LINKS,
+    Declaration,
     Inactive,
     Metamodel,
     NoiseSD,
     PointStats,
+    Range,
     Region,
     Support,
     from_parts,
@@ -56,6 +58,7 @@ _OPTIONAL = {
     "statistic",
     "replication_errors",
     "by_link",
+    "declared",
 }
 _MOST_BYTES = 500_000_000
 _MOST_VERSIONS = 1000
@@ -63,7 +66,7 @@ _MOST_VERSIONS = 1000
 _MOST_UNITS = 1000
 # Relative and absolute tolerances for a curve's values, which vary between machines.
 _SAME, _SAME_NEAR_ZERO = 1e-6, 1e-9
-FORMAT, VERSION = "metalib model", 4
+FORMAT, VERSION = "metalib model", 5
 
 _Function = Callable[..., Any]  # of a user's own curve
 
@@ -100,8 +103,13 @@ KINDS: dict[type, Kind] = {  # docs/formats.md describes them
     ),
     Region: Kind(
         "region",
-        "inputs low high levels whole=is_integer shift log_spaced logs constraints inactive",
+        (
+            "inputs low high levels whole=is_integer shift log_spaced logs constraints inactive "
+            "declared"
+        ),
     ),
+    Declaration: Kind("declaration", "domains fixed constraints"),
+    Range: Kind("range", "low high step log"),
     Inactive: Kind("inactive", "input when values placeholder"),
     Support: Kind("support", "low high whole=is_integer touched=has_boundary_mass assumed"),
     **dict.fromkeys(LINKS.values(), Kind("scale", "name support", link_named)),
@@ -211,6 +219,8 @@ def _decode(value: Any, functions: Sequence[_Function]) -> Any:
         return value
     if value["kind"] == "number":
         return float(value["value"])
+    if value["kind"] == "mapping":
+        return dict(zip(value["keys"], _decode(value["values"], functions), strict=True))
     if dtype := _ARRAYS.get(value["kind"]):
         return np.array(_decode(value["values"], functions), dtype).reshape(value["shape"])
     cls = _CLASSES[value["kind"]]
@@ -258,6 +268,8 @@ def _encode(value: Any) -> Any:
         values = _encode(value.ravel().tolist())
         name = {"i": "integers", "b": "flags"}.get(value.dtype.kind, "numbers")
         return {"kind": name, "shape": list(value.shape), "values": values}
+    if isinstance(value, dict):
+        return {"kind": "mapping", "keys": list(value), "values": _encode(list(value.values()))}
     if isinstance(value, list):
         return list(map(_encode, value))
     value = value.item() if isinstance(value, np.generic) else value

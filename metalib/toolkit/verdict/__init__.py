@@ -2,7 +2,7 @@
 
 from metalib.toolkit.verdict.assessment import Verdict, assess, to_html, verdict_of
 from metalib.toolkit.verdict.choice import compare, fit_automatically, fit_with_posterior
-from metalib.toolkit.verdict.coverage import narrowed, near_failure, range_in_words, warn_of_guesses
+from metalib.toolkit.verdict.coverage import near_failure, warn_of_guesses
 from metalib.toolkit.verdict.judgement import Judgement
 from metalib.toolkit.verdict.planning import going_on, next_replications, suggest
 from metalib.toolkit.verdict.sentences import (

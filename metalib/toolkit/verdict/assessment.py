@@ -13,10 +13,10 @@ import pandas as pd
 from metalib.core import Experiment, Metamodel
 from metalib.errors import MetalibError
 from metalib.jupyter import MOST_ROWS, PLAIN, as_html
-from metalib.text import NO_LABELS, Labels, shown, span
+from metalib.text import NO_LABELS, Labels, as_text, shown, span
 from metalib.toolkit.gp import Posterior
+from metalib.toolkit.settings import allowed, range_in_words
 from metalib.toolkit.verdict import sentences
-from metalib.toolkit.verdict.coverage import range_in_words
 from metalib.toolkit.verdict.error_bounds import ErrorDraws
 from metalib.toolkit.verdict.judgement import BAND, Judgement
 from metalib.validation.result import TestResult
@@ -159,8 +159,9 @@ def verdict_of(judged: Judgement, labels: Labels = NO_LABELS) -> Verdict:
 
 
 def to_html(model: Metamodel) -> str:
-    region = model.coded.region
+    region = allowed(model.coded.region)
     rows = [(name, range_in_words(region, i)) for i, name in enumerate(region.inputs)]
+    rows += [(name, f"held at {as_text(value)}") for name, value in region.declared.fixed.items()]
     rows += [("Constraint", text) for text in region.constraints]
     rows += _accuracy(model)
     with contextlib.suppress(MetalibError):
@@ -181,7 +182,9 @@ def _accuracy(model: Metamodel) -> list[tuple[str, str]]:
     x = coded.region.sample(_AVERAGED_POINTS)
     means = coded.mean(x) if runs is None else runs.mean
     if isinstance(coded.mean_posterior, Posterior) and runs is not None:
-        errors = ErrorDraws(model, coded.mean_posterior, coded.noise_sd, runs, coded.region)
+        errors = ErrorDraws(
+            model, coded.mean_posterior, coded.noise_sd, runs, allowed(coded.region)
+        )
         typical = sentences.error_in_words(errors.typical, means)
     else:
         error = np.sqrt(np.mean(coded.distribution.variance(x)))

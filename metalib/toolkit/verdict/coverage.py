@@ -1,18 +1,16 @@
-"""Which parts of a region are judged, and which the runs do not cover."""
+"""The parts of a region that the runs do not cover, or near which they failed."""
 
 import itertools
-import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import scipy
 
 from metalib.core import Metamodel, PointStats, Region
-from metalib.errors import MetalibError, RegionError, check_known, warn
-from metalib.text import as_typed, in_words, span
+from metalib.errors import warn
+from metalib.toolkit.settings import rounded
 
 _PROBES, _PROBE_STEPS = (
     400,
@@ -22,64 +20,8 @@ _LEAST_SHARE = 0.2  # of the region; many designs leave a smaller corner empty
 _BY_CHANCE = 0.01  # the most probability that random points would miss a corner of that size
 _SAFETY_FACTOR = 2  # see `near_failure`
 _REMEMBERED = 4  # models, so that a loop over points does not repeat the work
+_SAME_END = 0.001  # of a range; the end of the runs is rounded inwards by less
 _BEYOND = 0.1  # a prediction this fraction of their range beyond the fitted values is a guess
-
-
-def narrowed(region: Region, within: Mapping[str, Any] | None) -> Region:
-    """The subregion in which inputs are limited to a (low, high), a `range`, a list or a value."""
-    if within is None:
-        return region
-    if not isinstance(within, Mapping):
-        raise MetalibError(
-            f"within must be a mapping such as {{'beds': (6, 9)}}, and not {within!r:.80}"
-        )
-    check_known("input", within, region.inputs)
-    for name, given in within.items():
-        i = region.inputs.index(name)
-        low, high, values = region.low.copy(), region.high.copy(), dict(region.values)
-        if region.numeric[i]:
-            asked = _asked_for(region, i, given)
-            (low[i],), (high[i],) = asked.low, asked.high
-            values |= dict(zip([i], asked.values.values(), strict=False))
-        else:
-            values[i] = np.unique(region.encode(region.point(low) | {name: given})[:, i])
-        region = replace(region, values=values).clipped(low, high)
-        if region.low[i] > region.high[i]:
-            raise RegionError(f"{name} was not fitted at any value within {given!r}")
-    return region.constrained(None)
-
-
-def _asked_for(region: Region, i: int, given: Any) -> Region:
-    """The region of one numeric input. A single number is a list, and None is a fitted end."""
-    name, least, greatest = region.inputs[i], region.low[i], region.high[i]
-    if isinstance(given, numbers.Real):
-        given = [given]
-    elif isinstance(given, tuple | list) and len(given) == 2:
-        low, high = (
-            least if given[0] is None else given[0],
-            greatest if given[1] is None else given[1],
-        )
-        given = [low] if low == high else (low, high)
-    asked = Region.of_ranges({name: given})
-    if not asked.numeric[0]:
-        raise MetalibError(f"{name!r} takes numbers, and not {given!r:.80}")
-    if asked.low < least <= asked.high or asked.low <= greatest < asked.high:
-        warn(
-            f"{name} was fitted from {span(least, greatest)} only, so the rest of the requested "
-            "range is left out"
-        )
-    return asked
-
-
-def range_in_words(region: Region, i: int) -> str:
-    """The values that input `i` can take, as text such as "6 to 9" or "fifo or edd"."""
-    levels = region.levels[i]
-    codes = region.values.get(i, range(len(levels or [])))
-    if len(codes):
-        texts = [str(levels[int(code)]) if levels else as_typed(code) for code in codes]
-        return in_words(texts, "or")
-    low, high = region.low[i], region.high[i]
-    return span(low, high) if high > low else as_typed(low)
 
 
 @dataclass(frozen=True)
@@ -93,7 +35,7 @@ class Corner:
 
 def empty_corners(region: Region, x: np.ndarray) -> list[Corner]:
     """Return the corners that the design points `x` leave empty, by more than chance would."""
-    probes = region.rounded(region.sample(_PROBES), _PROBE_STEPS)
+    probes = rounded(region, region.sample(_PROBES), _PROBE_STEPS)
     least = max(_LEAST_SHARE, 1 - _BY_CHANCE ** (1 / len(x)))
     pairs = map(list, itertools.combinations(np.flatnonzero(region.numeric).tolist(), 2))
     corners = []
@@ -110,8 +52,8 @@ def empty_corners(region: Region, x: np.ndarray) -> list[Corner]:
 
 def unjudged_corners(region: Region, x: np.ndarray) -> list[Corner]:
     """The empty corners, unless the user asked for another region than the runs' own ranges."""
-    is_of_runs = np.array_equal([region.low, region.high], [x.min(axis=0), x.max(axis=0)])
-    return empty_corners(region, x) if is_of_runs else []
+    gaps = np.abs([region.low - x.min(axis=0), region.high - x.max(axis=0)])
+    return empty_corners(region, x) if (gaps <= _SAME_END * np.ptp(x, axis=0)).all() else []
 
 
 def in_corners(corners: list[Corner], x: np.ndarray, points: np.ndarray) -> np.ndarray:

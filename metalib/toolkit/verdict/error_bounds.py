@@ -22,6 +22,7 @@ from metalib.core import (
 )
 from metalib.families import OwnCurve
 from metalib.toolkit.gp import FitOptions, Posterior, inference_for
+from metalib.toolkit.settings import rounded
 from metalib.toolkit.verdict.coverage import in_corners, unjudged_corners
 
 CONFIDENCE = 0.95
@@ -135,8 +136,8 @@ class ErrorDraws:
         single = len(region.inputs) == 1
         size = _LINE_POINTS if single else _BOX_POINTS
         corners = unjudged_corners(region, data.x)
-        inner = region.rounded(region.sample(size * (_SPARE if corners else 1)), _STEPS)
-        outer = region.rounded(region.boundary_points(0 if single else _EDGE_POINTS), _STEPS)
+        inner = rounded(region, region.sample(size * (_SPARE if corners else 1)), _STEPS)
+        outer = rounded(region, region.boundary_points(0 if single else _EDGE_POINTS), _STEPS)
         inner, outer = (x[~in_corners(corners, data.x, x)][:size] for x in (inner, outer))
         inside = data.take(np.flatnonzero(~region.is_outside(data.x)))
         inner = inner if len(inner) else inside.x[:size]

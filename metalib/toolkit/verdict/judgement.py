@@ -11,7 +11,7 @@ import numpy as np
 from metalib.core import Data, Experiment, Metamodel, data_for, is_validation_data
 from metalib.errors import MetalibError
 from metalib.text import to_digits
-from metalib.toolkit.verdict.coverage import narrowed
+from metalib.toolkit.settings import narrowed
 from metalib.toolkit.verdict.error_bounds import ErrorDraws, posterior_for
 from metalib.toolkit.verdict.planning import runs_to_fill, runs_to_shrink
 from metalib.validation.adequacy import check_lack_of_fit

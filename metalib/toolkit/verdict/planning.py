@@ -13,7 +13,6 @@ import pandas as pd
 import scipy
 
 from metalib.core import (
-    CONSTRAINTS,
     Experiment,
     Metamodel,
     Region,
@@ -24,7 +23,9 @@ from metalib.core import (
     one_thread,
 )
 from metalib.errors import check_whole, warn
-from metalib.toolkit.verdict.coverage import in_corners, narrowed, near_failure, unjudged_corners
+from metalib.text import is_round
+from metalib.toolkit.settings import narrowed, rounded
+from metalib.toolkit.verdict.coverage import in_corners, near_failure, unjudged_corners
 from metalib.toolkit.verdict.error_bounds import CONFIDENCE, PosteriorFit, posterior_for
 
 LEAST_BATCH = 3  # the fewest runs at a point from which to estimate its noise
@@ -56,7 +57,9 @@ class Plan:
     def __init__(self, fit: PosteriorFit, region: Region, old: np.ndarray, wanted: int = 0) -> None:
         """`old` holds the points that may be replicated. `wanted` new points are needed."""
         self.replicates = fit.posterior.noisy
-        usable = np.flatnonzero(self.replicates & ~region.is_outside(old))
+        # A point such as 4.935028821898644 is not repeated, and runs are added nearby instead.
+        is_settable = (region.polytope.snapped(old) == old) & is_round(old)
+        usable = np.flatnonzero(self.replicates & is_settable.all(axis=1) & ~region.is_outside(old))
         self.old = usable[evenly(len(usable), _OLD_POINTS)]
         new = _new_points(region, fit.data.x, wanted)
         failed_x = failed_design_points(fit.data.experiment, region)
@@ -144,7 +147,7 @@ def _new_points(region: Region, taken: np.ndarray, wanted: int) -> np.ndarray:
     existing = set(map(tuple, taken))
     enough = min(max(2 * wanted, _STEPS_A_RANGE // 2), size / 2)
     for finer in range(_MOST_FINER + 1):
-        x = np.unique(region.rounded(spread, _STEPS_A_RANGE * 10**finer), axis=0)
+        x = np.unique(rounded(region, spread, _STEPS_A_RANGE * 10**finer), axis=0)
         x = x[[tuple(row) not in existing for row in x]]
         if len(x) >= enough:
             break
@@ -194,7 +197,8 @@ def suggest(
     ends = np.linspace(0, budget, batches + 1).round().astype(int)
     if not all(plan.add(runs) for runs in np.diff(ends)):
         warn(f"the runs show no noise, and only {plan.counts.sum()} new points were found")
-    points = data.region.decode(data.region.effective(plan.x)).astype(_types(model, experiment))
+    points = data.region.decode(data.region.effective(plan.x))
+    points = points.astype(_types(points, experiment))
     return going_on(experiment, points[plan.counts > 0], plan.counts[plan.counts > 0])
 
 
@@ -206,20 +210,15 @@ def going_on(experiment: Experiment, points: pd.DataFrame, counts: np.ndarray) -
     first = following.reindex(point[len(tried) :], fill_value=0).to_numpy(int)
     design = points.assign(replications=counts, first_replication=first)
     design = design.sort_values(list(points), ignore_index=True)
-    if experiment.constraints:
-        design.attrs[CONSTRAINTS] = list(experiment.constraints)
-    return design
+    return experiment.declared.for_table(experiment.runs).attached_to(design)
 
 
-def _types(model: Metamodel, experiment: Experiment) -> dict[str, object]:
-    """The dtypes of the inputs, with float for any that the model treats as continuous."""
-    types = experiment.points.dtypes.to_dict()
-    if model.coded.runs is None:
-        return types
-    fractional = np.array(model.inputs, object)[
-        model.coded.region.numeric & ~model.coded.region.is_integer
-    ]
-    return types | {name: float for name in fractional if types[name].kind != "f"}
+def _types(points: pd.DataFrame, experiment: Experiment) -> dict[str, object]:
+    """The dtypes that the runs' inputs have, except where a planned value is not whole."""
+    types = experiment.points.dtypes.items()
+    return {
+        name: own for name, own in types if own.kind not in "iu" or not (points[name] % 1).any()
+    }
 
 
 def next_replications(experiment: Experiment) -> pd.Series:

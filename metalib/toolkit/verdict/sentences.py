@@ -22,7 +22,8 @@ from metalib.text import (
 )
 from metalib.toolkit.gp import MOST_POINTS
 from metalib.toolkit.reading import shares_random_numbers
-from metalib.toolkit.verdict.coverage import Corner, empty_corners, range_in_words
+from metalib.toolkit.settings import allowed, range_in_words
+from metalib.toolkit.verdict.coverage import Corner, empty_corners
 from metalib.toolkit.verdict.error_bounds import CONFIDENCE, PosteriorFit, Ranges
 from metalib.toolkit.verdict.judgement import Judgement
 from metalib.validation.design import collinearity, curvature, found_ties
@@ -32,7 +33,7 @@ from metalib.validation.result import TestResult
 SUGGEST, WITHIN, DECIDE = " (`suggest`)", " (`within=`)", " (`decide`)"
 BOUNDS, _FRACTIONS = (
     "; to change that, pass bounds=",
-    "; to allow fractions, use a column of floats",
+    "; to allow fractions or only some values, declare the range",
 )
 WITHOUT_HINTS = dict.fromkeys([SUGGEST, WITHIN, DECIDE, BOUNDS, _FRACTIONS], "")
 
@@ -184,7 +185,7 @@ def advice(judged: Judgement, labels: Labels) -> Iterator[str]:
         yield "Use it within the fitted region, and confirm any decision with fresh runs."
     else:
         yield from _remedies(judged, labels)
-    if not experiment.common_random_numbers and shares_random_numbers(experiment.groups):
+    if not experiment.groups.streams().any() and shares_random_numbers(experiment.groups):
         yield (
             "The points seem to share their random numbers; if so, pass "
             f"{labels['common_random_numbers=True']}, or the test and the intervals are wrong."
@@ -241,7 +242,7 @@ def design_limits(data: Data) -> Iterator[str]:
             "such settings cannot occur."
         )
     levels = np.array([len(np.unique(column)) for column in data.x.T])
-    is_complete = region.is_integer & (levels > region.high - region.low)
+    is_complete = levels >= allowed(region).polytope.counts
     if coarse := region.names(
         region.numeric & region.varies & (levels <= _FEW_LEVELS) & ~is_complete
     ):
@@ -294,7 +295,8 @@ def assumptions(judged: Judgement, labels: Labels) -> Iterator[str]:
     region, is_probability = fit.posterior.region, coded.statistic and coded.predicts_runs
     if fit.posterior.support.ends and not is_probability:
         yield _bounds(judged, labels)
-    if whole := [labels[name] for name in region.names(region.is_integer & region.varies)]:
+    integers = region.names(region.is_integer & region.varies)
+    if whole := [labels[name] for name in integers if name not in region.declared.domains]:
         yield (
             f"{in_words(whole)} take{'s' * (len(whole) == 1)} whole numbers "
             f"only{labels[_FRACTIONS]}."
@@ -303,6 +305,8 @@ def assumptions(judged: Judgement, labels: Labels) -> Iterator[str]:
         yield from _outliers(fit, labels) if fit.data.variance.any() else _noise(fit)
     if len(fit.posterior.x) != len(fit.data.x):
         yield _large_table(fit)
+    if held := region.declared.fixed:
+        yield f"{describe(held, labels)}, as in all the runs."
     if texts := [text for text in region.constraints if text in fit.data.experiment.constraints]:
         yield f"Only settings with {in_words(texts)} are considered, as you said."
 

@@ -217,9 +217,7 @@ def differences(first: Outcome, second: Outcome) -> set[str]:
     The name "" means that they differ as a whole: as single numbers, in their keys, or by a
     failure.
     """
-    if isinstance(first, dict) and isinstance(second, dict):
-        if first.keys() != second.keys():
-            return {""}
+    if isinstance(first, dict) and isinstance(second, dict) and first.keys() == second.keys():
         return {name for name in first if differences(first[name], second[name])}
     if not (isinstance(first, int | float) and isinstance(second, int | float)):
         return {""}

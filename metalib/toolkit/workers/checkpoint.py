@@ -273,8 +273,8 @@ def _probes(stored: _Stored, planned: list[Run], common: bool) -> list[Run]:
     runs = runs or [Run.at(json.loads(label), number, common) for label, number in stored]
     if not runs:
         return []
-    order = np.random.default_rng(0).permutation(len(runs))[:_MOST_CANDIDATES]
-    runs = [runs[i] for i in order]
+    np.random.default_rng(0).shuffle(runs)
+    runs = runs[:_MOST_CANDIDATES]
     results = [stored[run.label, run.replication] for run in runs]
     responses = pd.DataFrame([each if isinstance(each, dict) else {"": each} for each in results])
     points = pd.DataFrame([run.point for run in runs])

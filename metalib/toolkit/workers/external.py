@@ -98,17 +98,20 @@ class Command(ExternalModel):
                 f"{name} {problem}" + (f"; it ended with: {said}" if said else "")
             )
 
+    @property
+    def placeholders(self) -> set[str]:
+        return {match[2] for each in self.arguments for match in _PLACE.finditer(each)} - {None}
+
     def check(self, inputs: Sequence[str]) -> None:
         """Raise an error for a placeholder without an input, or an input without a placeholder."""
-        places = {match[2] for each in self.arguments for match in _PLACE.finditer(each)} - {None}
-        for name in sorted(places - {*inputs, "seed", "folder"}):
+        for name in sorted(self.placeholders - {*inputs, "seed", "folder"}):
             if re.fullmatch(r"[^\W\d][\w-]*", name):
                 raise MetalibError(
                     f"the command has {{{name}}}, but the design has "
                     f"{no_such('input', name, inputs)} "
                     f"Write {{{{{name}}}}} for the braces themselves"
                 )
-        if unused := set(inputs) - places:
+        if unused := set(inputs) - self.placeholders:
             name = min(unused)
             raise MetalibError(f"the command has no {{{name}}}, so that input would do nothing")
 
@@ -161,6 +164,9 @@ def _result(printed: str) -> Result | None:
     for first in reversed([match.end() - 1 for match in re.finditer(r"(?m)^\s?\{", printed)][-3:]):
         with contextlib.suppress(ValueError, RecursionError):
             fields = json.loads(printed[first:]).items()
-            numbers = {k: v for k, v in fields if v is None or isinstance(v, int | float)}
-            return {k: math.nan if v is None else float(v) for k, v in numbers.items()} or None
+            return {
+                name: math.nan if value is None else float(value)
+                for name, value in fields
+                if isinstance(value, int | float | None)
+            } or None
     return None

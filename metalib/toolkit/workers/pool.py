@@ -82,8 +82,8 @@ class Pool(Workers):
     def __init__(self, job: Job | bytes, size: int, timeout: float | None) -> None:
         """`job` is a `Job`, or the bytes that `packed` made of one."""
         self.is_forked = can_fork()
-        self._job = job if self.is_forked or isinstance(job, bytes) else packed(job)
-        self._size, self._timeout = size, timeout
+        self.job = job if self.is_forked or isinstance(job, bytes) else packed(job)
+        self.size, self.timeout = size, timeout
         self._workers: list[_Worker] = []
 
     def run(self, runs: Runs) -> Iterator[Finished]:
@@ -113,11 +113,11 @@ class Pool(Workers):
     def _hand_out(self) -> None:
         waiting = self._waiting
         idle = [worker for worker in self._workers if not worker.batch]
-        while waiting and (idle or len(self._workers) < self._size):
+        while waiting and (idle or len(self._workers) < self.size):
             if not idle:
-                self._workers.append(_Worker(self._job, self.is_forked, self._size, self._timeout))
+                self._workers.append(_Worker(self))
             worker = idle.pop() if idle else self._workers[-1]
-            fair = math.ceil(len(waiting) / (2 * self._size))
+            fair = math.ceil(len(waiting) / (2 * self.size))
             worker.give([waiting.popleft() for _ in range(min(worker.batch_size, fair))])
 
     def _collect(self, worker: "_Worker") -> list[Finished]:
@@ -134,7 +134,7 @@ class Pool(Workers):
         if not worker.is_ready:
             raise SimulationError(f"a worker ended as it loaded the model ({ending})")
         if alive:
-            failure = Failure(f"took more than {self._timeout:g} s")
+            failure = Failure(f"took more than {self.timeout:g} s")
         else:
             failure = Crash(f"killed its worker ({ending})")
         number, _ = worker.batch.popleft()
@@ -145,25 +145,27 @@ class Pool(Workers):
 class _Worker:
     """The parent's handle on a worker, which receives runs in batches and replies to each run."""
 
-    def __init__(self, job: Job | bytes, forks: bool, siblings: int, timeout: float | None) -> None:
+    def __init__(self, pool: Pool) -> None:
         from joblib import cpu_count
         from joblib.externals.loky.backend import get_context
 
         # loky starts a new Python without running the user's script again.
-        context: Any = multiprocessing.get_context("fork") if forks else get_context("loky")
-        threads = max(1, cpu_count() // siblings)
+        context: Any = (
+            multiprocessing.get_context("fork") if pool.is_forked else get_context("loky")
+        )
+        threads = max(1, cpu_count() // pool.size)
         with _FORKING, warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)  # see `can_fork`
             self.pipe, theirs = multiprocessing.Pipe()
-            self.process = context.Process(target=_serve, args=(theirs, job, threads))
+            self.process = context.Process(target=_serve, args=(theirs, pool.job, threads))
             self.process.start()
             theirs.close()
             self._tree = ProcessTree(self.process.pid)
-        self._longest_start = _LONGEST_FORK if forks else None
+        self._longest_start = _LONGEST_FORK if pool.is_forked else None
         self.batch: deque[tuple[int, Run]] = deque()
         self.batch_size = 1
         self.is_ready = False
-        self._timeout = timeout
+        self._timeout = pool.timeout
         self._given = self._heard = time.monotonic()
 
     @property

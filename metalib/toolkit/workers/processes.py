@@ -61,12 +61,11 @@ def start(command: list[str] | str, **options: Any) -> tuple[Popen[bytes], Proce
 
     On Windows it stays suspended until it has been assigned to the job object.
     """
-    if sys.platform != "win32":
-        process = Popen(command, start_new_session=True, **options)
-        return process, ProcessTree(process.pid)
-    process = Popen(command, creationflags=_SUSPENDED, **options)
+    flags = _SUSPENDED if sys.platform == "win32" else 0
+    process = Popen(command, start_new_session=True, creationflags=flags, **options)
     tree = ProcessTree(process.pid)
-    psutil.Process(process.pid).resume()
+    if flags:
+        psutil.Process(process.pid).resume()
     return process, tree
 
 

@@ -56,7 +56,8 @@ def test_read_detects_them_by_the_run_numbers_and_the_fit_allows_for_them():
         runs = ml.read(table, "x", "y")
     declared = ml.read(table, "x", "y", common_random_numbers=True)
     pd.testing.assert_frame_equal(ml.fit(runs).interval([0.5]), ml.fit(declared).interval([0.5]))
-    assert (ml.read(line(1, 0), "x", "y") + runs).common_random_numbers
+    both = ml.read(line(1, 0), "x", "y") + runs
+    assert (both.runs["common_stream"] > 0).tolist() == [False] * 60 + [True] * 60
 
 
 def test_two_scenarios_are_enough_even_with_a_failed_run():

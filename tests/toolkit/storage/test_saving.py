@@ -89,7 +89,7 @@ def test_every_family_comes_back_the_same(tmp_path, name):
     [(1, name) for name in FORMAT_1]
     + [(2, name) for name in CASES]
     + [(3, name) for name in "large_table constrained shape quantile above inactive".split()]
-    + [(4, "common_random_numbers"), (4, "quantile")],
+    + [(4, "common_random_numbers"), (4, "quantile"), (5, "declared")],
 )
 def test_stored_models_still_answer_as_they_did(root, version, name):
     folder = root / "tests" / "data" / f"models_v{version}"
@@ -147,7 +147,7 @@ def test_an_own_curve_must_be_supplied_and_be_the_same(tmp_path):
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: text.replace('"low": {', '"lo": {'), "damaged"),
         (lambda text: text.replace("[1.0]", "[2.0]"), "checksum"),
-        (lambda text: text.replace('"version": 4', '"version": 5'), "later metalib"),
+        (lambda text: text.replace('"version": 5', '"version": 6'), "later metalib"),
         (lambda text: "[]", "not a saved"),
         (lambda text: "[" * 100_000, "damaged"),
     ],
@@ -245,3 +245,10 @@ def test_c_formulas(exported, tmp_path):
     )
     subprocess.run(["cc", "-std=c99", "f.c", "-o", "f", "-lm"], cwd=tmp_path, check=True)
     check(exported, np.array(subprocess.check_output(tmp_path / "f").split(), float))
+
+
+def test_a_stored_model_keeps_what_was_declared(root):
+    model = ml.load(root / "tests/data/models_v5/declared.json")
+    assert ml.optimize(model).point == {"beds": 8, "hours": 2.5, "rate": 0.001}
+    with pytest.raises(ml.RegionError, match="all the runs had load = 2"):
+        ml.optimize(model, fixed={"load": 3})
