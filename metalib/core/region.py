@@ -175,13 +175,8 @@ class Region(Encoding):
     def _check_held(self, points: Point, outside: str) -> None:
         for name, value in self.declared.fixed.items():
             if name in points and np.any(np.asarray(points[name], object) != value):
-                _complain(
-                    (
-                        f"all the runs had {describe({name: value})}, and the model knows no other "
-                        "value of it"
-                    ),
-                    outside,
-                )
+                held = describe({name: value})
+                _complain(f"all the runs had {held}, and the model knows no other value", outside)
 
     def _why_outside(self, point: np.ndarray) -> str:
         for i in np.flatnonzero(self._beyond(point)):

@@ -1,8 +1,7 @@
 """The values that a response can take, and the links that map them to the real line.
 
-Link functions, as in generalised linear models (McCullagh and Nelder, 1989).
-
-A link g maps the mean μ to the function that is fitted, f = g(μ). Users call it the `scale`.
+As in generalised linear models (McCullagh and Nelder, 1989), a link g maps the mean μ to the
+function that is fitted, f = g(μ). Users call it the `scale`.
 """
 
 import math

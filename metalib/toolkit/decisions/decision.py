@@ -333,6 +333,8 @@ def _region(runs: Experiment) -> Region:
 def _is_mostly_new(space: Region, runs: Experiment) -> bool:
     """Whether the runs lack one of the space's levels, or span too little of one of its ranges."""
     x = space.encode(runs.points)
+    is_spanned = (x.min(axis=0) <= space.low) & (space.high <= x.max(axis=0))
+    x = np.where(space.numeric & ~space.varies & is_spanned, space.low, x)  # the held inputs
     x = x[~space.is_outside(x)]
     if not len(x):
         return True

@@ -1,13 +1,11 @@
 """Choosing among the leading settings: Thompson sampling (1933), and then a paired comparison.
 
-Choosing the next runs by Thompson sampling (1933) within a trust region.
+Each posterior draw of the true means has its own best setting. The next runs go to those settings
+and to a trust region, which is a box around most of them.
 
-Each posterior draw of the true means has its own best setting. The trust region is a box around
-most of those settings. See section 9 of docs/methods.md.
-
-Differences between the settings are then far less noisy than the runs themselves. The metamodels
-assume independent runs, so they are not refitted. Instead, a normal approximation of the posterior
-is updated, using the sample covariance of the runs. See section 9 of docs/methods.md.
+The comparison uses common random numbers, so differences between the settings are far less noisy
+than the runs. It updates a normal approximation of the posterior by the sample covariance of the
+runs, without refitting the metamodels. See section 9 of docs/methods.md.
 """
 
 import numpy as np

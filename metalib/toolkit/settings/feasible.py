@@ -2,7 +2,7 @@
 
 Points are drawn by rejection or, where that finds too few, from a list of all of them or by Gibbs
 sampling (Smith, 1984). That alone cannot move along a thin band, so each of its steps is followed
-by one in the direction between two of the points (Gilks, Roberts and George, 1994).
+by one in the direction between two other points (Gilks, Roberts and George, 1994).
 """
 
 import itertools
@@ -15,10 +15,8 @@ import scipy
 from metalib.constraints import OF_STEP, Polytope, on_steps
 from metalib.errors import RegionError
 
-_SOLVER_MARGIN = (
-    1e-5  # by which a strict inequality must hold in a linear program, whose tolerance is 1e-6
-)
-_SWEEPS, _CHAINS = 20, 32  # of Gibbs sampling; the fewest points that it moves together
+_SOLVER_MARGIN = 1e-5  # of a strict inequality in a linear program, whose tolerance is 1e-6
+_SWEEPS, _CHAINS = 40, 32  # of Gibbs sampling; the fewest points that it moves together
 _MOST_LISTED = 1_000_000  # partial settings, at any stage of listing the feasible ones
 _MOST_SECONDS = 10  # that a search for one feasible point may take
 
@@ -72,7 +70,7 @@ class FeasibleSet(Polytope):
             directions[:, i] = 1
             directions[:, self.dependent] = -self._inverse @ self.equalities[:, i]
             x = self.moved(x, i, rng.random(len(x)), directions)
-            gaps = (x - rng.permutation(x)) * is_constrained
+            gaps = (rng.permutation(x) - rng.permutation(x)) * is_constrained
             directions = gaps / np.where(gaps[:, [i]], gaps[:, [i]], np.inf)
             x = self.moved(x, i, rng.random(len(x)), directions)
         return x[:size]

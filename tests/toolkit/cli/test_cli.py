@@ -12,7 +12,7 @@ import pytest
 
 import metalib as ml
 from metalib.cli import main
-from metalib.toolkit.gp import inference
+from metalib.toolkit.gp import kriging
 from metalib.toolkit.reporting import page
 
 X, KIND, Y = "$x^$ {a} <script>alert(1)</script>", '=cmd|"k"\\', "y'\"\nnext line"
@@ -66,7 +66,7 @@ def test_piped_runs_are_read_and_fitted_once_and_kept(tmp_path, monkeypatch, cap
     os.write(sink, table.to_csv(index=False).encode())
     os.close(sink)
     searches = []
-    monkeypatch.setattr(inference, "_infer", counting(inference._infer, searches))
+    monkeypatch.setattr(kriging, "infer_at_any_size", counting(kriging.infer_at_any_size, searches))
     flags = "-x n -y wait -y lost -o study --drop-missing --json --tolerance 2 --tolerance 1"
     goal = ["--minimize", "n", "--limit", "wait<=11", "--limit", "lost <= 3.5"]
     assert main(["fit", f"/dev/fd/{source}", *flags.split(), *goal]) == 0

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import execution
 import numpy as np
@@ -98,6 +99,15 @@ def test_a_study_can_be_widened():
     assert ml.decide(model, wider, 100, minimize="y").point == {"n": 400, "rule": "c"}
 
 
+def test_runs_on_both_sides_of_a_held_value_need_no_new_first_design():
+    def model(rng, x, load):
+        return {"y": 100 * (x - 0.3) ** 2 + load + rng.normal(0, 0.1)}
+
+    runs = ml.simulate(model, latin_hypercube({"x": (0, 1), "load": (1, 2)}, 30, seed=1), 2, seed=1)
+    choice = ml.decide(model, runs, 100, minimize="y", fixed={"load": 1.5})
+    assert choice.runs.runs.tail(choice.spent)["x"].max() < 0.65
+
+
 def test_pooled_runs_allow_what_either_declared():
     def runs_at(design, seed):
         return ml.simulate(bowl, design, 20, seed=seed)
@@ -120,7 +130,6 @@ def held():
         return ml.read(table, ["x", "load"], "w")
 
 
-@pytest.mark.filterwarnings("ignore:no setting was confirmed")
 @pytest.mark.slow
 def test_further_runs_are_made_at_the_value_that_was_held(held):
     assert ml.refine(loaded, held, 0.15, 600, seed=1).model.predict([1]) == pytest.approx(
@@ -128,7 +137,8 @@ def test_further_runs_are_made_at_the_value_that_was_held(held):
     )
     goal = {"maximize": "x", "subject_to": [("w", "<=", 0.9)], "seed": 1}
     for fixed, load in [(None, 2), ({"load": 2.0}, 2), ({"load": 3.0}, 3)]:
-        point = ml.decide(loaded, held, 150, fixed=fixed, **goal).point
+        with warnings.catch_warnings(action="ignore"):  # a budget this small may not confirm it
+            point = ml.decide(loaded, held, 150, fixed=fixed, **goal).point
         assert point["load"] == load and 0.7 < point["x"] * load < 0.9
 
 
