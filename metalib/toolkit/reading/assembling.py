@@ -123,17 +123,18 @@ def _own_records(tables: Tables, taken: list[str]) -> dict[str, pd.Series]:
 
     Replication numbers are kept only if they have gaps, since otherwise the runs' order gives them.
     """
-    names = [
-        name for name in ("replication", STREAM) if name in _shared(tables) and name not in taken
-    ]
-    columns = {name: pd.to_numeric(tables.stacked(name), errors="coerce") for name in names}
-    columns = {
-        name: own.astype(int) for name, own in columns.items() if not (own % 1).any(skipna=False)
-    }
-    if STREAM in columns or "replication" not in columns:
-        return columns
-    numbers = columns["replication"]
-    return columns if numbers.max() >= numbers.nunique() + 1 and numbers.min() == 0 else {}
+    names, columns = set(_shared(tables)) - set(taken), {}
+    if STREAM in names:
+        streams = numeric_column(tables, STREAM).where(tables.stacked(STREAM).map(text) != "", 0)
+        for row in np.flatnonzero(streams % 1 != 0).tolist():
+            raise DataError(f"{tables.place(row, STREAM)}: the value must be a whole number")
+        columns[STREAM] = streams.astype(int)
+    if "replication" in names:
+        numbers = pd.to_numeric(tables.stacked("replication"), errors="coerce")
+        has_gaps = numbers.min() == 0 and numbers.max() > numbers.nunique()
+        if (numbers % 1 == 0).all() and (columns or has_gaps):
+            columns["replication"] = numbers.astype(int)
+    return columns
 
 
 def _of_usable_rows(

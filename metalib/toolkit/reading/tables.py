@@ -162,6 +162,8 @@ def _names(given: Any) -> list[Any]:
 
 def _runs_only(table: Table, request: Request, wanted: list[str]) -> Table:
     cells, source = table
+    if streams := source.find(cells, STREAM):
+        cells = cells.rename(columns={streams: STREAM})
     per_run = request.per_run or ("each" if STREAM in cells else None)
     with source.diagnosing(wanted):
         for layout in LAYOUTS:

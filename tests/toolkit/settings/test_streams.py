@@ -52,6 +52,20 @@ def test_intervals_of_a_mixed_table_keep_their_level_only_with_the_record(family
     assert hits[0] / trials > 0.9 and hits[1] / trials < 0.85
 
 
+@pytest.mark.parametrize("header", ["common_stream", "COMMON_STREAM", "Common Stream"])
+def test_the_record_survives_a_spreadsheet(header, tmp_path):
+    runs, path = mixed(1).runs, tmp_path / "runs.csv"
+    cells = [f"{stream:,}" if stream else "" for stream in runs["common_stream"]]
+    edited = runs.drop(columns="common_stream").assign(**{header: cells})
+    edited.to_csv(path, index=False)
+    assert ml.read(path, "x", "y").runs["common_stream"].tolist() == runs["common_stream"].tolist()
+
+    edited.loc[2, header] = "#REF!"
+    edited.to_csv(path, index=False)
+    with pytest.raises(ml.DataError, match="row 4.*whole number"):
+        ml.read(path, "x", "y")
+
+
 @pytest.mark.slow
 def test_the_runs_of_a_decision_record_its_comparison():
     calls = []
