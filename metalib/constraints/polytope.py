@@ -174,11 +174,12 @@ class Polytope:
         x = self.snapped(x)
         if not self.dependent:
             return x
-        x = self.solved(x)
+        exact = self.snapped(self.solved(x))
         for i in self.dependent:
             size = max(abs(self.low[i]), abs(self.high[i]))
-            x[:, i] = x[:, i].round(_DIGITS - int(np.ceil(np.log10(size)))) + 0.0
-        return self.snapped(x)
+            x[:, i] = exact[:, i].round(_DIGITS - int(np.ceil(np.log10(size)))) + 0.0
+        x = self.snapped(x)
+        return np.where(self.holds(x)[:, None], x, exact)
 
     def solved(self, x: np.ndarray) -> np.ndarray:
         """With the dependent inputs at whatever values the equalities need."""

@@ -162,7 +162,7 @@ def test_optimize_equals_enumeration(seed, tmp_path):
     assert best.value == pytest.approx(model.predict(space.feasible()).min(), abs=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(100, 115))
+@pytest.mark.parametrize("seed", [*range(100, 115), 1199, 5088])
 def test_optimize_is_as_good_as_a_grid_if_some_inputs_are_continuous(seed):
     space = generated(seed)
     model = unconstrained_model(space)
