@@ -61,7 +61,8 @@ class Limit:
             ] if relation in SIGNS and math.isfinite(value):
                 return cls(subject, SIGNS[relation], float(value), "=" not in relation)
         raise MetalibError(
-            f"subject_to must be a list of limits such as (wait, '<=', 10), not of {given!r:.80}"
+            "subject_to must be a list of limits such as (wait, '<=', 10), where wait is a "
+            f"metamodel or, for decide, a response's name; not of {given!r:.80}"
         )
 
     @property
@@ -182,9 +183,8 @@ class Goal:
                 "the objective must be a response's name, a metamodel or a function of the inputs, "
                 f"not {objective!r:.60}"
             )
-        return Goal(
-            NO_COST if objective is None else objective, sign, list(map(Limit.of, limits or []))
-        )
+        given = [limits] if isinstance(limits, str) else limits or []
+        return Goal(NO_COST if objective is None else objective, sign, list(map(Limit.of, given)))
 
     @property
     def subjects(self) -> list[Subject]:

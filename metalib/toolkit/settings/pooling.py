@@ -29,7 +29,8 @@ def pooled(first: Experiment, second: Experiment) -> Experiment:
     if "replication" in first.runs and "replication" in second.runs:
         same = list(dict.fromkeys([*inputs, "replication", first.response]))
         noisy = first.runs.loc[first.groups.variance[first.groups.point] > 0, same]
-        if len(noisy) and len(noisy.merge(second.runs[same])) > len(second.runs) / 2:
+        rows = pd.concat([noisy, second.runs[same]])  # which gives both sides the same types
+        if len(rows[: len(noisy)].merge(rows[len(noisy) :])) > len(second.runs) / 2:
             raise DataError("the experiments hold the same runs; simulate with another seed")
 
     # Replication numbers say which runs are paired, unless some are not or the seeds differ.

@@ -108,6 +108,12 @@ def test_runs_on_both_sides_of_a_held_value_need_no_new_first_design():
     assert choice.runs.runs.tail(choice.spent)["x"].max() < 0.65
 
 
+@pytest.mark.filterwarnings("error")
+def test_runs_at_whole_numbers_pool_with_runs_between_them():
+    both = ml.simulate(loaded, {"x": [1, 2]}, 2, seed=1) + ml.simulate(loaded, {"x": [1.5]}, 2)
+    assert sorted(both.points["x"]) == [1, 1.5, 2]
+
+
 def test_pooled_runs_allow_what_either_declared():
     def runs_at(design, seed):
         return ml.simulate(bowl, design, 20, seed=seed)
