@@ -7,6 +7,8 @@ import sys
 import textwrap
 from collections import Counter, defaultdict
 
+import pytest
+
 import metalib as ml
 
 # A part may import only from parts on lower floors.
@@ -85,6 +87,7 @@ def test_no_two_files_have_one_name(root):
     assert [name for name, count in names.items() if count > 1] == []
 
 
+@pytest.mark.slow
 def test_the_papers_methods_load_none_of_the_toolkit():
     loaded = loaded_by("""
         import numpy as np

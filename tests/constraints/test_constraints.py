@@ -120,7 +120,6 @@ def test_shares_are_spread_evenly_over_the_simplex(count):
         assert stats.kstest(design[name], stats.beta(1, count - 1).cdf).statistic < 0.2
 
 
-@pytest.mark.slow
 def test_they_hold_in_the_verdict_the_next_runs_and_a_saved_model(fitted, tmp_path):
     model, runs = fitted
     model.save(tmp_path / "model.json")

@@ -87,7 +87,6 @@ def drawing(rng, x):
     return random.random() + np.random.random()  # noqa: NPY002
 
 
-@pytest.mark.slow
 def test_the_global_generators_are_seeded_for_each_run_and_given_back():
     random.seed(5)
     before = random.getstate(), str(np.random.get_state())  # noqa: NPY002

@@ -20,7 +20,6 @@ def test_kutners_bank_example(reference):
     assert ml.lack_of_fit(ml.fit(runs, 1), runs, "f").statistic == pytest.approx(test.statistic)
 
 
-@pytest.mark.slow
 def test_hartleys_table(reference):
     table = pd.read_csv(reference / "textbook" / "hartley_fmax_alpha05.csv", index_col="df")
     ours = [[validation.hartley_critical(int(k[1:]), df) for k in table] for df in table.index]

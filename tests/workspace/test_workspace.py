@@ -42,7 +42,6 @@ def toy(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.slow
 def test_other_parameters_go_to_a_folder_of_their_own(toy):
     assert workspace.main(["9", "-p", "size", "2", "-p", "values", "[3, 4]"]) == 0
     (result,) = toy.rglob("09_toy.csv")

@@ -167,6 +167,7 @@ def test_errors_are_one_line(fit, capsys, tmp_path, extra, message):
     assert not (tmp_path / "study").exists()
 
 
+@pytest.mark.slow
 def test_a_failure_leaves_the_earlier_study_and_a_success_keeps_it_aside(
     fit, tmp_path, monkeypatch
 ):

@@ -119,7 +119,6 @@ def test_both_ends_of_a_range_of_several_decades_are_searched(ranges, needed):
     assert needed <= choice.point["d"] <= 1.1 * needed
 
 
-@pytest.mark.slow
 def test_a_small_value_in_a_range_from_zero_is_said_to_be_rough():
     choice = ml.decide(
         lambda rng, d: rng.normal(2 / (d + 0.1), 0.01),

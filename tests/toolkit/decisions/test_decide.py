@@ -138,7 +138,6 @@ def test_without_any_setting_that_keeps_the_limit_it_gives_the_nearest_and_says_
     assert "it breaks the limit of at most 0.5" in repr(choice)
 
 
-@pytest.mark.slow
 def test_common_random_numbers_find_a_peak_that_noise_hides():
     def hill(rng, x):
         return {"gain": rng.normal(-((x - 0.3) ** 2), 1)}

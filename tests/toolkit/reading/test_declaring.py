@@ -313,6 +313,7 @@ def test_an_input_has_no_effect_where_it_is_empty(family, kind, write, tmp_path)
         assert waits[0] == pytest.approx(table["wait"][3:6].mean(), abs=0.1)
 
 
+@pytest.mark.slow
 def test_an_answer_has_no_alternatives_that_differ_in_an_inactive_input_alone():
     def delay(rng, policy, batch, load):
         return {"wait": rng.normal(5 * load + 0.3 * batch * (policy == "batch"), 0.1)}

@@ -88,7 +88,6 @@ def test_steps_and_lists_hold_when_a_study_goes_on(values):
     assert set(done.runs.runs["n"]) <= set(values)
 
 
-@pytest.mark.slow
 def test_a_study_can_be_widened():
     def model(rng, n, rule):
         return bowl(rng, n)["y"] - 5 * (rule == "c")

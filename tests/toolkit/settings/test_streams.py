@@ -66,7 +66,6 @@ def test_the_record_survives_a_spreadsheet(header, tmp_path):
         ml.read(path, "x", "y")
 
 
-@pytest.mark.slow
 def test_the_runs_of_a_decision_record_its_comparison():
     calls = []
 

@@ -119,7 +119,6 @@ def test_a_named_family_warns_when_its_normal_draws_are_used(queue_runs):
         model.sample([0.5], np.random.default_rng(1))
 
 
-@pytest.mark.slow
 def test_a_percentile_and_a_probability_of_exponential_waits(queue_runs, tmp_path):
     loads = np.array([0.3, 0.5, 0.7])
     for asked, truth, target in [

@@ -222,7 +222,6 @@ def test_the_typical_error_is_judged_beside_the_largest(noisy):
     assert second.startswith("Adequate on average") and third.startswith("Not adequate near x =")
 
 
-@pytest.mark.slow
 def test_a_part_of_the_region_can_be_judged_and_refined_alone():
     def queue(rng, load):
         return rng.gamma(20, load / (1 - load) / 20)

@@ -236,7 +236,6 @@ EDITS = {
 
 
 @pytest.mark.parametrize("name", EDITS)
-@pytest.mark.slow
 def test_an_edit_shows_in_the_first_only_runs_that_are_repeated(tmp_path, monkeypatch, name):
     old, new, design, repeats = EDITS[name]
     monkeypatch.setattr(checkpoints, "_CHECK_SECONDS", 0)

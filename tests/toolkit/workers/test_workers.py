@@ -142,7 +142,6 @@ def test_what_cannot_be_sent_stops_the_runs_and_none_is_kept(monkeypatch, tmp_pa
     same(ml.simulate(model, DESIGN, 20, checkpoint=tmp_path / "c"), ml.simulate(model, DESIGN, 20))
 
 
-@pytest.mark.slow
 def test_runs_are_kept_while_the_check_is_still_under_way(monkeypatch, tmp_path):
     monkeypatch.setattr(pool, "can_fork", lambda: False)
     here = os.getpid()
@@ -287,7 +286,6 @@ def program(tmp_path, monkeypatch):
     return make
 
 
-@pytest.mark.slow
 def test_a_program_gets_text_a_seed_and_a_folder_of_its_own(program):
     label = "a b; $(touch hacked) {seed} '"
     model = program(
@@ -400,7 +398,6 @@ def test_a_level_stays_text_in_a_batch_file(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it is about forks")
-@pytest.mark.slow
 def test_threads_may_start_workers_at_the_same_time():
     """As the tasks of a Dask worker do. It runs apart, since other tests rule out forking here."""
     code = """
