@@ -9,25 +9,14 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from counted import CALLS, DESIGN, model, same
 
 import metalib as ml
-
-DESIGN = {"x": [1, 2, 3]}
-CALLS = []
-
-
-def model(rng, x, shift=0):
-    CALLS.append(x)
-    return x + shift + rng.normal()
 
 
 @pytest.fixture(autouse=True)
 def forget_calls():
     CALLS.clear()
-
-
-def same(first, second):
-    pd.testing.assert_frame_equal(first.runs, second.runs, check_exact=True)
 
 
 def test_streams_are_independent_or_common():

@@ -12,29 +12,17 @@ import warnings
 from contextlib import closing
 
 import numpy as np
-import pandas as pd
 import pytest
+from counted import CALLS, DESIGN, model, same
 from sampling import first_only
 
 import metalib as ml
 from metalib.toolkit.workers import checkpoint as checkpoints
 
-DESIGN = {"x": [1, 2, 3]}
-CALLS = []
-
-
-def model(rng, x, shift=0):
-    CALLS.append(x)
-    return x + shift + rng.normal()
-
 
 @pytest.fixture(autouse=True)
 def forget_calls():
     CALLS.clear()
-
-
-def same(first, second):
-    pd.testing.assert_frame_equal(first.runs, second.runs, check_exact=True)
 
 
 def test_a_larger_design_reuses_the_checkpoint(tmp_path):
